@@ -12,6 +12,14 @@ from tests.test_accuracy import (
     test_triangular_input_gives_an_exactly_triangular_result,
 )
 from tests.test_action import route, test_a_vector_and_one_time, test_many_times_in_any_order
+from tests.test_entrywise import (
+    test_a_birth_chain_has_poisson_probabilities,
+    test_no_neighbour_matters,
+    test_sparse_patterns_and_tiny_rates_at_any_norm,
+    test_the_gradient_of_a_log_probability,
+    test_the_gradient_of_an_entry,
+    test_units_as_far_apart_as_the_range_allows,
+)
 from tests.test_gradients import (
     test_gradient_for_upstream_gradients_of_any_size,
     test_half_precision_trains,

@@ -67,6 +67,38 @@ def random_families(dtype):
     return [(a, reference.exp(a)) for a in matrices]
 
 
+def birth_chain(n, t, dtype="float64"):
+    """Entry [0, k] of its exponential is e^-t t^k / k!."""
+    return (t * (np.eye(n, k=1) - np.eye(n))).astype(dtype)
+
+
+def network(n, norm, rng):
+    """No negative entry off the diagonal, in a pattern of zeros or of tiny rates."""
+    ones, above = np.ones((n, n)), np.eye(n, k=1)
+    patterns = above, above + above.T, np.roll(np.eye(n), 1, 1), np.triu(ones), ones
+    pattern = [*patterns, above + (rng.random((n, n)) < 1 / n)][rng.integers(6)]
+    a = pattern * [ones, rng.random((n, n)), 10 ** rng.uniform(-4, 0, (n, n))][rng.integers(3)]
+    a += (a == 0) * (rng.random() < 0.4) * 10 ** rng.uniform(-30, -1)
+    np.fill_diagonal(a, 0)
+    diagonals = [-a.sum(1), -a.sum(0), -a.sum(1) - rng.random(n)]
+    diagonals += [np.zeros(n), rng.standard_normal(n)] * (norm < 30)  # these grow
+    order = rng.permutation(n)
+    return with_norm(a + np.diag(diagonals[rng.integers(len(diagonals))]), norm)[order][:, order]
+
+
+@cache
+def networks(dtype):
+    """Their bounds are entrywise, in units of the roundoff."""
+    rng, cases = np.random.default_rng(7), []
+    sizes = [2, 3, 4, 5, 6, 8, 11, 16] * 6 + [23, 32, 47, 64] * 2
+    norms = np.concatenate([np.geomspace(1e-8, 0.1, 24), np.geomspace(0.2, 1e3, 32)])
+    for n, norm in zip(sizes, rng.permutation(norms).tolist(), strict=True):
+        a = network(n, norm, rng).astype(dtype)
+        expected = reference.exp(a, reference.EVERY_ENTRY)
+        cases.append(Case(f"n = {n}, norm {norm:.1e}", a, expected, 30 * (n + norm)))
+    return cases
+
+
 def _hard_matrices(dtype):
     info, rng = np.finfo(dtype), np.random.default_rng(1)
     single = dtype == "float32"

@@ -26,18 +26,30 @@ def in_high_precision(function, *matrices, bits=200):
     raise ArithmeticError("no precision was enough")
 
 
+# Enough to pin down an entry as small as the least double, beside one of size 1.
+EVERY_ENTRY = 1300
+
+
 def exp(a, bits=200):
     return in_high_precision(lambda x: x.exp(), a, bits=bits)
 
 
-def _corner(blocks, n):
+def entrywise_error(x, expected, where=True):
+    """The worst relative error, in units of the roundoff, of the entries that are promised one."""
+    u = roundoff(x.dtype)
+    counted = (np.abs(expected) > np.finfo(x.dtype).tiny / u) & where
+    errors = np.abs(x - expected) / np.where(counted, np.abs(expected), np.inf)
+    return float(errors.max()) / u
+
+
+def _corner(blocks, n, bits=400):
     """The top right n × n block of the exponential."""
-    return exp(np.block(blocks), bits=400)[:n, -n:]
+    return exp(np.block(blocks), bits)[:n, -n:]
 
 
-def frechet(a, e):
+def frechet(a, e, bits=400):
     scale = 2.0 ** np.frexp(np.abs(e).max())[1]
-    return _corner([[a, e / scale], [0 * a, a]], len(a)) * scale
+    return _corner([[a, e / scale], [0 * a, a]], len(a), bits) * scale
 
 
 def second_frechet(a, e, g):
@@ -45,11 +57,11 @@ def second_frechet(a, e, g):
     return _corner([[a, e, g, z], [z, a, z, g], [z, z, a, e], [z, z, z, a]], len(a))
 
 
-def phi(a, k):
+def phi(a, k, bits=400):
     n = len(a)
     big = np.eye(n * (k + 1), k=n).astype(a.dtype)
     big[:n, :n] = a
-    return exp(big, bits=400)[:n, -n:]
+    return exp(big, bits)[:n, -n:]
 
 
 def expm1(a):

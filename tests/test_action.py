@@ -7,7 +7,7 @@ import taylorexp as tx
 from taylorexp._api import action
 
 from . import reference
-from .cases import DTYPES, gaussian
+from .cases import DTYPES, birth_chain, gaussian
 from .reference import error, roundoff
 
 
@@ -98,3 +98,20 @@ def test_only_the_product_of_the_matrix_and_the_time_need_be_ordinary(portable, 
     a, b = np.eye(300, dtype="float32") * np.float32(rate), np.full(300, size, "float32")
     result = portable.run(tx.expm_multiply, a, b, t=t)
     np.testing.assert_allclose(result, size * np.exp(rate * t), rtol=1e-6)
+
+
+def test_a_small_component_beside_a_huge_one(portable, route):
+    a, b = np.diag([0.0] + [-1] * 9), np.array([1e20] + [1] * 9)
+    t = np.linspace(0, 1.9, 1000)
+    result = portable.run(tx.expm_multiply, a, b, t=t.tolist())
+    np.testing.assert_allclose(result[:, 1], np.exp(-t), rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_every_component_of_a_far_tail(portable, route, dtype):
+    n, t = 64, np.array([1e-6, 0.02, 0.7, 3, 9], dtype)
+    b = np.eye(n, dtype=dtype)[0]
+    result = portable.run(tx.expm_multiply, birth_chain(n, 1, dtype).T.copy(), b, t=t.tolist())
+    for x, time in zip(result, t.tolist(), strict=True):
+        expected = np.cumprod([np.exp(-time), *(time / np.arange(1, n))])
+        assert reference.entrywise_error(x, expected) < 30 * n

@@ -75,6 +75,15 @@ def test_the_users_thread_limits(monkeypatch, engine):
         assert helpers() == 0
 
 
+@pytest.fixture
+def _interrupts():
+    """A process started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interrupts")
 def test_an_interrupt_stops_a_long_call_early(monkeypatch, engine):
     """Judged by the work left undone, not by the clock."""
     share, calls = threads.share, []

@@ -16,7 +16,7 @@ from taylorexp._engines.fused.machine import Task, Variant
 from taylorexp._engines.request import NoKernelError, Request
 
 from . import reference
-from .cases import DTYPES, gaussian, gradient_cases, hard_cases
+from .cases import DTYPES, gaussian, gradient_cases, hard_cases, networks
 from .cuda_tools import build_for_cpu, largest, nvrtc_log, run, spilled_bytes
 from .processes import ROOT, run_python
 from .reference import error
@@ -88,6 +88,10 @@ def check_cases(build):
                 case.name
             )
             checked += 1
+    for case in networks("float32") + networks("float64"):
+        if len(case.a) <= 4:
+            (result,) = on_cpu(build, case.a[None])
+            assert reference.entrywise_error(result[0], case.expected) <= case.bound, case.name
     a, e = (gaussian((5, 3, 3), 5, "complex128", seed) for seed in range(2))
     assert error(on_cpu(build, a, e)[1][4], reference.frechet(a[4], e[4])) < 1e-14
     return checked

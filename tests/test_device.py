@@ -18,7 +18,7 @@ from taylorexp._engines.portable.operations import Operations
 from taylorexp._engines.request import Request
 
 from . import libraries, reference
-from .cases import gaussian, hard_cases
+from .cases import birth_chain, gaussian, hard_cases
 from .functions import OF_ONE_STACK
 from .processes import ROOT
 from .reference import error
@@ -58,13 +58,12 @@ def on_device(a, e=None, **options):
 
 def launch_counts(n):
     a = gaussian((500, n, n), 4, "float32")
-    a[0] = 4 * np.eye(n)[::-1] - np.diag(np.diag(4 * np.eye(n)[::-1]))  # one that must be squared
     return [on_device(a, **options)[1].launches for options in ({}, {"max_norm": 4})]
 
 
 def test_the_launch_counts_are_the_documented_ones():
     page = (ROOT / "docs" / "gpu.md").read_text()
-    for sizes, n in ("n ≤ 4", 4), ("n > 4", 8):
+    for sizes, n in ("4²", 4), ("8²", 8):
         assert "| {} | {} | {} |".format(sizes, *launch_counts(n)) in page
 
 
@@ -86,15 +85,20 @@ def test_hard_cases_read_at_most_twice_and_never_with_max_norm(case):
     assert on_device(a[:1], a[:1])[1].reads <= 2
 
 
-def test_a_stack_that_must_be_split_reads_once(monkeypatch):
+def test_a_stack_that_must_be_split_reads_twice_for_each_block(monkeypatch):
     a = gaussian((50, 3, 3), np.geomspace(1e-3, 50, 50))
     a[7] = np.inf
     whole, _ = on_device(a)
     monkeypatch.setattr(Operations, "block_bytes", lambda *_: 1000)
     split, work = on_device(a)
-    assert work.reads == 1
+    assert 4 <= work.reads <= 2 * 4
     assert np.isnan(split[7]).all()
     assert error(np.delete(split, 7, 0), np.delete(whole, 7, 0)) < 1e-14
+
+
+def test_a_tight_max_norm_still_gives_the_top_scheme():
+    a = birth_chain(6, 0.02, "float32")
+    assert reference.entrywise_error(on_device(a, max_norm=0.04)[0], reference.exp(a)) < 180
 
 
 @pytest.mark.parametrize("max_norm", [4, 100])

@@ -186,3 +186,67 @@ def test_f_may_write_to_its_argument():
 
     paths = (integrate.isospectral(f, X0, [0, 0.1]) for f in (in_place, lambda t, x: x - x.T))
     np.testing.assert_array_equal(*paths)
+
+
+@pytest.mark.parametrize("method", [integrate.magnus, integrate.fer, integrate.munthe_kaas])
+@pytest.mark.parametrize("x0", [np.ones(1), np.ones(1, "float32"), np.ones(1, "int64")])
+def test_times_are_worked_in_the_precision_of_the_state(portable, method, x0):
+    a, x0 = portable.array(np.array([[-0.1]])), portable.array(x0)
+    stamps = portable.array(1_700_000_000 + np.arange(61))
+    path = method(lambda t, *_: a * (t - 1_700_000_000) / 30, x0, stamps)
+    assert float(path[-1, 0]) == pytest.approx(math.exp(-6), rel=1e-7)
+    coarse = portable.array(np.array([0, 1, 3], "float32"))
+    path = method(lambda t, *_: a * t * t, x0, coarse)
+    assert float(path[-1, 0]) == pytest.approx(math.exp(-0.9), rel=1e-14)
+
+
+@pytest.mark.parametrize("start", [1_700_000_000, 1_700_000_000 * 10**9])
+def test_steps_between_timestamps_are_exact(portable, start):
+    a, x0 = portable.array(np.array([[-0.1]], "float32")), portable.array(np.ones(1, "float32"))
+    path = integrate.magnus(lambda t: a, x0, portable.array(start + np.arange(61)))
+    assert path.dtype == x0.dtype
+    assert float(path[-1, 0]) == pytest.approx(math.exp(-6), rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "float64"])
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_hermitian_state_stays_hermitian_at_long_steps(portable, dtype, rounded):
+    phase = 1j if "complex" in dtype else 1
+    x0 = (2 * np.eye(3) + phase * np.eye(3, k=1) + np.eye(3, k=-1) / phase).astype(dtype)
+    x0[0, 1] *= 1 + rounded * np.finfo(dtype).eps
+    f, times = portable.array(np.diag([1, 2, 3]).astype(dtype)), 0.8 * np.arange(101)
+    path = portable.call(lambda x: integrate.double_bracket(lambda t: f, x, times), x0)[1:]
+    np.testing.assert_array_equal(path, path.conj().swapaxes(1, 2))
+    assert np.abs(np.linalg.eigvalsh(path) - [2 - 2**0.5, 2, 2 + 2**0.5]).max() < 1e-4
+    path = portable.call(lambda x: integrate.isospectral(lambda t, x: f @ x - x @ f, x, times), x0)
+    np.testing.assert_array_equal(path[1:], path[1:].conj().swapaxes(1, 2))
+
+
+def test_a_generator_that_is_not_skew_may_break_the_symmetry_however_slightly():
+    path = integrate.isospectral(lambda t, x: 1e-20 * np.eye(2, k=1), np.diag([1.0, 2]), [0, 1])
+    np.testing.assert_allclose(path[1], [[1, 1e-20], [0, 2]])
+
+
+def test_the_gradient_at_a_symmetric_state_sees_every_direction():
+    import torch
+
+    tensors = [torch.tensor(x, requires_grad=True) for x in (B + B.T, SYMMETRIC)]
+    assert torch.autograd.gradcheck(
+        lambda f, x0: integrate.double_bracket(lambda t: f, x0, [0, 0.1]), tensors, fast_mode=True
+    )
+
+
+def kinetics(t):
+    """A fast step into a state that empties at the rate 2t."""
+    return np.array([[-1e6, 0, 0], [1e6, -2 * t, 0], [0, 2 * t, 0]])
+
+
+@pytest.mark.parametrize(("method", "order"), [(integrate.magnus, 6), (integrate.fer, 4)])
+def test_a_stiff_generator_gets_one_warning_whose_remedy_works(method, order):
+    times = np.linspace(0, 1, 51)
+    with pytest.warns(RuntimeWarning) as caught:
+        method(kinetics, [1, 0, 0], times, order=order)
+    assert ["order=2" in str(w.message) for w in caught].count(True) == 1
+    assert caught[0].filename == __file__
+    path = integrate.magnus(kinetics, [1, 0, 0], times, order=2)
+    np.testing.assert_allclose(path[-1], [0, 1 / math.e, 1 - 1 / math.e], atol=1e-6)

@@ -184,3 +184,11 @@ def test_condition_number_where_the_exponential_vanishes(library, rate, dtype):
     a = np.array([[[-rate]], [[-2 * rate]]], dtype)
     np.testing.assert_allclose(library.run(tx.expm_cond, a), [rate, 2 * rate], rtol=1e-5)
     np.testing.assert_allclose(library.run(tx.expm_cond, a, max_norm=rate), [rate, np.nan], 1e-5)
+
+
+def test_cancellation_in_the_squarings_shows_in_other_units_and_a_schur_form_cures_it():
+    """The limit that docs/accuracy.md states."""
+    a, units = 1e7 * np.array([[1.0, 1], [-1, -1]]) - np.eye(2), np.array([[1, 3], [1 / 3, 1]])
+    assert error(tx.phim(a * units, 1) / units, tx.phim(a, 1)) > 1e-2
+    schur = np.array([[-1, 2e7], [0, -1]])
+    assert error(tx.phim(schur, 1), reference.phi(schur, 1)) < 1e-13

@@ -5,7 +5,7 @@ import pytest
 
 import taylorexp as tx
 
-from .cases import gaussian
+from .cases import birth_chain, gaussian, networks
 
 SWAP = np.array([[0.0, 1], [1, 0]])  # its square saves no squaring
 
@@ -63,7 +63,7 @@ def test_orders_and_products(library, products, method, dtype, expected):
         library.run(tx.expm, a, method=method)
         assert sum(products) == count
         products.clear()
-        library.run(tx.expm_frechet, a, a, method=method)
+        library.run(tx.expm_frechet, -a, a, method=method)  # of +a, each entry would be kept
         assert sum(products) == 3 * count
 
 
@@ -88,6 +88,20 @@ def test_plan_matches_the_products_of_random_matrices(library, products, tol):
         library.run(tx.expm, a, tol=tol)
         # A device settles the order before the shift, to save a read.
         assert sum(products) == count or ("device" in library.name and sum(products) > count)
+
+
+def test_plan_counts_what_far_entries_need(library, products):
+    for name, a, *_ in networks("float32") + networks("float64"):
+        *_, count = library.call(tx.plan, a)
+        products.clear()
+        library.run(tx.expm, a)
+        assert sum(products) == count or ("device" in library.name and sum(products) > count), name
+
+
+def test_far_entries_cost_at_most_five_squarings_at_a_small_norm():
+    counts = [tx.plan(birth_chain(n, 0.01)).squarings for n in range(2, 66)]
+    assert max(counts) == 5
+    assert not any([*counts[:5], counts[-1]])
 
 
 def test_the_square_saves_squarings_but_never_lowers_the_order():

@@ -9,7 +9,7 @@ import torch
 
 import taylorexp as tx
 from tests import cases, reference
-from tests.reference import error, roundoff
+from tests.reference import entrywise_error, error, roundoff
 
 PEERS = {
     "SciPy": scipy.linalg.expm,
@@ -38,6 +38,11 @@ def exponential_rows():
     for dtype in DTYPES:
         means = (mean_error(function, cases.random_families(dtype)) for function in functions)
         yield [f"mean error in {dtype}, in units of u", *means]
+    networks = [case for dtype in DTYPES for case in cases.networks(dtype)]
+    right = (
+        sum(entrywise_error(f(c.a), c.expected) <= c.bound for c in networks) for f in functions
+    )
+    yield [f"networks right in every entry, of {len(networks)}", *map(str, right)]
 
 
 def gradient_row(name, function, powers):

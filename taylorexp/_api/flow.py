@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from .operands import (
     as_columns,
     batch_shape,
     check_square,
+    warn,
 )
 
 _CHANGE = Request(minus_identity=True)
@@ -28,6 +32,14 @@ class Factor(NamedTuple):
 
     ones: Array | None  # None for all ones
     rest: Array
+
+
+class Step(NamedTuple):
+    """Python numbers or 0-d arrays. `length` is there for whole numbers, and is exact."""
+
+    start: Any
+    end: Any
+    length: float | None
 
 
 @contextmanager
@@ -55,12 +67,12 @@ class Flow:
         self._dtype = backend.result_dtype([x0])
         # The promotion of x0 and of all that f has given, which an integer x0 does not widen.
         self._specimens = {x0.dtype: x0}
-        self.times = self._checked(times)
+        self.steps, self._too_long = self._steps(times), False
         state = x0[:, None] if x0.ndim == 1 else x0
         state = backend.cast(state, backend.working_dtype(self._dtype))
         self.states = [backend.xp.where(all_finite(backend, state), state, float("nan"))]
 
-    def _checked(self, times: Any) -> list[Any]:
+    def _steps(self, times: Any) -> list[Step]:
         on_host = backend_of(times).name == "numpy"
         times = (
             backend_of(times).accept(times)
@@ -74,13 +86,28 @@ class Flow:
         if np.iscomplexobj(values) or not np.isfinite(values).all():
             raise ValueError("times must be real and finite")
         if on_host:
-            return values.astype(float).tolist()
-        times = self.backend.cast(times, self.backend.result_dtype([times]))
-        return [times[k] for k in range(times.shape[0])]
+            return [Step(*pair, float(pair[1] - pair[0])) for pair in pairwise(values.tolist())]
+        # Differences of whole numbers are taken before they are rounded, as timestamps need.
+        whole = self.backend.result_dtype([times]) != times.dtype
+        lengths = (float(end - t) if whole else None for t, end in pairwise(values.tolist()))
+        return [Step(times[k], times[k + 1], h) for k, h in enumerate(lengths)]
 
-    def sample(self, f: Callable[..., Any], t: Any, *state: Array) -> Array:
+    def _precise(self, t: Any) -> Any:
+        """A time in its own precision or the state's, whichever is more."""
+        if isinstance(t, int | float):
+            return float(t)
+        backend = self.backend
+        own, real = backend.result_dtype([t]), backend.real_dtype(self._dtype)
+        return backend.cast(t, backend.xp.result_type(own, real))
+
+    def _length(self, step: Step) -> Any:
+        exact = step.length is not None
+        return step.length if exact else self._precise(step.end) - self._precise(step.start)
+
+    def sample(self, f: Callable[..., Any], step: Step, fraction: float, *state: Array) -> Array:
         """f's value in the working dtype, to which the states are promoted too."""
         backend = self.backend
+        t = self._precise(step.start) + fraction * self._length(step)
         copies = (1 * x for x in state)  # f may write to its argument
         given = [backend.cast(x[..., 0] if self._x0.ndim == 1 else x, self._dtype) for x in copies]
         with np.errstate(**self._users_errors):
@@ -91,6 +118,8 @@ class Flow:
         if value.dtype not in self._specimens:
             self._specimens[value.dtype] = value
             self._dtype = backend.result_dtype(list(self._specimens.values()))
+            if not isinstance(t, float) and self._precise(t).dtype != t.dtype:
+                return self.sample(f, step, fraction, *state)  # f has shown t to be too coarse
         working, state = backend.working_dtype(self._dtype), self.states[-1]
         shape = (*batch_shape(value.shape, state.shape), *state.shape[-2:])
         if (tuple(state.shape), state.dtype) != (shape, working):
@@ -99,19 +128,63 @@ class Flow:
             ]
         return backend.cast(value, working)
 
-    def times_step(self, h: Any, value: Array) -> Array:
+    def times_step(self, step: Step, value: Array) -> Array:
+        h = self._length(step)
         return value * (h if isinstance(h, float) else self.backend.cast(h, value.dtype))
 
     def bracket(self, x: Array, y: Array) -> Array:
         return self.backend.matmul(x, y) - self.backend.matmul(y, x)
 
+    def skew_bracket(self, x: Array, y: Array) -> Array:
+        """The bracket, and exactly skew-Hermitian where both are Hermitian or both skew."""
+        value = self.bracket(x, y)
+        for sign in self._symmetries:
+            value = self._mirrored(value, -1, self._mirrors(x, sign) & self._mirrors(y, sign))
+        return value
+
+    @cached_property
+    def _symmetries(self) -> list[int]:
+        """1 if some x0 is Hermitian, and -1 if some is skew-Hermitian."""
+        x0 = self.states[0]
+        return [s for s in (1, -1) if 0 not in x0.shape and self._any(self._mirrors(x0, s), True)]
+
+    def _mirrors(self, x: Array, sign: int) -> Array:
+        """Whether xᴴ = sign x, to rounding."""
+        backend, x = self.backend, self.backend.constant(x)
+        allowed = self._size(x) * 2.0 ** (4 - backend.precision(x).bits)
+        return (self._size(x - sign * backend.adjoint(x)) <= allowed) & (allowed < math.inf)
+
+    def _mirrored(self, x: Array, sign: int, wanted: Array) -> Array:
+        """The term that is zero keeps the derivative, in directions that break the symmetry too."""
+        backend, fixed = self.backend, self.backend.constant(x)
+        mean = 0.5 * fixed + (0.5 * sign) * backend.adjoint(fixed)
+        return backend.xp.where(wanted[..., None, None], mean + (x - fixed), x)
+
+    def _size(self, x: Array) -> Array:
+        return self.backend.xp.sum(self.backend.xp.abs(x), axis=(-2, -1)) / max(x.shape[-1], 1)
+
+    def _any(self, flags: Array, if_unreadable: bool) -> bool:
+        xp = self.backend.xp
+        with suppress(UnreadableError):
+            return bool(self.backend.read(xp.astype(xp.any(flags), xp.int32)))
+        return if_unreadable
+
+    def check_convergence(self, mean: Array, commutators: Array) -> None:
+        # Under one the expansion converges, however small the mean happens to be.
+        size = self._size(commutators)
+        if not self._too_long and self._any((size > self._size(mean)) & (size > 1), False):
+            self._too_long = True
+            warn(
+                "a step is too long for this expansion: its commutators outweigh its mean, so the "
+                "result may be wrong; take shorter steps, or for a stiff f use magnus with order=2"
+            )
+
     def exponentials(self, exponents: Array) -> Factor:
         backend, xp = self.backend, self.backend.xp
         change = self._exponential(_CHANGE, exponents)
         decayed = has_decayed(backend, backend.diagonal(backend.constant(change)))
-        with suppress(UnreadableError):
-            if not backend.read(xp.astype(xp.any(decayed), xp.int32)):
-                return Factor(None, change)
+        if not self._any(decayed, True):
+            return Factor(None, change)
         # A diagonal entry of e^Ω - I near -1 has lost the digits of e^Ω's own.
         replaced = decayed[..., None] & (backend.identity(change) == 1)
         rest = xp.where(replaced, self._exponential(Request(), exponents), change)
@@ -137,9 +210,14 @@ class Flow:
 
     def conjugate(self, exponent: Array, state: Array) -> Array:
         left, right = self.unstack(self.exponentials(self.backend.xp.stack([exponent, -exponent])))
-        state = self.apply(left, state)
-        kept = state if right.ones is None else state * right.ones[..., None, :]
-        return kept + self.backend.matmul(state, right.rest)
+        moved = self.apply(left, state)
+        kept = moved if right.ones is None else moved * right.ones[..., None, :]
+        moved = kept + self.backend.matmul(moved, right.rest)
+        # A unitary similarity keeps a symmetry, and long steps would magnify what rounding leaves.
+        for sign in self._symmetries:
+            keeps = self._mirrors(exponent, -1) & self._mirrors(state, sign)
+            moved = self._mirrored(moved, sign, keeps)
+        return moved
 
     def result(self) -> Array:
         path = self.backend.xp.stack(self.states)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from .._engines.request import Array
 from .._schemes.integrators import FER, MAGNUS, MUNTHE_KAAS, LinearRule
 from .entry import entry
-from .flow import Flow
+from .flow import Flow, Step
 from .options import check_choice
 
 # Steps are exponentiated together until they hold this many entries, or are this many.
@@ -60,23 +59,22 @@ def double_bracket(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: in
     """X' = [[f(t), X], X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
     flow = Flow(x0, times, square=True)
 
-    def generator(t: Any, x: Array) -> Array:
-        value = flow.sample(f, t)
+    def generator(step: Step, fraction: float, x: Array) -> Array:
+        value = flow.sample(f, step, fraction)
         with flow.backend.guard(x):
-            return flow.bracket(value, flow.backend.cast(x, value.dtype))
+            return flow.skew_bracket(value, flow.backend.cast(x, value.dtype))
 
     return _nonlinear(order, generator, flow, flow.conjugate)
 
 
 def _linear(rule: LinearRule, f: Callable[[Any], Any], flow: Flow) -> Array:
-    backend, last = flow.backend, len(flow.times) - 1
+    backend, last = flow.backend, len(flow.steps)
     most = _HOST_BATCH_ENTRIES if backend.on_host else _DEVICE_BATCH_ENTRIES
     samples: list[list[Array]] = []
     with np.errstate(all="ignore"):
-        for done, (t, end) in enumerate(pairwise(flow.times), 1):
+        for done, step in enumerate(flow.steps, 1):
             # The product with h is a copy, so f may hand back one buffer every time.
-            h = end - t
-            samples.append([flow.times_step(h, flow.sample(f, t + c * h)) for c in rule.nodes])
+            samples.append([flow.times_step(step, flow.sample(f, step, c)) for c in rule.nodes])
             entries = len(samples) * math.prod(samples[0][0].shape)
             if entries >= most or len(samples) == _BATCH_STEPS or done == last:
                 with backend.guard(flow.states[0]):
@@ -92,7 +90,12 @@ def _advance(rule: LinearRule, flow: Flow, samples: list[list[Array]]) -> None:
         values = backend.xp.broadcast_arrays(*values)
     nodes = len(rule.nodes)
     by_node = [backend.stack(values[node::nodes]) for node in range(nodes)]
-    stacks = map(flow.exponentials, rule.exponents(flow.bracket, *by_node))
+    exponents = rule.exponents(flow.bracket, *by_node)
+    if nodes > 1:
+        mean = sum(weight * k for weight, k in zip(rule.weights, by_node, strict=True))
+        # In a factor of their own, the commutators have no mean beside them.
+        flow.check_convergence(mean if len(exponents) == 1 else 0 * mean, sum(exponents, -mean))
+    stacks = map(flow.exponentials, exponents)
     for factors in zip(*map(flow.unstack, stacks), strict=True):
         for factor in factors:
             state = flow.apply(factor, state)
@@ -101,7 +104,7 @@ def _advance(rule: LinearRule, flow: Flow, samples: list[list[Array]]) -> None:
 
 def _nonlinear(
     order: int,
-    generator: Callable[[Any, Array], Array],
+    generator: Callable[[Step, float, Array], Array],
     flow: Flow,
     move: Callable[[Array, Array], Array],
 ) -> Array:
@@ -113,16 +116,16 @@ def _nonlinear(
         with flow.backend.guard(x):
             return operation(flow.backend.cast(x, dtype), flow.backend.cast(y, dtype))
 
-    def step(t: Any, h: Any) -> Array:
+    def advance(step: Step) -> Array:
         def stage(fraction: float, exponent: Array | None) -> Array:
             x = flow.states[-1] if exponent is None else guarded(move, exponent, flow.states[-1])
-            return flow.times_step(h, generator(t + fraction * h, x))
+            return flow.times_step(step, generator(step, fraction, x))
 
         exponent = MUNTHE_KAAS[order](lambda x, y: guarded(flow.bracket, x, y), stage)
         return guarded(move, exponent, flow.states[-1])
 
     with np.errstate(all="ignore"):
-        for t, end in pairwise(flow.times):
-            state = step(t, end - t)
+        for step in flow.steps:
+            state = advance(step)
             flow.states.append(state)
     return flow.result()

@@ -38,7 +38,7 @@ class Operands(NamedTuple):
                 overflowed |= any((np.isfinite(x) != np.isfinite(y)).any() for x, y in pairs)
             results = rounded
         if overflowed:
-            _warn(f"overflow: the result for at least one matrix is too large for {self.dtype}")
+            warn(f"overflow: the result for at least one matrix is too large for {self.dtype}")
         return results
 
     def deliver_where(self, valid: Array, result: Array) -> Array:
@@ -135,7 +135,7 @@ def all_finite(backend: Backend, x: Array) -> Array:
     return backend.xp.all(backend.xp.isfinite(x), axis=(-2, -1), keepdims=True)
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Points at the user's line, however deep the call."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("taylorexp."):

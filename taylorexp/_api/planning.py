@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._engines.portable.scaling import survey
+from .._engines.portable.scaling import Scaling
 from .._engines.request import Array
 from .._schemes.ladder import METHODS
 from .._schemes.thresholds import pade_series, taylor_series
@@ -44,11 +44,10 @@ def plan(a: Any, /, *, tol: float | None = None, method: Method = "auto") -> _Pl
     if 0 in a.shape:
         norm = squarings = xp.zeros(batch, dtype=xp.float32, device=backend.device(a))
     else:
+        stack = xp.reshape(backend.constant(a), (math.prod(batch), n, n))
         with backend.guard(a):
-            scaled = survey(
-                backend, xp.reshape(backend.constant(a), (math.prod(batch), n, n)), ladder
-            )
-        norm, squarings = xp.reshape(scaled.norm, batch), xp.reshape(scaled.squarings, batch)
+            needs = Scaling(backend, ladder, math.inf, shifts=True, derivative=False).survey(stack)
+        norm, squarings = (xp.reshape(x, batch) for x in needs)
 
     order, cost = (
         xp.full_like(norm, float(x)) for x in (ladder.schemes[0].order, ladder.schemes[0].cost)

@@ -69,7 +69,8 @@ class Backend(Operations):
 
     def read_all(self, x: Array) -> np.ndarray:
         """A short 1-D array, on the host."""
-        number = complex if self.is_complex(x) else float
+        whole = self.result_dtype([x]) != x.dtype
+        number: Any = int if whole else complex if self.is_complex(x) else float
         return np.array([number(x[k]) for k in range(x.shape[0])])
 
     def best_for(self, *arrays: Array) -> Backend:

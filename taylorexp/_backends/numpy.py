@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from ctypes import addressof, c_char
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -143,6 +143,13 @@ class NumPyBackend(InPlaceOperations, Backend):
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
 
+    def zero_off_diagonal(self, like: Array) -> Array:
+        n = like.shape[-1]
+        return _zero_off_diagonal(n, like.dtype) if n <= 64 else super().zero_off_diagonal(like)
+
+    def may_hold(self, flags: Array) -> bool:
+        return bool(np.count_nonzero(flags))
+
     def add_diagonal(self, x: Array, values: Array | float) -> Array:
         diagonal = x.diagonal(0, -2, -1)
         diagonal.setflags(write=True)  # NumPy hands this view out read-only
@@ -177,6 +184,11 @@ class NumPyBackend(InPlaceOperations, Backend):
         real = out.real.dtype
         weights, members, out = np.array(rows, real), members.view(real), out.view(real)
         np.matmul(weights, members, out=out)
+
+
+@lru_cache(maxsize=16)
+def _zero_off_diagonal(n: int, dtype: Any) -> Array:
+    return np.diag(np.full(n, np.nan, dtype))
 
 
 def _with_batch_last(x: Array) -> Array:

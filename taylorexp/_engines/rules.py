@@ -15,6 +15,12 @@ from .request import Array
 DIRECTION_SHRINK = 2.0**-16
 # `trace_cancels` holds for no matrix of a smaller norm.
 CANCELLING_NORM = 64.0
+# Entries off the diagonal that are all this share of the norm need no `spread_bits`.
+EVEN_SHARE = 0.25
+# Where a factor decays by more than e^-1.6, the scheme's terms cancel too much for such entries.
+_MOST_DECAY = 1.6
+# `gauged_halvings` follows paths of up to this many steps.
+GAUGE_SWEEPS = 12
 
 
 class Arithmetic(Protocol):
@@ -49,6 +55,74 @@ def further_halvings(m: Arithmetic, square_norm: Array, theta: Array) -> Array:
     β can stand in for ‖A‖ in the relative backward error, since ‖A^k‖ ≤ ‖A‖ β^(k-1) for every k.
     """
     return m.clip(m.xp.ceil(0.5 * m.ceil_log2(square_norm * (1 / (theta * theta)))), 0.0, math.inf)
+
+
+def spread_bits(
+    m: Arithmetic, norm: Array, least: Array, precision: Precision, derivative: bool
+) -> Array:
+    """The further bits of backward error that leave every entry off the diagonal its own digits.
+
+    `least` is the least of those entries. There is no need where one is negative, for then terms
+    cancel. An entry of a derivative can be as small as the product of two of them.
+    """
+    size = 16.0 * (1.0 + norm) if derivative else EVEN_SHARE * norm
+    floor = precision.least_normal * 2.0**precision.bits
+    bits = m.ceil_log2(size) - m.ceil_log2(m.xp.abs(least) + floor)
+    bits = m.xp.where((least >= 0.0) & (bits > 0.0), bits, 0.0)
+    return m.clip(bits, 0.0, 1.9 * precision.max_exponent) * (2.0 if derivative else 1.0)
+
+
+def choosing_norm(
+    m: Arithmetic, norm: Array, least_size: Array, bits: Array, precision: Precision
+) -> Array:
+    """The norm that chooses the scheme: a low degree leaves out what only a long walk reaches.
+
+    A zero off the diagonal gets the top scheme. `spread_bits` get order 4 at least, where each
+    halving of the norm gains four of them.
+    """
+    raised = norm * m.power_of_two(m.xp.ceil(0.25 * bits))
+    past_order_2 = 4 * 2.0 ** (-precision.bits / 2)
+    norm = m.xp.where(bits > 0.0, m.clip(raised, past_order_2, math.inf), norm)
+    return m.xp.where(least_size > 0.0, norm, math.inf)
+
+
+def far_theta(
+    m: Arithmetic, theta: Array, square_norm: Array, bits: Array | None, order: Array, reach: Array
+) -> Array:
+    """θ, lowered for the `spread_bits` or for the ladder's `reach`. Either is enough."""
+    factor = 1.0 + reach / m.clip(m.xp.sqrt(square_norm), 2.0**-40, math.inf)
+    if bits is None:
+        return m.clip(theta / factor, 0.0, _MOST_DECAY)
+    exponent = bits / order
+    whole = m.xp.ceil(exponent)
+    power = m.power_of_two(whole) * (1.0 - 0.5 * (whole - exponent))  # 2^exponent, from above
+    lowered = theta / m.xp.where(factor < power, factor, power)
+    return m.xp.where(bits > 0.0, m.clip(lowered, 0.0, _MOST_DECAY), theta)
+
+
+def may_turn_negative(norm: Array, least: Array) -> Array:
+    """Whether a scheme's errors can outweigh an entry off the diagonal, where none is negative."""
+    return (least >= 0.0) & (least <= 2.0**-20 * norm)
+
+
+def halving_loses(size: Array, norm: Array, precision: Precision) -> Array:
+    """Whether halving by the norm would take an entry of this size out of the normal numbers."""
+    large = norm > 2.0**precision.bits
+    return large & (size > 0.0) & (size < precision.least_normal * 2.0**8 * norm)
+
+
+def next_gauge(m: Arithmetic, weight: Array, largest: Array, precision: Precision) -> Array:
+    """A weight of the gauge, over the largest. The floor keeps the scheme's terms in range."""
+    return m.clip(weight / largest, 16 * precision.least_normal, math.inf)
+
+
+def gauged_halvings(m: Arithmetic, growth: Array, n: Array, theta: Array) -> Array:
+    """Halvings that are enough where |A_ij| v_j ≤ growth v_i, for a gauge v of positive weights.
+
+    That bounds the norm of A in other units, and no scheme can tell A's units. The 2n is for the
+    far entries, which may be the largest in the units given.
+    """
+    return m.clip(m.ceil_log2(n * (growth + 2.0) / theta), 0.0, math.inf)
 
 
 def is_rounding_noise(

@@ -14,9 +14,13 @@ Bracket = Callable[[Any, Any], Any]
 
 
 class LinearRule(NamedTuple):
-    """`exponents` takes h f at the nodes. The step applies their exponentials, first to last."""
+    """`exponents` takes h f at the nodes. The step applies their exponentials, first to last.
+
+    They add up to the mean of h f, by the `weights`, and the commutators.
+    """
 
     nodes: tuple[float, ...]
+    weights: tuple[float, ...]
     exponents: Callable[..., list[Any]]
 
 
@@ -43,15 +47,15 @@ def _magnus_6(bracket: Bracket, k1: Any, k2: Any, k3: Any) -> list[Any]:
     return [k2 + (1 / 12) * curvature + (1 / 240) * outer]
 
 
-_GAUSS_2 = (0.5 - sqrt(3) / 6, 0.5 + sqrt(3) / 6)
-_GAUSS_3 = (0.5 - sqrt(15) / 10, 0.5, 0.5 + sqrt(15) / 10)
+_GAUSS_2 = (0.5 - sqrt(3) / 6, 0.5 + sqrt(3) / 6), (0.5, 0.5)
+_GAUSS_3 = (0.5 - sqrt(15) / 10, 0.5, 0.5 + sqrt(15) / 10), (5 / 18, 4 / 9, 5 / 18)
 
 MAGNUS = {
-    2: LinearRule((0.5,), lambda _, k: [k]),
-    4: LinearRule(_GAUSS_2, _magnus_4),
-    6: LinearRule(_GAUSS_3, _magnus_6),
+    2: LinearRule((0.5,), (1.0,), lambda _, k: [k]),
+    4: LinearRule(*_GAUSS_2, _magnus_4),
+    6: LinearRule(*_GAUSS_3, _magnus_6),
 }
-FER = {4: LinearRule(_GAUSS_2, _fer_4)}
+FER = {4: LinearRule(*_GAUSS_2, _fer_4)}
 
 # stage(c, exponent) is h f at the fraction c of the step, on the state moved by exp(exponent).
 Stage = Callable[[float, Any], Any]

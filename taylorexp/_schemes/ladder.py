@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from . import baselines, taylor
 from .table import SQUARE, Scheme
-from .thresholds import scheme_series
+from .thresholds import far_entry_reach, scheme_series
 
 METHODS = ("auto", "bader-blanes-casas", "paterson-stockmeyer", "pade")
+# Up to this size, every entry of a matrix that is not negative off its diagonal keeps its digits.
+FAR_ENTRIES_UP_TO = 64
 
 
 class Precision(NamedTuple):
@@ -26,6 +28,10 @@ class Precision(NamedTuple):
         """No cube of a matrix of norm 2^headroom overflows."""
         return self.max_exponent // 3
 
+    @property
+    def least_normal(self) -> float:
+        return 2.0 ** (2 - self.max_exponent)
+
 
 SINGLE = Precision(24, 128)
 DOUBLE = Precision(53, 1024)
@@ -34,12 +40,14 @@ DOUBLE = Precision(53, 1024)
 class Ladder(NamedTuple):
     """Schemes of rising cost, each with the largest norm that it serves without squaring.
 
-    A² is formed before the scaling is settled, once the norm is at most 2^`headroom`.
+    A² is formed before the scaling is settled, once the norm is at most 2^`headroom`. A ladder that
+    is `entrywise` spends more on the matrices whose small entries need it.
     """
 
     schemes: tuple[Scheme, ...]
     thetas: tuple[float, ...]
     headroom: int
+    entrywise: bool = False
 
     @property
     def square_above(self) -> float:
@@ -48,6 +56,18 @@ class Ladder(NamedTuple):
 
     def scheme_for(self, norm: float) -> Scheme:
         return self.schemes[sum(norm > theta for theta in self.thetas[:-1])]
+
+    def reach(self, n: int, derivative: bool) -> float:
+        """What to add to a norm, for the entry that is farthest away in the matrix's graph."""
+        if not self.entrywise or n > FAR_ENTRIES_UP_TO:
+            return 0.0
+        return far_entry_reach(self.schemes[-1].order, longest_walk(n, derivative))
+
+
+def longest_walk(n: int, derivative: bool) -> int:
+    """A derivative's walks are two paths, and the direction's entry between them."""
+    steps = min(n, FAR_ENTRIES_UP_TO) - 1
+    return 2 * steps + 1 if derivative else steps
 
 
 @cache
@@ -80,4 +100,5 @@ def ladder_for(method: str, precision: Precision, tol: float | None = None) -> L
             rungs.append(scheme)
     # A huge matrix with a small square would make a Padé denominator singular to rounding.
     headroom = precision.bits // 3 if top.denominator else precision.headroom
-    return Ladder(tuple(rungs), tuple(thetas[scheme] for scheme in rungs), headroom)
+    entrywise = method == "auto" and tol == roundoff
+    return Ladder(tuple(rungs), tuple(thetas[scheme] for scheme in rungs), headroom, entrywise)

@@ -69,7 +69,7 @@ def phi_ladder(k: int, precision: Precision) -> Ladder:
     for j in range(k, 0, -1):
         steps.append(Step(f"phi{j - 1}", {"A": Fraction(1, j)}, {steps[-1].name: 1}, {"I": 1}))
     theta = taylor_series(degree + 1).threshold(2.0**-precision.bits)
-    return Ladder((Scheme(degree + k, steps),), (theta,), precision.headroom)
+    return Ladder((Scheme(degree + 1, steps),), (theta,), precision.headroom, entrywise=True)
 
 
 def phi_doubling_weights(j: int) -> list[float]:

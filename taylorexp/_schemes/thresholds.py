@@ -86,3 +86,16 @@ def pade_series(order: int) -> ErrorSeries:
 @lru_cache(maxsize=64)
 def scheme_series(scheme: Scheme) -> ErrorSeries:
     return ErrorSeries(scheme.order, *scheme.expand())
+
+
+@lru_cache(maxsize=512)
+def far_entry_reach(order: int, steps: int) -> float:
+    """The least r for which scaling as if the norm were a + r serves an entry `steps` away.
+
+    With m the order, d the steps and s squarings, that entry's relative error is about
+    u (2^s θ)^-m Σ_j C(d, j) (m + 1)! / (m + 1 - j)! a^(m + 1 - j). It may be 8 (d + 1 + a) u.
+    """
+    norms = np.geomspace(1e-3, 1e3, 200)
+    walks = [float(math.comb(steps, j) * math.perm(order + 1, j)) for j in range(order + 2)]
+    needed = (np.polyval(walks, norms) / (8 * (steps + 1 + norms))) ** (1 / order)
+    return round(max(0.1, float((needed - norms).max())), 1)

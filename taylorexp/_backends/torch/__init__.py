@@ -25,6 +25,7 @@ class TorchBackend(DeviceBackend):
     """Only differentiable operations. Nothing here may stop `torch.compile` from tracing it."""
 
     name = "torch"
+    traces_derivatives = True
 
     def accept(self, x: Any) -> Array:
         if x.is_nested:

@@ -52,6 +52,14 @@ class DeviceBackend(Backend):
     def norm(self, x: Array) -> Array:
         return torch.linalg.vector_norm(x, 1, dim=-2).amax(-1)
 
+    def least(self, x: Array) -> Array:
+        return x.amin((-2, -1))
+
+    def least_size(self, x: Array) -> Array:
+        if self.on_host:
+            return super().least_size(x)
+        return torch.linalg.vector_norm(x, -torch.inf, dim=(-2, -1))
+
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
 

@@ -8,19 +8,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import rules
 from .machine import Jet, Machine, Matrix, Vector
 from .symbols import Symbol, from_parts, parts_of
 
 
+class _Tamed(NamedTuple):
+    """What is known of a matrix once its powers can be formed. One that is not valid is NaN."""
+
+    valid: Symbol
+    norm: Symbol
+    halvings: Symbol
+    most_halvings: Symbol
+    least_size: Symbol
+    bits: Symbol
+    nonnegative: Symbol
+
+
 def exponentiate(m: Machine) -> tuple[Jet, list[Symbol]]:
     """From the "input" jet to the result, and for each member whether its input was valid."""
     jet, square = m.jet("input"), m.jet("square")
-    norm, first, valid = _tame(m, jet[0])
-    norm, shift = _shift(m, jet[0], norm)
-    more, square_is_zero = _square_and_scale(m, jet, square, norm)
+    tamed = _tame(m, jet[0])
+    valid, first = tamed.valid, tamed.halvings
+    norm, shift = _shift(m, jet[0], tamed.norm)
+    norm, more, square_is_zero = _square_and_scale(m, jet, square, tamed, norm)
 
     validity = [valid]
     for direction in jet[1:]:
@@ -35,9 +48,10 @@ def exponentiate(m: Machine) -> tuple[Jet, list[Symbol]]:
     with m.when(square_is_zero):
         for cell in _cells(m):
             result[0][cell] = m.where(square_is_zero, jet[0][cell], result[0][cell])
+    _keep_signs(m, tamed.nonnegative, result[0])
 
     ones = _ones(m, _unshift(m, result, shift * m.power_of_two(-more)))
-    for active in _doublings(m, first + more):
+    for active in _repeat(m, first + more):
         _square(m, result, ones, active)
 
     for i in m.rows():
@@ -50,13 +64,13 @@ def exponentiate(m: Machine) -> tuple[Jet, list[Symbol]]:
 def phi(m: Machine) -> tuple[Jet, list[Symbol]]:
     """As `exponentiate`, for φ_k."""
     jet = m.jet("input")
-    norm, first, valid = _tame(m, jet[0])
-    more, _ = _square_and_scale(m, jet, m.jet("square"), norm)
+    tamed = _tame(m, jet[0])
+    norm, more, _ = _square_and_scale(m, jet, m.jet("square"), tamed, tamed.norm)
     f, ones = m.evaluate(norm), _ones(m, 1.0)
     for p, *_ in m.phis():
         _add_diagonal(m, p, 1.0)
 
-    for active in _doublings(m, first + more):
+    for active in _repeat(m, tamed.halvings + more):
         left, plus = m.jet("left"), m.jet("plus")
         for p, weight, which in m.phis():
             total = m.phi_sum(which)
@@ -68,13 +82,14 @@ def phi(m: Machine) -> tuple[Jet, list[Symbol]]:
         _square(m, f, ones, active)
 
     result, factors = m.phi_result()
+    _keep_signs(m, tamed.nonnegative, result)
     for factor in factors:
         _scale(m, result, factor)
-    return [result], [valid]
+    return [result], [tamed.valid]
 
 
-def _doublings(m: Machine, count: Symbol) -> Iterator[Symbol]:
-    """A loop that tells which matrices still need a doubling."""
+def _repeat(m: Machine, count: Symbol) -> Iterator[Symbol]:
+    """A loop that tells which matrices still need a round."""
     remaining = m.variable(count)
     with m.repeat_while(lambda: remaining.value > 0.0):
         yield remaining.value > 0.0
@@ -94,7 +109,7 @@ def _norm(m: Machine, x: Matrix, factor: Any = None) -> Symbol:
         for i in m.rows():
             total.value = total.value + m.abs(x[i, j] if factor is None else x[i, j] * factor)
         largest.value = m.maximum(largest.value, total.value)
-    return m.across_cell(largest.value)
+    return m.across_cell(largest.value, m.maximum)
 
 
 def _scale(m: Machine, x: Matrix, factor: Any) -> None:
@@ -107,17 +122,73 @@ def _add_diagonal(m: Machine, x: Matrix, value: Any) -> None:
         x.set_diagonal(i, x.diagonal(i) + value)
 
 
-def _tame(m: Machine, x: Matrix) -> tuple[Symbol, Symbol, Symbol]:
-    """The norm, the halvings made, and whether the matrix is valid; if not, it is NaN now."""
-    norm, halvings = m.variable(_norm(m, x)), m.variable(0.0)
-    with m.when(~((norm.value <= m.settings.ceiling) & (norm.value <= m.settings.limit))):
-        reduced = _norm(m, x, 1.0 / m.settings.ceiling)
-        valid = (reduced < math.inf) & (norm.value <= m.settings.limit)
-        halvings.value = m.where(valid, rules.first_halvings(m, reduced), 0.0)
+def _tame(m: Machine, x: Matrix) -> _Tamed:
+    settings, precision = m.settings, m.variant.precision
+    norm, halvings, most = m.variable(_norm(m, x)), m.variable(0.0), m.variable(math.inf)
+    least, least_size = _pattern(m, x)
+    bits, nonnegative = m.variable(0.0), rules.may_turn_negative(norm.value, least)
+    with m.when((least >= 0.0) & (settings.reach > 0.0)):
+        bits.value = rules.spread_bits(m, norm.value, least, precision, m.variant.jet > 1)
+    with m.when(~((norm.value <= 2.0**precision.bits) & (norm.value <= settings.limit))):
+        reduced = _norm(m, x, 2.0**-precision.headroom)
+        valid = (reduced < math.inf) & (norm.value <= settings.limit)
+        most.value = _most_halvings(m, x, norm.value)
+        first = m.minimum(rules.first_halvings(m, reduced), most.value)
+        halvings.value = m.where(valid, first, 0.0)
         _scale(m, x, m.where(valid, m.power_of_two(-halvings.value), math.nan))
         norm.value = _norm(m, x)
     valid = norm.value >= 0.0
-    return m.where(valid, norm.value, 0.0), halvings.value, valid
+    known = m.where(valid, norm.value, 0.0), halvings.value, most.value
+    return _Tamed(valid, *known, least_size, bits.value, nonnegative)
+
+
+def _pattern(m: Machine, x: Matrix) -> tuple[Symbol, Symbol]:
+    """Off the diagonal: the least entry, -1 if complex or not wanted, and the least size."""
+    least, least_size = m.variable(-1.0), m.variable(math.inf)
+    with m.when(m.settings.entrywise > 0.0):
+        least.value = math.inf if m.variant.parts == 1 else -1.0
+        for entry in m.off_diagonal(x):
+            sizes = [*map(m.abs, parts_of(entry, m.variant.parts))]
+            least_size.value = m.minimum(sum(sizes[1:], sizes[0]), least_size.value)
+            if m.variant.parts == 1:
+                least.value = m.minimum(entry, least.value)
+    return m.across_cell(least.value, m.minimum), m.across_cell(least_size.value, m.minimum)
+
+
+def _most_halvings(m: Machine, x: Matrix, norm: Symbol) -> Symbol:
+    precision, n = m.variant.precision, m.settings.n
+    lost, growth = m.variable(0.0), m.variable(math.inf)
+    for cell in _cells(m):
+        lost.value = m.where(rules.halving_loses(m.abs(x[cell]), norm, precision), 1.0, lost.value)
+    loses = m.across_cell(lost.value, m.maximum) > 0.0
+    with m.when(loses):
+        gauge, weights = _ones(m, 1.0), m.vector("scratch")
+        for _ in _repeat(m, m.minimum(m.variable(n).value, float(rules.GAUGE_SWEEPS))):
+            ratio, largest = m.variable(0.0), m.variable(0.0)
+            for i in m.rows():
+                image = m.variable(0.0)
+                for j in m.columns():
+                    image.value = m.maximum(image.value, m.abs(x[i, j]) * gauge.cell(j))
+                image.value = m.across_cell(image.value, m.maximum)
+                ratio.value = m.maximum(ratio.value, image.value / gauge[i])
+                weights[i] = m.maximum(gauge[i], image.value)
+                largest.value = m.maximum(largest.value, weights[i])
+            for i in m.rows():
+                gauge[i] = rules.next_gauge(m, weights[i], largest.value, precision)
+            growth.value = m.minimum(ratio.value, growth.value)
+    most = rules.gauged_halvings(m, growth.value, n, m.settings.theta)
+    return m.where(loses & (n * growth.value < math.inf), most, math.inf)
+
+
+def _keep_signs(m: Machine, nonnegative: Symbol, x: Matrix) -> None:
+    """Zeroes what errors have made negative off the diagonal."""
+    if m.variant.parts == 1:
+        with m.when(nonnegative):
+            for i in m.rows():
+                diagonal = x.diagonal(i)
+                for j in m.columns():
+                    x[i, j] = m.where(nonnegative & (x[i, j] < 0.0), 0.0, x[i, j])
+                x.set_diagonal(i, diagonal)
 
 
 def _shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
@@ -129,7 +200,7 @@ def _shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
         least.value = m.where(size < least.value, size, least.value)
         for total, part in zip(trace, parts_of(x.diagonal(i), len(trace)), strict=True):
             total.value = total.value + part
-    mean = from_parts([total.value for total in trace]) * m.settings.reciprocal_n
+    mean = from_parts([total.value for total in trace]) * (1.0 / m.settings.n)
     new_norm = m.variable(norm)
     cancels = rules.trace_cancels(m, mean, norm, least.value)
     with m.when(cancels | rules.shift_may_halve(m, mean, norm)):
@@ -147,12 +218,19 @@ def _shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
     return new_norm.value, from_parts([variable.value for variable in shift])
 
 
-def _square_and_scale(m: Machine, jet: Jet, square: Jet, norm: Symbol) -> tuple[Symbol, Symbol]:
-    """The further halvings made, and whether the square is zero."""
+def _square_and_scale(
+    m: Machine, jet: Jet, square: Jet, tamed: _Tamed, norm: Symbol
+) -> tuple[Symbol, Symbol, Symbol]:
+    """The norm that chooses the scheme, the further halvings made, and if the square is zero."""
+    settings, raised = m.settings, m.variable(norm)
+    with m.when((tamed.bits > 0.0) | (tamed.least_size <= 0.0)):
+        far = tamed.least_size, tamed.bits, m.variant.precision
+        raised.value = rules.choosing_norm(m, norm, *far)
+    choosing = raised.value
     halvings, square_norm = m.variable(0.0), m.variable(1.0)
-    with m.when(norm > m.settings.square_above):
+    with m.when(choosing > settings.square_above):
         m.multiply(square, jet, jet, None, range(1))
-    large = norm > m.settings.theta
+    large = tamed.valid & (choosing > settings.theta)
     with m.when(large):
         square_norm.value = m.where(large, _norm(m, square[0]), 1.0)
         may_be_noise = rules.is_rounding_noise(
@@ -162,25 +240,30 @@ def _square_and_scale(m: Machine, jet: Jet, square: Jet, norm: Symbol) -> tuple[
             noise = large & _is_noise(m, jet[0], square[0])
             _scale(m, square[0], m.where(noise, 0.0, 1.0))
             square_norm.value = m.where(noise, 0.0, square_norm.value)
-        more = rules.further_halvings(m, square_norm.value, m.settings.theta)
-        halvings.value = m.where(large, more, 0.0)
+        theta = m.variable(settings.theta)
+        with m.when(tamed.bits > 0.0):
+            theta.value = rules.far_theta(
+                m, settings.theta, square_norm.value, tamed.bits, settings.order, settings.reach
+            )
+        more = rules.further_halvings(m, square_norm.value, theta.value)
+        halvings.value = m.where(large, m.minimum(more, tamed.most_halvings - tamed.halvings), 0.0)
         with m.when(halvings.value > 0.0):
             factor = m.power_of_two(-halvings.value)
             for cell in _cells(m):
                 jet[0][cell] = jet[0][cell] * factor
                 square[0][cell] = square[0][cell] * (factor * factor)
-    return halvings.value, square_norm.value.equals(0.0)
+    return choosing, halvings.value, square_norm.value.equals(0.0)
 
 
 def _is_noise(m: Machine, x: Matrix, square: Matrix) -> Symbol:
-    diagonal, signal = m.vector(), m.variable(0.0)
+    diagonal, signal = m.vector("ones"), m.variable(0.0)
     for i in m.rows():
         diagonal[i] = m.abs(x.diagonal(i))
     for i, j in _cells(m):
         sizes = m.abs(square[i, j]), m.abs(x[i, j]), diagonal[i] + diagonal.cell(j)
         noise = rules.is_rounding_noise(*sizes, m.variant.precision)
         signal.value = m.where(noise, signal.value, 1.0)
-    return m.across_cell(signal.value).equals(0.0)
+    return m.across_cell(signal.value, m.maximum).equals(0.0)
 
 
 def _unshift(m: Machine, jet: Jet, shift: Any) -> Symbol:
@@ -197,7 +280,7 @@ def _unshift(m: Machine, jet: Jet, shift: Any) -> Symbol:
 
 def _ones(m: Machine, one: Any) -> Vector:
     """The result is held as diag(ones) + F."""
-    ones = m.vector()
+    ones = m.vector("ones")
     for i in m.rows():
         ones[i] = one
     return ones

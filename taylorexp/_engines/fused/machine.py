@@ -69,12 +69,21 @@ class Variable(Protocol):
 class Settings(NamedTuple):
     """Numbers of the call, as symbols or constants."""
 
-    reciprocal_n: Any
     limit: Any  # of valid norms
-    ceiling: Any  # 2^headroom
+    identity: Any  # 1 to leave I out of the result, else 0
+    n: Any
     square_above: Any  # the norm past which the scheme begins with a square
     theta: Any  # of the top scheme
-    identity: Any  # 1 to leave I out of the result, else 0
+    order: Any  # of the top scheme
+    entrywise: Any  # 1 or 0
+    reach: Any
+
+
+def ladder_settings(ladder: Ladder, variant: Variant, n: int) -> list[float]:
+    """The settings from `n` on."""
+    top = ladder.thetas[-1], ladder.schemes[-1].order
+    far = ladder.entrywise and n > 1, ladder.reach(n, variant.jet > 1)
+    return [*map(float, (n, ladder.square_above, *top, *far))]
 
 
 # A matrix, then its derivative if the variant has one.
@@ -124,8 +133,12 @@ class Machine(ABC):
     @abstractmethod
     def columns(self) -> Iterable[Any]: ...
 
-    def across_cell(self, cell: Symbol) -> Symbol:
-        """The largest of the columns that share a cell."""
+    @abstractmethod
+    def off_diagonal(self, x: Matrix) -> Iterable[Any]:
+        """A loop over those entries, for n > 1. Some may come twice, or be infinite fillers."""
+
+    def across_cell(self, cell: Symbol, combine: Callable[[Symbol, Symbol], Symbol]) -> Symbol:
+        """Combines the columns that share a cell."""
         return cell
 
     @abstractmethod
@@ -133,7 +146,8 @@ class Machine(ABC):
         """Storage: "input" and "square", which `evaluate` starts from, "left" and "plus"."""
 
     @abstractmethod
-    def vector(self) -> Vector: ...
+    def vector(self, name: str) -> Vector:
+        """Storage: "ones", and "scratch", which does not last past a product."""
 
     @abstractmethod
     def multiply(self, out: Jet, left: Jet, right: Jet, plus: Jet | None, members: range) -> None:
@@ -165,6 +179,10 @@ class Machine(ABC):
         """NaN if either is."""
         return self.select((y > x) | ~y.equals(y), y, x)
 
+    def minimum(self, x: Symbol, y: Any) -> Symbol:
+        """`y` if either is NaN."""
+        return self.select(x < y, x, y)
+
     def zero_unless(self, condition: Symbol, finite: Any) -> Any:
         return self.where(condition, finite, 0.0)
 
@@ -172,7 +190,8 @@ class Machine(ABC):
         x = self.select(x < low, low, x)
         return x if high == float("inf") else self.select(x > high, high, x)
 
-    ceil, exp, expm1, sin, cos = map(_real_function, ("ceil", "exp", "expm1", "sin", "cos"))
+    ceil, sqrt = map(_real_function, ("ceil", "sqrt"))
+    exp, expm1, sin, cos = map(_real_function, ("exp", "expm1", "sin", "cos"))
     real, imag = staticmethod(attrgetter("real")), staticmethod(attrgetter("imag"))
 
     def is_complex(self, x: Any) -> bool:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._schemes.ladder import SINGLE, Precision
+from ..._schemes.ladder import SINGLE, Precision, longest_walk
 from ..._schemes.thresholds import taylor_series
 from ..request import Array
 from .operations import Operations
+from .pattern import pattern_of
 
 
 class Ray(NamedTuple):
@@ -71,13 +72,13 @@ def series_action(
         rays = [ray._replace(step=ray.step * scale) for ray in rays]
     # Derivatives in t need the terms even on a ray of no length, and divide by the unit.
     shortest = 2.0**-10 / (norm or 1.0)
-    pieces, order = [], []
+    pieces, order, most = [], [], _most_terms(ops, a)
     for ray in rays:
         unit = ray.step if abs(ray.step) >= shortest else shortest
         restarts = np.minimum(np.abs(times[ray.times] / unit).astype(int), ray.steps - 1)
         start = b
         for restart in range(ray.steps):
-            terms = list(_terms(ops, a, start, unit, abs(unit) * norm))
+            terms = list(_terms(ops, a, start, unit, most))
             chosen = ray.times[restarts == restart].tolist()
             if chosen:
                 fractions = xp.take(t, xp.asarray(chosen, device=device)) / unit - restart
@@ -91,18 +92,28 @@ def series_action(
     return xp.take(xp.concat(pieces), xp.asarray(np.argsort(order).tolist(), device=device), axis=0)
 
 
-def _terms(ops: Operations, a: Array, b: Array, step: complex, norm: float) -> Iterator[Array]:
-    """(step A)^k B / k!, until the rest is sure not to count."""
-    xp, precision = ops.xp, ops.precision(a)
-    # A term that is negligible may have a derivative that is not, and a device is not worth asking.
-    floor = xp.sum(xp.abs(b), axis=-2) * math.exp(-norm) * 2.0**-precision.bits
-    term = b
+def _most_terms(ops: Operations, a: Array) -> int:
+    """A component that is d steps away in the matrix's graph starts only at term d."""
+    xp, n = ops.xp, a.shape[-1]
+    degree, _ = _degree_and_theta(ops.precision(a))
+    if n > 1 and not ops.on_host:
+        # All of the terms will be made, so it is worth a read to learn if they are needed.
+        notable = pattern_of(ops, xp.reshape(a, (-1, n, n))).is_notable(ops)
+        n = n if ops.read(xp.astype(xp.any(notable), xp.int32)) else 1
+    return degree + longest_walk(n, ops.traces_derivatives)
+
+
+def _terms(ops: Operations, a: Array, b: Array, step: complex, most: int) -> Iterator[Array]:
+    """(step A)^k B / k!, until one counts in no component."""
+    xp, roundoff = ops.xp, 2.0 ** -ops.precision(a).bits
+    term, floor = b, 0.0
     yield term
-    for k in range(1, _degree_and_theta(precision)[0] + 1):
+    for k in range(1, most + 1):
+        # A negligible term may have a derivative that is not, and a device is not worth asking.
+        if ops.on_host:
+            size = xp.abs(term)
+            if xp.all(size <= floor):
+                return
+            floor = floor + size * roundoff
         term = (a @ term) * (step / k)
         yield term
-        ratio = norm / (k + 1)
-        if ops.on_host and ratio < 1:
-            rest = xp.sum(xp.abs(term), axis=-2) * (ratio / (1 - ratio))
-            if xp.all(xp.isfinite(floor) & (rest <= floor)):
-                return

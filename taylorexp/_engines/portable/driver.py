@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ..._schemes.ladder import Ladder
 from .. import rules
 from ..request import Array, Outcome
-from . import scaling
 from .operations import Operations
+from .scaling import Scaling
 
 
 class Method(NamedTuple):
@@ -41,17 +41,12 @@ def _run_flat(
 ) -> Outcome:
     a, n = inputs[0], inputs[0].shape[-1]
     limit = rules.norm_limit(max_norm, n, ops.precision(a))
-    adaptive = max_norm is None or ops.always_eager
-    starts = _starts(ops, inputs)
-    if adaptive and not ops.on_host and len(starts) > 1:
-        # One read bounds every block, where each would otherwise make its own two.
-        largest = scaling.largest_norm(ops, [_part(a, starts, k) for k in starts], method.ladder)
-        adaptive, limit = False, rules.norm_limit(largest, n, ops.precision(a))
-    scale = scaling.scale_adaptively if adaptive else scaling.scale_within
+    derivative = len(inputs) > 1 or ops.traces_derivatives
+    scaling = Scaling(ops, method.ladder, limit, method.shifts, derivative)
+    scale = scaling.as_needed if max_norm is None or ops.on_host else scaling.within_limit
 
     def work(x: Array, *others: Array) -> Outcome:
-        scaled = scale(ops, x, method.ladder, limit, method.shifts)
-        jet, validity = method.finish(ops, scaled, *others)
+        jet, validity = method.finish(ops, scale(x), *others)
         pairs = zip(jet, validity, strict=True)
         return Outcome(jet, ops.always_eager and any(_overflowed(ops, *pair) for pair in pairs))
 

@@ -10,6 +10,7 @@ from ..request import Array, Outcome, Request
 from . import driver
 from .evaluation import evaluate
 from .operations import Operations
+from .pattern import keep_signs
 from .scaling import Scaled
 from .squaring import State, ones_for, repeat_doubling, square
 
@@ -41,6 +42,7 @@ def _finish(
         # The term that is zero keeps the scheme's derivative, for a library that traces it.
         exact = ops.constant(scaled.x) + (jet[0] - ops.constant(jet[0]))
         jet[0] = xp.where(scaled.square_is_zero[:, None, None], exact, jet[0])
+    jet[0] = keep_signs(ops, scaled.nonnegative, jet[0])
 
     ones: Array = 1.0
     if scaled.shift is not None or scaled.most_squarings:

@@ -71,6 +71,10 @@ class Operations:
     def read(self, x: Array) -> float:
         return float(x)
 
+    def may_hold(self, flags: Array) -> bool:
+        """Whether any is set; true where finding out would take a read from a device."""
+        return not self.on_host or bool(self.xp.any(flags))
+
     def constant(self, x: Array) -> Array:
         """`x`, hidden from the library's own differentiation."""
         return x
@@ -116,6 +120,22 @@ class Operations:
 
     def diagonal(self, x: Array) -> Array:
         return self.xp.linalg.diagonal(x)
+
+    def off_diagonal(self, x: Array) -> Array:
+        """Those entries, in the shape (count, n - 1, n)."""
+        xp, (count, n, _) = self.xp, x.shape
+        return xp.reshape(xp.reshape(x, (count, n * n))[:, 1:], (count, n - 1, n + 1))[..., :n]
+
+    def zero_off_diagonal(self, like: Array) -> Array:
+        """And NaN on it, so that no comparison holds there."""
+        identity = self.identity(like)
+        return self.xp.where(identity == 1, math.nan, identity)
+
+    def least(self, x: Array) -> Array:
+        return self.xp.min(x, axis=(-2, -1))
+
+    def least_size(self, x: Array) -> Array:
+        return self.least(self.xp.abs(x))
 
     def add_diagonal(self, x: Array, values: Array | float) -> Array:
         """x + diag(values), which may overwrite `x`."""

@@ -10,6 +10,7 @@ from ..request import Array, Outcome, Request
 from . import driver
 from .evaluation import run_steps
 from .operations import Operations
+from .pattern import keep_signs
 from .scaling import Scaled
 from .squaring import State, ones_for, repeat_doubling, square
 
@@ -23,7 +24,7 @@ def _finish(ops: Operations, scaled: Scaled, k: int) -> tuple[list[Array], list[
     (basis,) = run_steps(ops, scaled.scheme, scaled.x, scaled.factor, scaled.square)
     f, *phis = basis.members[: -k - 2 : -1]
     state = [ones_for(ops, f), f, *(ops.add_diagonal(p, 1.0) for p in phis)]
-    result = repeat_doubling(ops, scaled, _double, state)[-1]
+    result = keep_signs(ops, scaled.nonnegative, repeat_doubling(ops, scaled, _double, state)[-1])
     for factor in rules.reciprocal_factorial(k, ops.precision(result)):
         result = result * factor
     return [result], [scaled.valid]

@@ -3,174 +3,229 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple, cast
 
 from ..._schemes.ladder import Ladder
 from ..._schemes.table import Scheme
 from .. import rules
 from ..request import Array
 from .operations import Operations
+from .pattern import Needs, Pattern, may_be_notable, most_halvings, pattern_of
 
 # With a bound that needs no more squarings than this, treating each matrix on its own would
 # double the launches and gain no accuracy.
 _UNIFORM_SQUARINGS = 2
 
 
-class Scaled:
+class Scaled(NamedTuple):
     """A stack as 2^squarings · factor · (x + shift I). None stands for "nothing to do".
 
     A matrix that is not `valid` has NaN for `factor * x`, and so for all that is made from it.
     """
 
-    square: Array | None = None
-    factor: Array | None = None
-    shift: Array | None = None
+    x: Array
+    scheme: Scheme
     valid: Array | None = None
+    shift: Array | None = None
+    nonnegative: Array | None = None
+    square: Array | None = None
     square_is_zero: Array | None = None
+    factor: Array | None = None
     squarings: Array | None = None  # None: `most_squarings` for every matrix
     most_squarings: int = 0
 
-    def __init__(self, x: Array, scheme: Scheme, norm: Array, adaptive: bool = True) -> None:
-        self.x, self.scheme, self.norm, self.adaptive = x, scheme, norm, adaptive
+
+class _Tamed(NamedTuple):
+    """A stack whose powers can be formed, its norms, and the halvings made and allowed."""
+
+    x: Array
+    norm: Array
+    valid: Array | None = None
+    halvings: Array | None = None
+    most_halvings: Array | None = None
 
 
-def scale_adaptively(
-    ops: Operations, x: Array, ladder: Ladder, limit: float, shifts: bool
-) -> Scaled:
-    """Does no more than the matrices need. Off the host it reads two numbers back."""
-    xp = ops.xp
-    scaled = Scaled(x, ladder.schemes[-1], ops.norm(ops.constant(x)))
-    largest, may_shift = _read_both(
-        ops, scaled.norm, rules.shift_may_halve(ops, _mean_diagonal(ops, x), scaled.norm)
-    )
-    extreme = not largest <= min(limit, 2.0**ladder.headroom)
-    if extreme:
-        _tame(ops, scaled, ladder, limit)
-        largest = math.inf
-    if shifts and (may_shift or largest > rules.CANCELLING_NORM):
-        _shift(ops, scaled)
-        if ops.on_host:
-            largest = ops.read(xp.max(scaled.norm))
-    if not ops.traces_derivatives:
-        scaled.scheme = ladder.scheme_for(largest)
-    if largest > ladder.thetas[-1]:
-        _refine(ops, scaled, ladder, largest)
-    if scaled.squarings is not None:
-        flags = scaled.squarings < 0 if scaled.square_is_zero is None else scaled.square_is_zero
-        most, any_zero = _read_both(ops, xp.abs(scaled.squarings), flags)
-        scaled.most_squarings = int(most)
-        if not any_zero:
-            scaled.square_is_zero = None
-        if not most:
-            scaled.factor = None
-    return scaled
+class Scaling(NamedTuple):
+    """How one call scales its stacks. `limit` is the largest norm that is valid."""
+
+    ops: Operations
+    ladder: Ladder
+    limit: float
+    shifts: bool
+    derivative: bool
+
+    def as_needed(self, x: Array) -> Scaled:
+        """Does no more than the matrices need. Off the host it reads two numbers back."""
+        ops, xp, ladder = self.ops, self.ops.xp, self.ladder
+        norm = ops.norm(ops.constant(x))
+        pattern = pattern_of(ops, x) if self._minds(x) and may_be_notable(ops, x) else None
+        flags = [rules.shift_may_halve(ops, _mean_diagonal(ops, x), norm)]
+        if pattern is not None:
+            flags.append(pattern.is_notable(ops, None if self.derivative else norm))
+        largest, (may_shift, *notable) = _read(ops, norm, flags)
+        needs = self._needs(x, norm, pattern) if pattern is not None and any(notable) else None
+
+        tamed, shift = _Tamed(x, norm), None
+        if not largest <= min(self.limit, self._ordinary(x)):
+            tamed, largest = self._tame(x, norm, largest), math.inf
+        if self.shifts and (may_shift or largest > rules.CANCELLING_NORM):
+            tamed, shift = self._shift(tamed)
+            largest = ops.read(xp.max(tamed.norm)) if ops.on_host else largest
+        choosing = largest
+        if needs is not None and largest <= ladder.thetas[-1]:
+            choosing = ops.read(xp.max(self._choosing(tamed, needs))) if ops.on_host else math.inf
+        scheme = ladder.scheme_for(math.inf if ops.traces_derivatives else choosing)
+        scaled = Scaled(tamed.x, scheme, tamed.valid, shift, squarings=tamed.halvings)
+        if choosing > ladder.thetas[-1]:
+            scaled = self._refine(tamed, shift, needs, largest)
+        if scaled.squarings is None:
+            return scaled
+        zero = scaled.square_is_zero
+        flags = [scaled.squarings < 0 if zero is None else zero]
+        most, (any_zero,) = _read(ops, xp.abs(scaled.squarings), flags)
+        return scaled._replace(
+            most_squarings=int(most),
+            square_is_zero=zero if any_zero else None,
+            factor=scaled.factor if most else None,
+        )
+
+    def within_limit(self, x: Array) -> Scaled:
+        """Does work fixed by the limit, and reads nothing back."""
+        ops, ladder, bound, n = self.ops, self.ladder, self.limit, x.shape[-1]
+        norm = ops.norm(ops.constant(x))
+        # Finite entries cannot add up to more than this.
+        log_bound = ops.precision(x).max_exponent + math.log2(2 * n)
+        log_bound = min(log_bound, math.log2(max(bound, ladder.thetas[-1])))
+        most = math.ceil(log_bound - math.log2(ladder.thetas[-1]))
+        if most <= _UNIFORM_SQUARINGS:
+            top = ops.traces_derivatives or self._minds(x)
+            scheme, valid = ladder.scheme_for(math.inf if top else bound), norm <= bound
+            factor = ops.nan_unless(valid, 2.0**-most, norm)
+            return Scaled(x, scheme, valid, factor=factor, most_squarings=most)
+        tamed = self._tame(x, norm, bound)
+        tamed, shift = self._shift(tamed) if self.shifts else (tamed, None)
+        # The squarings are made in any case, so any matrix may have those that far entries need.
+        return self._refine(tamed, shift, Needs(), bound, most)
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """For every matrix, the norm that chooses its scheme, and its squarings."""
+        norm = self.ops.norm(x)
+        needs = self._needs(x, norm, pattern_of(self.ops, x)) if self._minds(x) else None
+        tamed, shift = self._shift(self._tame(x, norm, math.inf))
+        norm = tamed.norm if needs is None else self._choosing(tamed, needs)
+        return norm, self._refine(tamed, shift, needs, math.inf).squarings
+
+    def _ordinary(self, x: Array) -> float:
+        """The largest norm that needs no taming."""
+        return 2.0 ** min(self.ops.precision(x).bits, self.ladder.headroom)
+
+    def _minds(self, x: Array) -> bool:
+        """Whether the entries off the diagonal have a say."""
+        return self.ladder.entrywise and x.shape[-1] > 1
+
+    def _needs(self, x: Array, norm: Array, pattern: Pattern) -> Needs:
+        ops, (least, least_size) = self.ops, pattern
+        if self.ladder.reach(x.shape[-1], self.derivative):
+            bits = rules.spread_bits(ops, norm, least, ops.precision(x), self.derivative)
+        else:
+            bits = ops.xp.zeros_like(norm)
+        nonnegative = rules.may_turn_negative(norm, least)
+        signs = not ops.is_complex(x) and ops.may_hold(nonnegative)
+        return Needs(least_size, bits, nonnegative if signs else None)
+
+    def _choosing(self, tamed: _Tamed, needs: Needs) -> Array:
+        precision = self.ops.precision(tamed.x)
+        return rules.choosing_norm(self.ops, tamed.norm, needs.least_size, needs.bits, precision)
+
+    def _tame(self, x: Array, norm: Array, largest: float) -> _Tamed:
+        """Turns the matrices that are not finite or over the limit to NaN, and halves the huge."""
+        ops, xp, ladder = self.ops, self.ops.xp, self.ladder
+        reduced = ops.norm(ops.constant(x) * 2.0**-ladder.headroom)
+        valid = xp.isfinite(reduced) & (norm <= self.limit)
+        halvings, most = rules.first_halvings(ops, xp.where(valid, reduced, 0.0)), None
+        # Padé's pivoting does depend on the units.
+        if not (largest <= self._ordinary(x) or ladder.schemes[-1].denominator):
+            most = most_halvings(ops, x, norm, ladder.thetas[-1])
+        halvings = halvings if most is None else xp.minimum(halvings, most)
+        x = x * xp.where(valid, ops.power_of_two(-halvings), math.nan)[:, None, None]
+        return _Tamed(x, _valid_norm(ops, valid, x), valid, halvings, most)
+
+    def _shift(self, tamed: _Tamed) -> tuple[_Tamed, Array | None]:
+        ops, xp, (x, norm, *_) = self.ops, self.ops.xp, tamed
+        mean = _mean_diagonal(ops, x)
+        shifted = ops.add_diagonal(ops.copy(x), -mean[:, None])
+        shifted_norm = ops.norm(ops.constant(shifted))
+        least = xp.min(xp.abs(ops.constant(ops.diagonal(x))), axis=-1)
+        pays = rules.shift_halves(ops, mean, norm, shifted_norm)
+        pays = pays | rules.trace_cancels(ops, mean, norm, least)
+        if not ops.may_hold(pays):
+            return tamed, None
+        x, norm = xp.where(pays[:, None, None], shifted, x), xp.where(pays, shifted_norm, norm)
+        return tamed._replace(x=x, norm=norm), xp.where(pays, mean, xp.zeros_like(mean))
+
+    def _refine(
+        self,
+        tamed: _Tamed,
+        shift: Array | None,
+        needs: Needs | None,
+        largest: float,
+        most: int | None = None,
+    ) -> Scaled:
+        """Forms the square, which every top scheme needs, and settles the squarings by its norm."""
+        ops, xp, ladder, (x, _, valid, first, allowed) = self.ops, self.ops.xp, self.ladder, tamed
+        square = ops.multiply(x, x)
+        square_norm = _valid_norm(ops, valid, square)
+        if largest > rules.CANCELLING_NORM:
+            square, square_norm = _drop_noise(ops, tamed, square, square_norm)
+        scheme, theta = ladder.schemes[-1], ladder.thetas[-1]
+        if needs is not None and (reach := ladder.reach(x.shape[-1], self.derivative)):
+            theta = rules.far_theta(ops, theta, square_norm, needs.bits, scheme.order, reach)
+        more = rules.further_halvings(ops, square_norm, theta)
+        for total in allowed, most:
+            more = more if total is None else xp.minimum(more, total - cast(Array, first))
+        return Scaled(
+            x,
+            scheme,
+            valid,
+            shift,
+            needs and needs.nonnegative,
+            square,
+            square_norm == 0,
+            ops.power_of_two(-more),
+            more if first is None else first + more,
+            most or 0,
+        )
 
 
-def scale_within(ops: Operations, x: Array, ladder: Ladder, limit: float, shifts: bool) -> Scaled:
-    """Does work fixed by `limit`, the bound on the norms, and reads nothing back."""
-    scheme = ladder.schemes[-1] if ops.traces_derivatives else ladder.scheme_for(limit)
-    scaled = Scaled(x, scheme, ops.norm(ops.constant(x)), adaptive=False)
-    # Finite entries cannot add up to more than this.
-    log_bound = ops.precision(x).max_exponent + math.log2(2 * x.shape[-1])
-    log_bound = min(log_bound, math.log2(max(limit, ladder.thetas[-1])))
-    scaled.most_squarings = math.ceil(log_bound - math.log2(ladder.thetas[-1]))
-    if scaled.most_squarings <= _UNIFORM_SQUARINGS:
-        scaled.valid = scaled.norm <= limit
-        scaled.factor = ops.nan_unless(scaled.valid, 2.0**-scaled.most_squarings, scaled.norm)
-        return scaled
-    _tame(ops, scaled, ladder, limit)
-    if shifts:
-        _shift(ops, scaled)
-    _refine(ops, scaled, ladder, limit, scaled.most_squarings)
-    return scaled
-
-
-def survey(ops: Operations, x: Array, ladder: Ladder) -> Scaled:
-    """The `norm` after any shift, and the `squarings`, of every matrix."""
-    scaled = Scaled(x, ladder.schemes[-1], ops.norm(x))
-    _tame(ops, scaled, ladder, math.inf)
-    _shift(ops, scaled)
-    _refine(ops, scaled, ladder, math.inf)
-    return scaled
-
-
-def largest_norm(ops: Operations, blocks: list[Array], ladder: Ladder) -> float:
-    """A bound for the finite matrices of all the blocks, in one read."""
-    xp, ceiling = ops.xp, 2.0**ladder.headroom
-    reduced = xp.concat([ops.norm(ops.constant(x) * (1 / ceiling)) for x in blocks])
-    # The floor covers the norms that underflowed when they were reduced.
-    return max(ops.read(xp.max(xp.where(xp.isfinite(reduced), reduced, 0.0))) * ceiling, 2.0**-60)
-
-
-def _read_both(ops: Operations, sizes: Array, flags: Array) -> tuple[float, bool]:
-    """The largest size and whether any flag is set, in one read from a device."""
+def _read(ops: Operations, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
+    """The largest size, and which flags may be set. A device is read once, and cannot say which."""
     largest = ops.xp.max(sizes)
     if ops.on_host:
-        return ops.read(largest), bool(ops.xp.any(flags))
-    number = ops.read(ops.xp.where(ops.xp.any(flags), -largest, largest))  # the sign is the flag
-    return abs(number), math.copysign(1, number) < 0
+        return ops.read(largest), [*map(ops.may_hold, flags)]
+    either = flags[0] if len(flags) == 1 else flags[0] | flags[1]
+    number = ops.read(ops.xp.where(ops.xp.any(either), -largest, largest))  # the sign is the flag
+    return abs(number), [math.copysign(1, number) < 0] * len(flags)
 
 
 def _mean_diagonal(ops: Operations, x: Array) -> Array:
     return ops.xp.mean(ops.diagonal(ops.constant(x)), axis=-1)
 
 
-def _valid_norm(ops: Operations, scaled: Scaled, x: Array) -> Array:
+def _valid_norm(ops: Operations, valid: Array | None, x: Array) -> Array:
     norm = ops.norm(ops.constant(x))
-    return norm if scaled.valid is None else ops.xp.where(scaled.valid, norm, 0.0)
+    return norm if valid is None else ops.xp.where(valid, norm, 0.0)
 
 
-def _tame(ops: Operations, scaled: Scaled, ladder: Ladder, limit: float) -> None:
-    """Turns the matrices that are not finite or over the limit to NaN, and halves the huge."""
-    xp = ops.xp
-    reduced = ops.norm(ops.constant(scaled.x) * 2.0**-ladder.headroom)
-    scaled.valid = xp.isfinite(reduced) & (scaled.norm <= limit)
-    scaled.squarings = rules.first_halvings(ops, xp.where(scaled.valid, reduced, 0.0))
-    factor = xp.where(scaled.valid, ops.power_of_two(-scaled.squarings), math.nan)
-    scaled.x = scaled.x * factor[:, None, None]
-    scaled.norm = _valid_norm(ops, scaled, scaled.x)
-
-
-def _shift(ops: Operations, scaled: Scaled) -> None:
-    xp = ops.xp
-    mean = _mean_diagonal(ops, scaled.x)
-    shifted = ops.add_diagonal(ops.copy(scaled.x), -mean[:, None])
-    shifted_norm = ops.norm(ops.constant(shifted))
-    least = xp.min(xp.abs(ops.constant(ops.diagonal(scaled.x))), axis=-1)
-    pays = rules.shift_halves(ops, mean, scaled.norm, shifted_norm)
-    pays = pays | rules.trace_cancels(ops, mean, scaled.norm, least)
-    if ops.always_eager and not xp.any(pays):
-        return
-    scaled.x = xp.where(pays[:, None, None], shifted, scaled.x)
-    scaled.norm = xp.where(pays, shifted_norm, scaled.norm)
-    scaled.shift = xp.where(pays, mean, xp.zeros_like(mean))
-
-
-def _refine(
-    ops: Operations, scaled: Scaled, ladder: Ladder, largest: float, most: int | None = None
-) -> None:
-    """Forms the square, which every top scheme needs, and settles the squarings by its norm."""
-    scaled.square = ops.multiply(scaled.x, scaled.x)
-    square_norm = _valid_norm(ops, scaled, scaled.square)
-    if largest > rules.CANCELLING_NORM:
-        square_norm = _drop_noise(ops, scaled, square_norm)
-    scaled.square_is_zero = square_norm == 0
-    more = rules.further_halvings(ops, square_norm, ladder.thetas[-1])
-    if most is not None and scaled.squarings is not None:
-        # Rounding must not ask for a squaring more than will be done.
-        more = ops.xp.minimum(more, most - scaled.squarings)
-    scaled.factor = ops.power_of_two(-more)
-    scaled.squarings = more if scaled.squarings is None else scaled.squarings + more
-
-
-def _drop_noise(ops: Operations, scaled: Scaled, square_norm: Array) -> Array:
-    """Zeroes each square that is nothing but rounding errors, and gives the norms afterwards."""
-    xp, precision = ops.xp, ops.precision(scaled.x)
-    noise = rules.is_rounding_noise(square_norm, scaled.norm, 2 * scaled.norm, precision)
-    if ops.on_host and scaled.adaptive and not xp.any(noise):
-        return square_norm
-    sizes, square = xp.abs(ops.constant(scaled.x)), ops.constant(scaled.square)
+def _drop_noise(
+    ops: Operations, tamed: _Tamed, square: Array, square_norm: Array
+) -> tuple[Array, Array]:
+    """Zeroes each square that is nothing but rounding errors, and its norm."""
+    xp, precision = ops.xp, ops.precision(square)
+    noise = rules.is_rounding_noise(square_norm, tamed.norm, 2 * tamed.norm, precision)
+    if not ops.may_hold(noise):
+        return square, square_norm
+    sizes, fixed = xp.abs(ops.constant(tamed.x)), ops.constant(square)
     diagonal = ops.diagonal(sizes)
     pairs = diagonal[:, :, None] + diagonal[:, None, :]
-    noise = xp.all(rules.is_rounding_noise(xp.abs(square), sizes, pairs, precision), axis=(1, 2))
-    scaled.square = scaled.square - xp.where(noise[:, None, None], square, 0.0)
-    return xp.where(noise, 0.0, square_norm)
+    noise = xp.all(rules.is_rounding_noise(xp.abs(fixed), sizes, pairs, precision), axis=(1, 2))
+    return square - xp.where(noise[:, None, None], fixed, 0.0), xp.where(noise, 0.0, square_norm)

@@ -42,7 +42,7 @@ def repeat_doubling(ops: Operations, scaled: Scaled, double: Doubling, state: St
     squarings, most = scaled.squarings, scaled.most_squarings
     if squarings is None or not most:
         return ops.repeat(most, lambda _, state: double(ops, state), state)
-    if ops.on_host and scaled.adaptive:
+    if ops.on_host:
         return _in_sorted_order(ops, double, state, squarings, most)
 
     def masked(done: Any, state: State) -> State:

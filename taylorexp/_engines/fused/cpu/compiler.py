@@ -95,7 +95,6 @@ def _define_layout(outer: Writer, variant: Variant, lanes: bool, combination: An
     signature = [ADDRESS, ADDRESS, ADDRESS, ir.DoubleType(), WORD, WORD]
     function = outer.define(f"exponentiate_{lanes}", WORD, signature)
     w, (job, plan, workspace, limit, first, stop) = outer.inside(function)
-    identity = w.convert("sitofp", w.load(job + 8 * JOB.index("identity"), WORD), w.real_type)
     m = SimdMachine(
         w,
         variant,
@@ -104,7 +103,7 @@ def _define_layout(outer: Writer, variant: Variant, lanes: bool, combination: An
         plan=plan,
         workspace=workspace,
         limit=w.splat(w.convert("fptrunc", limit, w.real_type)),
-        identity=w.splat(identity),
+        identity=w.as_real(w.load(job + 8 * JOB.index("identity"), WORD)),
     )
     for start in w.count(first, stop, w.width if lanes else 1):
         for member, matrix in enumerate(m.jet("input")):

@@ -17,7 +17,7 @@ from ...._schemes.ladder import Ladder
 from ...._schemes.related import phi_doubling_weights
 from ...._schemes.table import Row, sole_term, terms
 from ...rules import reciprocal_factorial
-from ..machine import Variant
+from ..machine import Settings, Variant, ladder_settings
 
 # The words of a job. `next` is the first matrix that no thread has taken.
 JOB = ("returned", "next", "overflowed", "products", "count", "chunk", "plan", "identity")
@@ -51,7 +51,7 @@ class Geometry(NamedTuple):
 # The plan is the geometry, these, for each rung where its rows start and end, the rows, the places.
 PLAN = (*Geometry._fields, "rungs", "row_words", "phi_rows", "places", "numbers")
 # `numbers` holds these, then each rung's θ. A weight has the same index there as its slot's offset.
-NUMBERS = ("reciprocal_n", "ceiling", "square_above", "theta", "factorial", "factorial_rest")
+NUMBERS = (*Settings._fields[2:], "factorial", "factorial_rest")
 
 
 class Plan(NamedTuple):
@@ -77,7 +77,7 @@ def plan_for(
     row_words = members + 1
 
     words = [0] * (len(PLAN) + 2 * len(ladder.schemes))
-    numbers = [1 / n, 2.0**ladder.headroom, ladder.square_above, ladder.thetas[-1]]
+    numbers = ladder_settings(ladder, variant, n)
     numbers += [*reciprocal_factorial(k, variant.precision), 1.0][:2] + list(ladder.thetas)
     numbers += [0.0] * (len(words) - len(numbers))
 

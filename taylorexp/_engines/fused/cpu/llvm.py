@@ -176,6 +176,12 @@ class Writer:
         first = self.with_lane(0.0, 0, real)
         return self.shuffle(first, first, [0] * self.width)
 
+    def as_real(self, word: Symbol) -> Symbol:
+        return self.splat(self.convert("sitofp", word, self.real_type))
+
+    def lane_numbers(self) -> Symbol:
+        return Symbol(self, ir.Constant(self.vector_type, [*map(float, range(self.width))]))
+
     def load_splat(self, address: Symbol) -> Symbol:
         return self.splat(self.load(address, self.real_type))
 

@@ -6,6 +6,7 @@ matrix, and a number that belongs to the whole matrix is the same in every lane.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -118,11 +119,24 @@ class SimdMachine(Machine):
     def columns(self) -> Iterable[Any]:
         return self.w.count(0, self.geometry.cells)
 
-    def across_cell(self, cell: Symbol) -> Symbol:
+    def off_diagonal(self, x: Any) -> Iterable[Any]:
+        w, n = self.w, self.geometry.n
+        if self.lanes:
+            for i in w.count(1, n):
+                for j in w.count(0, i):
+                    yield from (x[i, j], x[j, i])
+            return
+        for j in self.columns():
+            column = w.lane_numbers() + w.as_real(j * w.width)
+            inside = column < self.settings.n
+            for i in self.rows():
+                yield self.where(inside & ~column.equals(w.as_real(i)), x[i, j], math.inf)
+
+    def across_cell(self, cell: Symbol, combine: Callable[[Symbol, Symbol], Symbol]) -> Symbol:
         distance = 0 if self.lanes else self.w.width // 2
         while distance:
             partners = [lane ^ distance for lane in range(self.w.width)]
-            cell = self.maximum(cell, self.w.shuffle(cell, cell, partners))
+            cell = combine(cell, self.w.shuffle(cell, cell, partners))
             distance //= 2
         return cell
 
@@ -138,8 +152,8 @@ class SimdMachine(Machine):
     def jet(self, name: str) -> list[Any]:
         return self._jet_at(self._offset(name))
 
-    def vector(self) -> Row:
-        return Row(self, self._workspace + self._offset("ones"))
+    def vector(self, name: str) -> Row:
+        return Row(self, self._workspace + self._offset(name))
 
     def multiply(
         self, out: list[Any], left: list[Any], right: list[Any], plus: Jet | None, members: range

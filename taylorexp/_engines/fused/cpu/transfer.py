@@ -167,10 +167,7 @@ class _Stack:
 
     def _lanes(self, count: Symbol, stride: Symbol) -> tuple[list[Any], Symbol]:
         w = self._w
-        numbers: Any = 0.0
-        for lane in range(w.width):
-            numbers = w.with_lane(numbers, lane, w.lane(float(lane), 0))
-        used = numbers < w.splat(w.convert("sitofp", count, w.real_type))
+        used = w.lane_numbers() < w.as_real(count)
         return [w.least(count - 1, lane) * stride for lane in range(w.width)], used
 
 

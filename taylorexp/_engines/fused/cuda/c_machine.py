@@ -12,7 +12,7 @@ from typing import Any
 
 from ...._schemes.ladder import Ladder
 from ...._schemes.table import Row, terms
-from ..machine import Jet, Machine, Settings, Variant
+from ..machine import Jet, Machine, Settings, Variant, ladder_settings
 from ..symbols import Symbol, from_parts, parts_of
 
 _CONDITIONS = {
@@ -94,14 +94,8 @@ class CMachine(Machine):
             *(f"step{k}" for k in range(2, len(ladder.schemes[-1].steps))),
         ]
         self._shared = self._basis[:shared]
-        self.settings = Settings(
-            reciprocal_n=1 / n,
-            limit=Symbol(self, "limit"),
-            ceiling=2.0**ladder.headroom,
-            square_above=ladder.square_above,
-            theta=ladder.thetas[-1],
-            identity=Symbol(self, "identity"),
-        )
+        given = Symbol(self, "limit"), Symbol(self, "identity")
+        self.settings = Settings(*given, *ladder_settings(ladder, variant, n))
 
     def text(self, x: Any) -> str:
         if isinstance(x, Symbol):
@@ -166,6 +160,12 @@ class CMachine(Machine):
 
     columns = rows
 
+    def off_diagonal(self, x: Any) -> Iterator[Any]:
+        for i in self.rows():
+            for j in self.columns():
+                with self._block(f"if ({i} != {j})"):
+                    yield x[i, j]
+
     def jet(self, name: str) -> list[Any]:
         if name not in self._jets:
             self._jets[name] = [
@@ -182,8 +182,8 @@ class CMachine(Machine):
         self.declarations.append(f"real {name}{shape};")
         return Stored(self, name + "[{0}][{1}][{2}]", self.variant.parts)
 
-    def vector(self) -> Stored:
-        name = self._name("vector")
+    def vector(self, name: str) -> Stored:
+        name = self._name(name)
         self.declarations.append(f"real {name}[{self._n}];")
         return Stored(self, name + "[{0}]", 1)
 

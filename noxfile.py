@@ -94,7 +94,7 @@ def derive(session):
 def cuda_sizes(session):
     """Shows that the CUDA kernel serves just the sizes that compile without spills."""
     install(session, "test", "cuda-checks")
-    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/test_cuda_source.py")
+    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/fused/test_cuda.py")
 
 
 @nox.session
@@ -134,6 +134,6 @@ def oldest(session):
     pins = [requirement.replace(">=", "==") for requirement in declared]
     install(session, "cpu-torch")
     session.install(*pins, "hypothesis", "pytest", "python-flint", "scipy")
-    names = "accuracy", "work", "related", "action", "integrate", "gradients", "properties"
-    files = [f"tests/test_{name}.py" for name in names]
+    files = ["tests/functions", "tests/api/test_planning.py", "tests/engines/test_rules.py"]
+    files += ["tests/test_integrate.py", "tests/test_properties.py"]
     pytest(session, "-q", *files, TAYLOREXP_TEST_LIBRARIES="numpy numpy-fused torch")

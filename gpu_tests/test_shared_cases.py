@@ -1,7 +1,28 @@
 """The CPU suite's tests of values and gradients, which here take the GPU's fixtures."""
 
 # ruff: noqa: F401
-from tests.test_accuracy import (
+from tests.backends.test_torch_autograd import (
+    test_gradient_for_upstream_gradients_of_any_size,
+    test_half_precision_trains,
+    test_max_norm_bounds_the_matrix_and_not_its_transpose,
+    test_reduced_precision_settings_change_nothing_and_are_kept,
+    test_second_derivative_at_and_near_zero,
+)
+from tests.engines.test_rules import (
+    test_a_birth_chain_has_poisson_probabilities,
+    test_no_neighbour_matters,
+    test_sparse_patterns_and_tiny_rates_at_any_norm,
+    test_the_gradient_of_a_log_probability,
+    test_the_gradient_of_an_entry,
+    test_units_as_far_apart_as_the_range_allows,
+)
+from tests.functions.test_action import (
+    route,
+    test_a_vector_and_one_time,
+    test_many_times_in_any_order,
+)
+from tests.functions.test_condition import test_condition_number_of_small_matrices
+from tests.functions.test_exponential import (
     test_dense_matrix_whose_square_is_zero,
     test_every_rung_of_every_method,
     test_expm1m_keeps_relative_accuracy,
@@ -11,25 +32,6 @@ from tests.test_accuracy import (
     test_tol_bounds_the_backward_error,
     test_triangular_input_gives_an_exactly_triangular_result,
 )
-from tests.test_action import route, test_a_vector_and_one_time, test_many_times_in_any_order
-from tests.test_entrywise import (
-    test_a_birth_chain_has_poisson_probabilities,
-    test_no_neighbour_matters,
-    test_sparse_patterns_and_tiny_rates_at_any_norm,
-    test_the_gradient_of_a_log_probability,
-    test_the_gradient_of_an_entry,
-    test_units_as_far_apart_as_the_range_allows,
-)
-from tests.test_gradients import (
-    test_gradient_for_upstream_gradients_of_any_size,
-    test_half_precision_trains,
-    test_max_norm_bounds_the_matrix_and_not_its_transpose,
-    test_reduced_precision_settings_change_nothing_and_are_kept,
-    test_second_derivative_at_and_near_zero,
-)
+from tests.functions.test_phi import test_phi_on_singular_tiny_and_stiff_matrices
+from tests.functions.test_trigonometric import test_cosine_and_sine
 from tests.test_integrate import test_every_library_on_a_stack
-from tests.test_related import (
-    test_condition_number_of_small_matrices,
-    test_cosine_and_sine,
-    test_phi_on_singular_tiny_and_stiff_matrices,
-)

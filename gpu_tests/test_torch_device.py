@@ -63,7 +63,7 @@ def test_a_graph_captures_forward_and_backward(tensors, device, n, max_norm):
 
 def test_max_norm_never_synchronises(tensors, device):
     if device == "cpu":
-        pytest.skip("tests/test_device.py counts the reads there")
+        pytest.skip("tests/engines/test_portable.py counts the reads there")
     x = tensors.array(gaussian((9, 4, 4), 30, "float32")).requires_grad_()
     try:
         for mode in "default", "error":  # the first call may check the kernel

@@ -7,6 +7,59 @@ X at every time along a new first axis. ``f`` gives matrices ``(..., n, n)`` of 
 is an array of that library, other than NumPy, then with its 0-d arrays, which can carry a gradient.
 """
 
-from ._api.integrators import double_bracket, fer, isospectral, magnus, munthe_kaas
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ._api.entry import entry
+from ._api.options import check_choice
+from ._engines.request import Array
+from ._integrators.flow import Flow
+from ._integrators.formulas import FER, MAGNUS
+from ._integrators.stepping import double_bracket_generator, linear, nonlinear
 
 __all__ = ["double_bracket", "fer", "isospectral", "magnus", "munthe_kaas"]
+
+
+@entry(1, chunkwise=False)
+def magnus(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+    """X' = f(t) X by the Magnus expansion, of order 2, 4 or 6.
+
+    ``x0`` is as in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
+
+    >>> integrate.magnus(lambda t: [[0.0, 2 * t], [0.0, 0.0]], [0.0, 1.0], [0.0, 3.0]).round(9)
+    array([[0., 1.],
+           [9., 1.]])
+    """
+    check_choice("order", order, tuple(MAGNUS))
+    return linear(MAGNUS[order], f, Flow(x0, times, square=False))
+
+
+@entry(1, chunkwise=False)
+def fer(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+    """X' = f(t) X by the Fer expansion, of order 4. ``x0`` is as for `magnus`."""
+    check_choice("order", order, tuple(FER))
+    return linear(FER[order], f, Flow(x0, times, square=False))
+
+
+@entry(1, chunkwise=False)
+def munthe_kaas(f: Callable[[Any, Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+    """X' = f(t, X) X by Runge–Kutta–Munthe-Kaas, of order 2 or 4. ``x0`` is as for `magnus`."""
+    flow = Flow(x0, times, square=False)
+    return nonlinear(order, partial(flow.sample, f), flow, flow.multiply)
+
+
+@entry(1, chunkwise=False)
+def isospectral(f: Callable[[Any, Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+    """X' = [f(t, X), X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
+    flow = Flow(x0, times, square=True)
+    return nonlinear(order, partial(flow.sample, f), flow, flow.conjugate)
+
+
+@entry(1, chunkwise=False)
+def double_bracket(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+    """X' = [[f(t), X], X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
+    flow = Flow(x0, times, square=True)
+    return nonlinear(order, partial(double_bracket_generator, flow, f), flow, flow.conjugate)

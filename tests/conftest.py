@@ -27,11 +27,11 @@ def engine(request):
 @pytest.fixture
 def products(monkeypatch):
     """A list that gains the number of matrices in each product, on either CPU engine."""
-    from taylorexp._backends.torch.operations import DeviceBackend
-    from taylorexp._engines.fused.cpu.launch import Launch
+    from taylorexp._backends.torch.operations import DeviceOperations
+    from taylorexp._engines.fused.cpu.launch import CpuLaunch
     from taylorexp._engines.fused.cpu.layout import JOB
+    from taylorexp._engines.portable.host import InPlaceOperations
     from taylorexp._engines.portable.operations import Operations
-    from taylorexp._engines.portable.stacked import InPlaceOperations
 
     counted, inside = [], []
 
@@ -47,17 +47,17 @@ def products(monkeypatch):
 
         return wrapper
 
-    for owner in (Operations, InPlaceOperations, DeviceBackend):
+    for owner in (Operations, InPlaceOperations, DeviceOperations):
         monkeypatch.setattr(owner, "multiply", counting(owner.multiply))
-    run, work, jobs = Launch.run, Launch._work, []
+    run, work, jobs = CpuLaunch.start, CpuLaunch._work, []
 
     def counting_run(*arguments):
         overflowed = run(*arguments)
         counted.append(jobs[-1][JOB.index("products")])
         return overflowed
 
-    monkeypatch.setattr(Launch, "_work", lambda self, job: jobs.append(job) or work(self, job))
-    monkeypatch.setattr(Launch, "run", counting_run)
+    monkeypatch.setattr(CpuLaunch, "_work", lambda self, job: jobs.append(job) or work(self, job))
+    monkeypatch.setattr(CpuLaunch, "start", counting_run)
     return counted
 
 

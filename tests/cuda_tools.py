@@ -6,8 +6,10 @@ import subprocess
 
 import numpy as np
 
-from taylorexp._backends.base import WORKING_KINDS
+from taylorexp._backends.numpy import NumPyMemory
 from taylorexp._engines.fused.cuda.source import LARGEST, NAME
+from taylorexp._engines.fused.launch import DeviceMemory
+from taylorexp._engines.request import WORKING_KINDS
 
 # Threads run one after another, which is faithful because the kernel has no barrier.
 PRELUDE = """
@@ -60,14 +62,14 @@ def spilled_bytes(log):
     return sum(map(int, counts))
 
 
-def build_for_cpu(source, folder, flags=()):
+def build_for_cpu(text, folder, flags=()):
     """A stand-in for the compiled kernel: the very same text, run over the grid by a loop."""
-    parameters = re.search(rf"{NAME}\((.*?)\)", source.text, re.DOTALL)[1]
+    parameters = re.search(rf"{NAME}\((.*?)\)", text, re.DOTALL)[1]
     names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
-    library = folder / f"kernel{abs(hash((source, flags)))}.so"
+    library = folder / f"kernel{abs(hash((text, flags)))}.so"
     subprocess.run(
         ["g++", "-x", "c++", "-shared", "-fPIC", "-w", *flags, "-o", library, "-"],
-        input=PRELUDE + source.text + GRID % (parameters, NAME, names),
+        input=PRELUDE + text + GRID % (parameters, NAME, names),
         text=True,
         check=True,
     )
@@ -76,15 +78,14 @@ def build_for_cpu(source, folder, flags=()):
     def kernel(blocks, threads, arguments, first_block=0):
         assert len(arguments) == len(names.split(","))
         values = [C_TYPES[x.dtype.str[1:]](x.item()) for x in arguments]
-        grid(*map(ctypes.c_uint, (first_block, *blocks, *threads)), *values)
+        grid(*map(ctypes.c_uint, (first_block, blocks, threads)), *values)
 
     return kernel
 
 
-def run(launch, *inputs):
-    """As a backend does, but on NumPy's memory."""
-    stacks = [x.reshape(launch.shape) for x in inputs]
-    jet = [np.empty(x.shape, x.dtype) for x in inputs]
-    pairs = zip(stacks, jet, strict=True)
-    launch.run("cpu", [w for x, out in pairs for w in (x.ctypes.data, *x.strides, out.ctypes.data)])
-    return jet
+class PretendDevice(DeviceMemory):
+    describe, allocate = NumPyMemory.describe, NumPyMemory.allocate
+    upload = download = staticmethod(np.asarray)
+
+    def __init__(self, build):
+        self.build = lambda text, name: build(text)

@@ -12,10 +12,9 @@ import torch
 import taylorexp as tx
 from docs.examples import decay_series, driven_qutrit, markov_chain, orthogonal_layer
 from taylorexp import _api
-from taylorexp.bench import _command, _speed
 
 from . import reference
-from .processes import ROOT, output_of, start_python
+from .processes import ROOT
 
 PAGES = [
     path
@@ -66,11 +65,10 @@ def run_doctest(test):
 
 
 def test_docstring_examples():
-    modules = pkgutil.iter_modules(_api.__path__, "taylorexp._api.")
+    modules = [m.name for m in pkgutil.iter_modules(_api.__path__, "taylorexp._api.")]
+    modules = [*map(importlib.import_module, modules), tx.integrate]
     names = {"tx": tx, "integrate": tx.integrate}
-    found = (
-        doctest.DocTestFinder().find(importlib.import_module(m.name), globs=names) for m in modules
-    )
+    found = (doctest.DocTestFinder().find(module, globs=names) for module in modules)
     assert sum(run_doctest(test) for tests in found for test in tests) >= 12
 
 
@@ -78,20 +76,3 @@ def test_docstring_examples():
 def test_manual_examples(page):
     text = page.read_text().replace("```", "\n")
     assert run_doctest(doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0))
-
-
-def test_every_table_of_the_benchmark():
-    output = output_of(start_python("-m", "taylorexp.bench", "--quick"))
-    assert output.count("\n|---") == len(_command._CPU)
-    assert "–" not in output  # the mark of a missing figure
-
-
-def test_the_benchmark_refuses_a_wrong_result(monkeypatch, capsys):
-    monkeypatch.setattr(_speed, "expm", lambda a, **options: tx.expm(a, **options) * 1.001)
-    assert _command.main(["--quick", "--only", "norms"]) == 1
-    assert "off by 1.0e-03" in capsys.readouterr().out
-
-
-def test_the_benchmark_says_when_there_is_no_gpu():
-    process = start_python("-m", "taylorexp.bench", "--device", "cuda", CUDA_VISIBLE_DEVICES="")
-    assert "needs a GPU" in output_of(process, code=2)

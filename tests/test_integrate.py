@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from taylorexp import integrate
-from taylorexp._api.flow import Flow
+from taylorexp._integrators.flow import Flow
 
 from . import reference
 from .cases import gaussian

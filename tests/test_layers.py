@@ -7,7 +7,16 @@ import pytest
 
 from .processes import ROOT
 
-LAYERS = ["bench", "integrate", "_api", "_backends", "_engines", "_schemes"]
+LAYERS = [
+    "bench",
+    "integrate",
+    "_integrators",
+    "_api",
+    "_backends",
+    "_functions",
+    "_engines",
+    "_schemes",
+]
 
 
 def imported_by(path):
@@ -28,5 +37,10 @@ def test_a_layer_imports_only_from_itself_and_those_below(layer):
     own = {name.split(".")[1] for name in names if name.startswith("taylorexp.")}
     assert layer in own
     assert own <= set(LAYERS[LAYERS.index(layer) :])
-    if layer in ("_api", "_schemes", "_engines"):
+    if layer != "_backends":
         assert not {name.partition(".")[0] for name in names} & {"torch", "jax", "dask", "scipy"}
+
+
+def test_no_backend_names_a_function():
+    names = {x for path in (ROOT / "taylorexp/_backends").rglob("*.py") for x in imported_by(path)}
+    assert {x for x in names if "._functions" in x} == {"taylorexp._functions.FUNCTIONS"}

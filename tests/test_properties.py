@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 import taylorexp as tx
 
 from .cases import DTYPES
-from .functions import OF_ONE_STACK
+from .every_function import OF_ONE_STACK
 from .reference import norm, roundoff
 
 seeded = settings(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backends import backend_of
-from .._engines.request import Array, Request
+from .._engines.request import Array
+from .._functions import EXPONENTIAL
 from .entry import entry
-from .operands import batch_shape, check_square, prepare
+from .operands import apply, batch_shape, check_square, prepare
 from .options import Engine, Method, make_request
 
 
@@ -42,7 +42,7 @@ def expm(
         A new array of the library, device, shape and dtype of ``a``. A matrix with a NaN or an
         infinity gives all NaN, and does not affect the others.
     """
-    return _exponential(a, make_request(tol, method, max_norm, engine))
+    return apply(EXPONENTIAL, make_request(tol, method, max_norm, engine), a)
 
 
 @entry(0, compiles=True)
@@ -60,7 +60,7 @@ def expm1m(
     >>> tx.expm1m([[1e-20]])
     array([[1.e-20]])
     """
-    return _exponential(a, make_request(tol, method, max_norm, engine, minus_identity=True))
+    return apply(EXPONENTIAL, make_request(tol, method, max_norm, engine, minus_identity=True), a)
 
 
 @entry(0, 1, compiles=True)
@@ -90,15 +90,7 @@ def expm_frechet(
         raise ValueError(f"shapes {tuple(a.shape)} and {tuple(e.shape)} hold matrices of two sizes")
     if a.ndim != e.ndim or a.shape != e.shape:
         shape = (*batch_shape(a.shape, e.shape), *a.shape[-2:])
-        a, e = backend.xp.broadcast_to(a, shape), backend.xp.broadcast_to(e, shape)
-    value, derivative = operands.deliver(*backend.exponential(operands.widen(request), a, e))
+        a, e = backend.ops.xp.broadcast_to(a, shape), backend.ops.xp.broadcast_to(e, shape)
+    outcome = backend.compute(EXPONENTIAL, operands.widen(request), a, e)
+    value, derivative = operands.deliver(*outcome)
     return value, derivative
-
-
-def _exponential(a: Any, request: Request) -> Array:
-    value = backend_of(a).lone_exponential(request, a)
-    if value is not None:
-        return value
-    operands = prepare(a)
-    outcome = operands.backend.exponential(operands.widen(request), operands.arrays[0])
-    return operands.deliver(*outcome)[0]

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backends import backend_of, library_of, two_libraries
-from .._backends.base import Backend
 from .._backends.numpy import NUMPY
-from .._engines.request import Array, Request
+from .._engines.backend import Backend
+from .._engines.choice import kernel_for
+from .._engines.request import Array, Function, Request
 
 
 class Operands(NamedTuple):
@@ -30,12 +31,9 @@ class Operands(NamedTuple):
         return request._replace(max_norm=request.max_norm * (1 + eps))
 
     def deliver(self, results: list[Array], overflowed: bool) -> list[Array]:
-        backend = self.backend
         if self.dtype != results[0].dtype:
-            rounded = [backend.cast(x, self.dtype) for x in results]
-            if backend.always_eager:
-                pairs = zip(results, rounded, strict=True)
-                overflowed |= any((np.isfinite(x) != np.isfinite(y)).any() for x, y in pairs)
+            rounded = [self.backend.cast(x, self.dtype) for x in results]
+            overflowed |= any(map(self.backend.overflowed_in_cast, results, rounded))
             results = rounded
         if overflowed:
             warn(f"overflow: the result for at least one matrix is too large for {self.dtype}")
@@ -43,14 +41,27 @@ class Operands(NamedTuple):
 
     def deliver_where(self, valid: Array, result: Array) -> Array:
         """The result, but NaN wherever the input was not `valid`."""
-        backend, xp = self.backend, self.backend.xp
-        if backend.always_eager and np.all(valid):
-            return self.deliver([result], not np.isfinite(result).all())[0]
-        overflowed = backend.always_eager and bool((valid & ~np.isfinite(result)).any())
-        # Multiplying, unlike selecting, makes the gradient NaN too.
-        mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), float("nan"))
-        with backend.guard(result):
-            return self.deliver([xp.reshape(result * mark, result.shape)], overflowed)[0]
+        ops, xp = self.backend.ops, self.backend.ops.xp
+        overflowed = ops.overflowed(result, valid)
+        with ops.guard(result):
+            if ops.may_hold(~valid):
+                # Multiplying, unlike selecting, makes the gradient NaN too.
+                mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), float("nan"))
+                result = xp.reshape(result * mark, result.shape)
+            return self.deliver([result], overflowed)[0]
+
+
+def apply(function: Function, request: Request, a: Any) -> Array:
+    """The whole of a call on one stack."""
+    backend = backend_of(a)
+    # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
+    if backend.is_plain(a) and len(shape := a.shape) == 2 and shape[0] == shape[1]:
+        kernel = kernel_for(function, request, backend.memory, a, 1)
+        if kernel and not (outcome := kernel.run((a,)))[1]:
+            return outcome[0][0]
+    operands = prepare(a)
+    outcome = backend.compute(function, operands.widen(request), operands.arrays[0])
+    return operands.deliver(*outcome)[0]
 
 
 def prepare(a: Any, *others: Any) -> Operands:
@@ -73,7 +84,7 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
     if not isinstance(numbers, (float, int, complex, list, tuple, range, np.generic)):
         return prepare(a, *others, numbers)
     backend, arrays, dtype = prepare(a, *others)
-    xp, device = backend.xp, backend.device(arrays[0])
+    xp, device = backend.ops.xp, backend.ops.device(arrays[0])
     if not isinstance(numbers, (list, tuple, range, np.generic)):
         is_complex = isinstance(numbers, complex)
     elif any(
@@ -86,7 +97,7 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
             numbers = [float(x) if isinstance(x, int) else x for x in numbers]
         values = NUMPY.accept(numbers)
         numbers, is_complex = values.tolist(), values.dtype.kind == "c"
-    if is_complex and not backend.is_complex(arrays[0]):
+    if is_complex and not backend.ops.is_complex(arrays[0]):
         dtype = xp.complex64 if arrays[0].dtype == xp.float32 else xp.complex128
         arrays = [backend.cast(x, dtype) for x in arrays]
         dtype = arrays[0].dtype
@@ -100,9 +111,8 @@ def accept_beside(backend: Backend, first: Array, other: Any) -> Array:
     if type(other) is not type(first) and library_of(other) != backend.name:
         raise two_libraries(backend.name, library_of(other))
     other = backend.accept(other)
-    if backend.device(first) != backend.device(other):
-        places = f"{backend.device(first)} and {backend.device(other)}"
-        raise ValueError(f"the arrays are on two devices, {places}")
+    if (here := backend.ops.device(first)) != (there := backend.ops.device(other)):
+        raise ValueError(f"the arrays are on two devices, {here} and {there}")
     return other
 
 
@@ -128,11 +138,6 @@ def batch_shape(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:
     if any(p != 1 and q != 1 and p != q for p, q in zip(x, y, strict=True)):
         raise ValueError(f"shapes {tuple(first)} and {tuple(second)} do not broadcast")
     return tuple(q if p == 1 else p for p, q in zip(x, y, strict=True))
-
-
-def all_finite(backend: Backend, x: Array) -> Array:
-    """For each matrix, with two axes of length one."""
-    return backend.xp.all(backend.xp.isfinite(x), axis=(-2, -1), keepdims=True)
 
 
 def warn(message: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .._engines.portable.scaling import Scaling
 from .._engines.request import Array
+from .._functions import EXPONENTIAL
 from .._schemes.ladder import METHODS
 from .._schemes.thresholds import pade_series, taylor_series
 from .entry import entry
@@ -39,14 +40,15 @@ def plan(a: Any, /, *, tol: float | None = None, method: Method = "auto") -> _Pl
     """
     request = make_request(tol, method)
     backend, (a,), _ = prepare(a)
-    xp, batch, n = backend.xp, a.shape[:-2], a.shape[-1]
-    ladder = request.ladder(backend.precision(a))
+    ops = backend.ops
+    xp, batch, n = ops.xp, a.shape[:-2], a.shape[-1]
+    ladder = EXPONENTIAL.ladder(request, ops.precision(a))
     if 0 in a.shape:
-        norm = squarings = xp.zeros(batch, dtype=xp.float32, device=backend.device(a))
+        norm = squarings = xp.zeros(batch, dtype=xp.float32, device=ops.device(a))
     else:
-        stack = xp.reshape(backend.constant(a), (math.prod(batch), n, n))
-        with backend.guard(a):
-            needs = Scaling(backend, ladder, math.inf, shifts=True, derivative=False).survey(stack)
+        stack = xp.reshape(ops.constant(a), (math.prod(batch), n, n))
+        with ops.guard(a):
+            needs = Scaling(ops, ladder, math.inf, shifts=True, derivative=False).survey(stack)
         norm, squarings = (xp.reshape(x, batch) for x in needs)
 
     order, cost = (
@@ -55,7 +57,7 @@ def plan(a: Any, /, *, tol: float | None = None, method: Method = "auto") -> _Pl
     for scheme, below in zip(ladder.schemes[1:], ladder.thetas, strict=False):
         order = xp.where(norm > below, float(scheme.order), order)
         cost = xp.where(norm > below, float(scheme.cost), cost)
-    whole = xp.arange(0, device=backend.device(a)).dtype
+    whole = xp.arange(0, device=ops.device(a)).dtype
     products = xp.asarray(cost + squarings)
     products = products if ladder.schemes[-1].denominator else xp.astype(products, whole)
     return _Plan(xp.astype(order, whole), xp.astype(squarings, whole), products)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-from .._engines.portable import polynomials
 from .._engines.portable.driver import blockwise
 from .._engines.request import Array, Outcome
+from .._functions import polynomials
 from .entry import entry
-from .operands import Operands, all_finite, prepare, prepare_with_numbers
+from .operands import Operands, prepare, prepare_with_numbers
 from .options import whole_number
 
 _MOST_BITS = 1024
@@ -29,7 +28,7 @@ def polyvalm(coefficients: Any, a: Any, /) -> Array:
         a: Square matrices, of shape ``(..., n, n)``.
     """
     operands = prepare_with_numbers(a, numbers=coefficients)
-    xp, coefficients = operands.backend.xp, operands.arrays[1]
+    xp, coefficients = operands.backend.ops.xp, operands.arrays[1]
     if coefficients.ndim != 1:
         raise ValueError(f"coefficients must have one axis, got shape {tuple(coefficients.shape)}")
     finite = xp.all(xp.isfinite(coefficients))
@@ -52,12 +51,6 @@ def geometric_sum(a: Any, k: int, /) -> Array:
 
 
 def _apply(operands: Operands, function: Callable[..., Array], argument: Any, finite: Any) -> Array:
-    backend, a = operands.backend, operands.arrays[0]
-    if 0 in a.shape:
-        return operands.deliver([0 * a], False)[0]
-    with backend.guard(a):
-        stack = backend.xp.reshape(a, (math.prod(a.shape[:-2]), *a.shape[-2:]))
-        ops = backend.best_for(*operands.arrays)
-        (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [stack])
-    valid = all_finite(backend, a) & finite
-    return operands.deliver_where(valid, backend.xp.reshape(value, a.shape))
+    ops, a = operands.backend.ops_for(*operands.arrays), operands.arrays[0]
+    (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
+    return operands.deliver_where(ops.all_finite(a) & finite, value)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from .._engines.portable.trigonometric import cosine, sine
-from .._engines.request import Array, Outcome
+from .._engines.request import Array
+from .._functions import COSINE, EXPONENTIAL, PHI, SINE
 from .entry import entry
-from .operands import prepare
+from .operands import apply
 from .options import Engine, make_request, whole_number
 
 # Past this, 1/k! is not a normal number even in double precision.
@@ -23,7 +22,7 @@ def cosm(a: Any, /, *, max_norm: float | None = None) -> Array:
     array([[1., 0.],
            [0., 1.]])
     """
-    return _trigonometric(cosine, a, max_norm)
+    return apply(COSINE, make_request(None, "auto", max_norm), a)
 
 
 @entry(0)
@@ -33,7 +32,7 @@ def sinm(a: Any, /, *, max_norm: float | None = None) -> Array:
     >>> tx.sinm([[1e-9]])
     array([[1.e-09]])
     """
-    return _trigonometric(sine, a, max_norm)
+    return apply(SINE, make_request(None, "auto", max_norm), a)
 
 
 @entry(0)
@@ -46,15 +45,5 @@ def phim(a: Any, k: int, /, *, max_norm: float | None = None, engine: Engine = "
     array([[0.5]])
     """
     k = whole_number("k", k, 0, _HIGHEST_PHI)
-    operands = prepare(a)
-    request = operands.widen(make_request(None, "auto", max_norm, engine))
-    backend, (a,), _ = operands
-    outcome = backend.phi(request, a, k) if k else backend.exponential(request, a)
-    return operands.deliver(*outcome)[0]
-
-
-def _trigonometric(function: Callable[..., Outcome], a: Any, max_norm: float | None) -> Array:
-    operands = prepare(a)
-    request = operands.widen(make_request(None, "auto", max_norm))
-    backend, (a,), _ = operands
-    return operands.deliver(*function(backend.best_for(a), request.max_norm, a))[0]
+    request = make_request(None, "auto", max_norm, engine)._replace(k=k)
+    return apply(PHI if k else EXPONENTIAL, request, a)

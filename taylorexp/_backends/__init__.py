@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import sys
+from functools import cache
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from .base import Backend
+from .._engines.backend import Backend
+from .._engines.portable.host import HostOperations
+from .._engines.portable.operations import Operations
 from .numpy import NUMPY
 
 
@@ -38,11 +41,18 @@ def backend_of(x: Any) -> Backend:
     if compat.is_dask_array(x):
         raise TypeError("this argument cannot be a Dask array; load it with .compute()")
     if compat.is_cupy_array(x):
-        from .cupy import CUPY
+        from .cupy import backend_on
 
-        return CUPY
+        return backend_on(x.device.id)
     if compat.is_jax_array(x):
         from .jax import JAX
 
         return JAX
-    return Backend.for_array(x)
+    # The standard cannot say where a device is, so only this name is taken for the host.
+    return _standard(compat.array_namespace(x), "cpu" in str(compat.device(x)).lower())
+
+
+@cache
+def _standard(xp: Any, on_host: bool) -> Backend:
+    name = xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+    return Backend(name, HostOperations(xp) if on_host else Operations(xp))

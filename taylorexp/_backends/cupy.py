@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from .._engines.fused.cuda.launch import Launch
-from .._engines.fused.machine import Task
-from .._engines.request import Array, Outcome
-from .base import Backend
+from .._engines.backend import Backend
+from .._engines.fused.launch import DeviceMemory
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 from .held_setting import HeldSetting, Undo
 
 # CuPy has no public switch for what CUPY_TF32 turns on. Without these names, this import fails.
@@ -37,11 +38,10 @@ class CuPyBackend(Backend):
         dtype = cupy.result_type(*(x.dtype for x in arrays))
         return np.dtype(np.float64) if dtype.kind in "biu" else dtype
 
+
+class CuPyOperations(Operations):
     def guard(self, like: Array) -> AbstractContextManager[Any]:
         return _NO_TF32
-
-    def read_all(self, x: Array) -> np.ndarray:
-        return np.array(x.tolist())
 
     def power_of_two(self, exponent: Array) -> Array:
         # CuPy's exp2 is pow, which need not be exact.
@@ -62,26 +62,23 @@ class CuPyBackend(Backend):
             return sum(outer, next(outer))
         return super().product(left, right)
 
-    def kernel(self, task: Task) -> Any:
-        return Launch(task)
 
-    def launch(self, kernel: Any, a: Array, e: Array | None) -> Outcome:
-        kernel.compile_and_check(a.device.id, self._both_engines)
-        return Outcome(self._run(kernel, *([a] if e is None else [a, e])))
+class CuPyMemory(DeviceMemory):
+    def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
+        stack = x.reshape(shape)
+        return stack, stack.data.ptr, stack.strides
 
-    def _run(self, kernel: Launch, *inputs: Array) -> list[Array]:
-        # A copy made by reshape is freed to this stream's pool, so it lasts until the kernel ends.
-        stacks = [x.reshape(kernel.shape) for x in inputs]
-        jet = [cupy.empty(x.shape, x.dtype) for x in inputs]
-        pairs = zip(stacks, jet, strict=True)
-        words = [word for x, out in pairs for word in (x.data.ptr, *x.strides, out.data.ptr)]
-        kernel.run(inputs[0].device.id, words)
-        return jet
+    def allocate(self, like: Array) -> tuple[Array, int]:
+        out = cupy.empty(like.shape, like.dtype)
+        return out, out.data.ptr
 
-    def _both_engines(self, kernel: Launch, *samples: np.ndarray) -> list[list[np.ndarray]]:
-        inputs = [cupy.asarray(x) for x in samples]
-        jets = self._run(kernel, *inputs), self.exponential(kernel.task.request, *inputs).jet
-        return [[x.get() for x in jet] for jet in jets]
+    upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)
+
+    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
+        kernel = cupy.RawKernel(text, name)
+        return lambda blocks, threads, arguments: kernel((blocks,), (threads,), arguments)
 
 
-CUPY = CuPyBackend(xp)
+@cache
+def backend_on(device: int) -> Backend:
+    return CuPyBackend("cupy", CuPyOperations(xp), CuPyMemory())

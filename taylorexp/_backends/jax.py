@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engines.portable.operations import State
+from .._engines.backend import Backend
+from .._engines.portable.operations import Operations, State
 from .._engines.request import Array, UnreadableError
-from .base import Backend
 
 
 class JaxBackend(Backend):
+    def real_dtype(self, dtype: Any) -> Any:
+        return jnp.finfo(dtype).dtype
+
+
+class JaxOperations(Operations):
     traces_derivatives = True
 
     def device(self, x: Array) -> Any:
@@ -36,12 +41,9 @@ class JaxBackend(Backend):
 
     def read_all(self, x: Array) -> np.ndarray:
         try:
-            return np.array(np.asarray(self.constant(x)).tolist())
+            return super().read_all(np.asarray(self.constant(x)))
         except jax.errors.TracerArrayConversionError as error:
             raise UnreadableError("jax.jit or jax.vmap") from error
-
-    def real_dtype(self, dtype: Any) -> Any:
-        return jnp.finfo(dtype).dtype
 
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         # Unrolling a long run would take minutes to compile.
@@ -54,4 +56,4 @@ class JaxBackend(Backend):
         return jnp.ldexp(jnp.ones_like(exponent), exponent.astype(jnp.int32))
 
 
-JAX = JaxBackend(jnp)
+JAX = JaxBackend("jax", JaxOperations(jnp))

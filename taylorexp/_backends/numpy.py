@@ -4,40 +4,30 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from ctypes import addressof, c_char
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from .._engines.fused.machine import Task
-from .._engines.portable.stacked import InPlaceOperations
-from .._engines.request import Array, Outcome, Request
-from .._engines.threads import share, thread_limit
+from .._engines.backend import Backend
+from .._engines.fused.launch import HostMemory
+from .._engines.portable.host import InPlaceOperations
+from .._engines.request import WORKING_KINDS, Array
+from .._engines.threads import thread_limit
 from .._schemes.table import Row
-from .base import WORKING_KINDS, Backend
 
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
 _view: Any = c_char.from_buffer
 
 
-class NumPyBackend(InPlaceOperations, Backend):
-    name = "numpy"
+class NumPyBackend(Backend):
     working_dtypes = frozenset(map(np.dtype, WORKING_KINDS))
-    always_eager = True
-    batch_last_up_to = 4
 
-    def __init__(self) -> None:
-        pass
-
-    @cached_property
-    def xp(self) -> Any:
-        # Importing this takes longer than importing NumPy, and the fused engine does without.
-        import array_api_compat.numpy
-
-        return array_api_compat.numpy
+    def is_plain(self, x: Any) -> bool:
+        return type(x) is np.ndarray and x.dtype in self.working_dtypes
 
     def accept(self, x: Any) -> Array:
         if type(x) is not np.ndarray:
@@ -56,9 +46,6 @@ class NumPyBackend(InPlaceOperations, Backend):
         target = "complex128" if dtype.kind == "c" else "float64"
         raise TypeError(f"dtype {dtype} is not supported; convert with .astype(numpy.{target})")
 
-    def device(self, x: Array) -> Any:
-        return "cpu"
-
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
         dtype = np.result_type(*(x.dtype for x in arrays))
         return np.dtype(np.float64) if dtype.kind in "biu" else dtype.newbyteorder("=")
@@ -75,8 +62,45 @@ class NumPyBackend(InPlaceOperations, Backend):
     def real_dtype(self, dtype: Any) -> Any:
         return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
 
-    def read_all(self, x: Array) -> np.ndarray:
-        return x.astype(complex if x.dtype.kind == "c" else float)
+    def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
+        return self.ops.overflowed(rounded, np.isfinite(x))
+
+
+class NumPyMemory(HostMemory):
+    def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
+        stack = x.reshape(shape)
+        try:
+            # This takes a third of the time of `.ctypes`, which shows on a lone small matrix.
+            return stack, addressof(_view(stack)), stack.strides
+        except TypeError:  # read-only or not contiguous
+            return stack, stack.ctypes.data, stack.strides
+
+    def allocate(self, like: Array) -> tuple[Array, int]:
+        out = np.empty(like.shape, like.dtype)
+        return out, addressof(_view(out))
+
+
+class NumPyOperations(InPlaceOperations):
+    batch_last_up_to, block_bytes = 4, 2**19
+
+    def __init__(self) -> None:
+        pass
+
+    @cached_property
+    def xp(self) -> Any:
+        # Importing this takes longer than importing NumPy, and the fused engine does without.
+        import array_api_compat.numpy
+
+        return array_api_compat.numpy
+
+    def device(self, x: Array) -> Any:
+        return "cpu"
+
+    def overflowed(self, result: Array, valid: Array | None) -> bool:
+        finite = np.isfinite(result)
+        if valid is not None and not finite.all():
+            finite |= ~valid.reshape(valid.shape + (1,) * (result.ndim - valid.ndim))
+        return not finite.all()
 
     def stack(self, arrays: Sequence[Array]) -> Array:
         """With the batch axes last in memory, where `matmul` gains by that."""
@@ -94,42 +118,9 @@ class NumPyBackend(InPlaceOperations, Backend):
     def adjoint(self, x: Array) -> Array:
         return x.swapaxes(-1, -2).conj()
 
-    def fused_gains(self, count: int, n: int) -> bool:
-        return _fused().gains(count, n)
-
-    def kernel(self, task: Task) -> Any:
-        return _fused().Launch(task)
-
-    def launch(self, kernel: Any, a: Array, e: Array | None) -> Outcome:
-        words, value, _stack = _operand(kernel, a)
-        if e is None:
-            return Outcome([value], kernel.run(words, thread_limit))
-        more_words, derivative, _direction = _operand(kernel, e)
-        return Outcome([value, derivative], kernel.run(words + more_words, thread_limit))
-
-    def lone_exponential(self, request: Request, a: Any) -> Array | None:
-        kernel = type(a) is np.ndarray and self.lone_kernel(request, a.shape, a.dtype)
-        if not kernel:
-            return None
-        words, value, _stack = _operand(kernel, a)
-        return None if kernel.run(words, thread_limit) else value
-
-    def block_bytes(self, n: int) -> int:
-        return 2**19
-
-    def for_each(self, work: Callable[[int], None], starts: range, n: int) -> None:
+    def threads(self, blocks: int, n: int) -> int:
         """NumPy lets go of the GIL, so threads can take the blocks where BLAS will not share."""
-        remaining = iter(starts)
-
-        def next_block() -> bool:
-            start = next(remaining, None)
-            if start is not None:
-                with np.errstate(all="ignore"):
-                    work(start)
-            return start is not None
-
-        parallel = len(starts) > 1 and n**3 <= _SERIAL_PRODUCT
-        share(next_block, min(len(starts), thread_limit()) if parallel else 1)
+        return min(blocks, thread_limit()) if blocks > 1 and n**3 <= _SERIAL_PRODUCT else 1
 
     def power_of_two(self, exponent: Array) -> Array:
         return np.ldexp(np.ones_like(exponent), exponent.astype(np.intc))
@@ -209,21 +200,4 @@ def _tiny_product(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
-def _fused() -> Any:
-    from .._engines.fused.cpu import launch  # it would double the time of `import taylorexp`
-
-    return launch
-
-
-def _operand(kernel: Any, x: Array) -> tuple[list[int], Array, Array]:
-    """A kernel's words, its output, and the stack that it reads: that may be a copy, to keep."""
-    stack, out = x.reshape(kernel.shape), np.empty(x.shape, x.dtype)
-    try:
-        # This takes a third of the time of `.ctypes`, which shows on a lone small matrix.
-        address = addressof(_view(stack))
-    except TypeError:  # read-only or not contiguous
-        address = stack.ctypes.data
-    return [address, *stack.strides, addressof(_view(out))], out, stack
-
-
-NUMPY = NumPyBackend()
+NUMPY = NumPyBackend("numpy", NumPyOperations(), NumPyMemory())

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from .._schemes.ladder import Ladder, Precision, ladder_for
+from .._schemes.ladder import DOUBLE, SINGLE, Ladder, Precision
 
 # The Array API has no type of its own yet.
 Array: TypeAlias = Any
 
 ENGINES = ("auto", "portable", "fused")
+# The precision and the number of real parts of each dtype that the engines work in.
+WORKING_KINDS = {
+    "float32": (SINGLE, 1),
+    "float64": (DOUBLE, 1),
+    "complex64": (SINGLE, 2),
+    "complex128": (DOUBLE, 2),
+}
 
 
 class Request(NamedTuple):
@@ -18,13 +26,38 @@ class Request(NamedTuple):
     max_norm: float | None = None
     engine: str = "auto"
     minus_identity: bool = False
+    k: int = 0  # of φ_k
 
-    def ladder(self, precision: Precision) -> Ladder:
-        return ladder_for(self.method, precision, self.tol)
+
+class Function:
+    """A function that is computed by scaling, for every engine and library.
+
+    `steps(ops, request, scaled, *directions)` is the portable engine's part, and `body(machine)`
+    the kernels'. Each gives a jet, and for each member which matrices had valid input (None: all).
+    A function has a `derivative` if both take a direction. It then gets PyTorch's operator, whose
+    arguments are the `options` of the request; saved programs name them, so only add to the end.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        ladder: Callable[[Request, Precision], Ladder],
+        steps: Callable[..., tuple[list[Array], list[Array | None]]],
+        body: Callable[[Any], tuple[list[Any], list[Any]]] | None = None,
+        *,
+        shifts: bool = False,
+        derivative: bool = False,
+        options: tuple[str, ...] = (),
+    ) -> None:
+        self.name, self.ladder, self.steps, self.body = name, ladder, steps, body
+        self.shifts, self.derivative, self.options = shifts, derivative, options
+
+    def __repr__(self) -> str:
+        return self.name
 
 
 class Outcome(NamedTuple):
-    """`jet` is exp(A), then L(A, E) if a direction was given.
+    """`jet` is f(A), then L(A, E) if a direction was given.
 
     `overflowed` says that valid input gave a result that is not finite. An engine that would have
     to read from a device to know leaves it False.

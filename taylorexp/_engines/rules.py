@@ -185,12 +185,6 @@ def released_ones(m: Arithmetic, diagonal: Array, ones: Array) -> Array:
     return m.zero_unless(has_decayed(m, diagonal), ones)
 
 
-def reciprocal_factorial(k: int, precision: Precision) -> list[float]:
-    """Factors of 1/k!: two where one would underflow though φ_k need not."""
-    whole = math.factorial(k)
-    return [1 / whole] if whole.bit_length() < precision.max_exponent - 2 else [whole**-0.5] * 2
-
-
 def direction_scales(
     m: Arithmetic, size: Array, precision: Precision, differentiated: bool = False
 ) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 from . import baselines, taylor
-from .table import SQUARE, Scheme
+from .table import SQUARE, Row, Scheme
 from .thresholds import far_entry_reach, scheme_series
 
 METHODS = ("auto", "bader-blanes-casas", "paterson-stockmeyer", "pade")
@@ -48,6 +48,8 @@ class Ladder(NamedTuple):
     thetas: tuple[float, ...]
     headroom: int
     entrywise: bool = False
+    doubling: tuple[Row, ...] = ()  # sums of the scheme's results, for a function's own doubling
+    factors: tuple[float, ...] = ()  # of its result
 
     @property
     def square_above(self) -> float:

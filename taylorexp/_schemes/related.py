@@ -69,7 +69,14 @@ def phi_ladder(k: int, precision: Precision) -> Ladder:
     for j in range(k, 0, -1):
         steps.append(Step(f"phi{j - 1}", {"A": Fraction(1, j)}, {steps[-1].name: 1}, {"I": 1}))
     theta = taylor_series(degree + 1).threshold(2.0**-precision.bits)
-    return Ladder((Scheme(degree + 1, steps),), (theta,), precision.headroom, entrywise=True)
+    rows = [(0.0,) * (len(steps) - j) + (*phi_doubling_weights(j)[::-1],) for j in range(k, 0, -1)]
+    # 1/k! is two factors where one would underflow, though φ_k need not.
+    whole = math.factorial(k)
+    factors = (
+        (1 / whole,) if whole.bit_length() < precision.max_exponent - 2 else (whole**-0.5,) * 2
+    )
+    scheme = Scheme(degree + 1, steps)
+    return Ladder((scheme,), (theta,), precision.headroom, True, tuple(rows), factors)
 
 
 def phi_doubling_weights(j: int) -> list[float]:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from ..._engines.portable.phi import phi
-from ..._engines.request import Array, NoKernelError, Outcome, Request, UnreadableError
-from ..base import Backend
+from ..._engines.backend import Backend
+from ..._engines.portable import driver
+from ..._engines.portable.operations import Operations
+from ..._engines.request import WORKING_KINDS, Array, Function, NoKernelError, Outcome, Request
 from . import autograd, private
-from .operations import HOST, DeviceBackend, compute, is_lazy, resolved
+from .memory import HOST_MEMORY
+from .operations import HOST, RECORDED
 
 _HALF = {
     torch.float16: torch.float32,
@@ -21,11 +22,14 @@ _HALF = {
 }
 
 
-class TorchBackend(DeviceBackend):
-    """Only differentiable operations. Nothing here may stop `torch.compile` from tracing it."""
+class TorchBackend(Backend):
+    """Nothing here may stop `torch.compile` from tracing it."""
 
-    name = "torch"
-    traces_derivatives = True
+    working_dtypes = tuple(getattr(torch, name) for name in WORKING_KINDS)
+
+    def is_plain(self, x: Any) -> bool:
+        dense = _is_unwatched(x) and x.layout is torch.strided and not x.is_nested
+        return dense and x.dtype in self.working_dtypes and not autograd.is_lazy(x)
 
     def accept(self, x: Any) -> Array:
         if x.is_nested:
@@ -58,63 +62,29 @@ class TorchBackend(DeviceBackend):
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else x.to(dtype)
 
-    def constant(self, x: Array) -> Array:
-        return x.detach()
-
     def real_dtype(self, dtype: Any) -> Any:
         return dtype.to_real()
 
-    def read(self, x: Array) -> float:
-        if x.is_meta or private.is_batched_or_fake(x) or torch.jit.is_tracing():
-            raise UnreadableError("torch.vmap, torch.export, torch.jit.trace or on meta tensors")
-        return float(x.detach())
+    def ops_for(self, *arrays: Array) -> Operations:
+        return HOST if all(self.is_plain(x) and not x.requires_grad for x in arrays) else RECORDED
 
-    def read_all(self, x: Array) -> np.ndarray:
-        if private.is_transformed():
-            self.read(x[0].real)
-            return super().read_all(x.detach())
-        return np.array(x.tolist())
-
-    def best_for(self, *arrays: Array) -> Backend:
-        plain = all(_is_plain(x) and not (x.requires_grad or is_lazy(x)) for x in arrays)
-        return HOST if plain else self
-
-    def product(self, left: Array, right: Array) -> Array:
-        return left @ right if left.is_cpu else super().product(left, right)
-
-    def identity(self, like: Array) -> Array:
-        # torch.eye is traced as a write to a view, which torch.func.linearize loses.
-        index = torch.arange(like.shape[-1], device=like.device)
-        return (index[:, None] == index).to(like.dtype)
-
-    def unstack(self, x: Array) -> Sequence[Array]:
-        return x.unbind()  # array-api-compat's has no rule for vmap
-
-    def add_diagonal(self, x: Array, values: Array | float) -> Array:
-        return Backend.add_diagonal(self, x, values)
-
-    def phi(self, request: Request, a: Array, k: int) -> Outcome:
-        if _is_plain(a):
-            return HOST.phi(request, resolved(a), k)
+    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+        if all(map(_is_unwatched, inputs)):
+            return Outcome(autograd.run_engine(function, request, inputs))
+        if function.derivative:
+            directions = None, *inputs[1:]
+            return Outcome([self.derivative(function, request, inputs[0], e) for e in directions])
         if request.engine == "fused":
-            raise NoKernelError(
-                "the fused kernel for phim serves only CPU tensors with no gradient"
-            )
-        return phi(self, request, a, k)
+            raise NoKernelError("this function's kernel serves only CPU tensors with no gradient")
+        return driver.run(RECORDED, function, request, inputs)
 
-    def exponential(self, request: Request, a: Array, e: Array | None = None) -> Outcome:
-        if _is_plain(a) and (e is None or _is_plain(e)):
-            return compute(request, a, e)
-        derivatives = [] if e is None else [_apply(request, a, e)]
-        return Outcome([_apply(request, a, None), *derivatives])
+    def derivative(self, function: Function, request: Request, a: Array, e: Array | None) -> Array:
+        """With no direction, the value."""
+        if torch.compiler.is_dynamo_compiling():
+            from .traced import apply
 
-    def lone_exponential(self, request: Request, a: Any) -> Array | None:
-        if _is_plain(a) and a.layout is torch.strided and not (a.is_nested or is_lazy(a)):
-            return HOST.lone_exponential(request, a)
-        return None
-
-    def derivative(self, request: Request, a: Array, e: Array) -> Array:
-        return _apply(request, a, e)
+            return apply(a, e, function.name, *request)
+        return autograd.Differentiable.apply(a, e, autograd.Call(function.name, request))
 
 
 def outside_the_compiler(function: Any) -> Any:
@@ -124,7 +94,7 @@ def outside_the_compiler(function: Any) -> Any:
     return torch.compiler.disable(function, reason="only expm, expm1m and expm_frechet compile")
 
 
-def _is_plain(x: Array) -> bool:
+def _is_unwatched(x: Array) -> bool:
     """Whether nothing in PyTorch is watching, so that the dispatcher's cost can be spared."""
     return not (
         torch.compiler.is_compiling()
@@ -135,12 +105,4 @@ def _is_plain(x: Array) -> bool:
     )
 
 
-def _apply(request: Request, a: Array, e: Array | None) -> Array:
-    if torch.compiler.is_dynamo_compiling():
-        from .traced import exponential
-
-        return exponential(a, e, *request)
-    return autograd.Exponential.apply(a, e, request)
-
-
-TORCH = TorchBackend()
+TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)

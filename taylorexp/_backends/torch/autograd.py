@@ -1,4 +1,4 @@
-"""One operator, exp(A) or with a direction L(A, E), and its rules for every kind of derivative.
+"""The operator of each function with a derivative, f(A) or L(A, E), and its rules for autograd.
 
 The operator is what `torch.compile` and `torch.export` record. The Function in front of it is what
 `torch.func` can transform. Both give derivatives by calling the Function again.
@@ -6,34 +6,41 @@ The operator is what `torch.compile` and `torch.export` record. The Function in 
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch.autograd import forward_ad
 
-from ..._engines import rules
-from ..._engines.request import Array, Request
+from ..._engines import backend, rules
+from ..._engines.request import Array, Function, Request
+from ..._functions import FUNCTIONS
 from . import private
-from .operations import DEVICE, compute
+from .memory import HOST_MEMORY, memory_on
+from .operations import DEVICE, HOST
 
 _LIBRARY = torch.library.Library("taylorexp", "DEF")
-# Exported programs that users have saved name this schema: only add arguments, with defaults.
-_LIBRARY.define(
-    "exponential(Tensor a, Tensor? e, float? tol, str method, float? max_norm, str engine, "
-    "bool minus_identity) -> Tensor"
-)
-_OPERATOR = torch.ops.taylorexp.exponential.default
+_TYPES = dict(zip(Request._fields, ("float?", "str", "float?", "str", "bool", "int"), strict=True))
 
 
-class Exponential(torch.autograd.Function):
+class Call(NamedTuple):
+    name: str
+    request: Request
+
+    def changed(self, **options: Any) -> Call:
+        return Call(self.name, self.request._replace(**options))
+
+
+class Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(a: Array, e: Array | None, request: Request) -> Array:
+    def forward(a: Array, e: Array | None, call: Call) -> Array:
         with private.below_autograd():
-            return _OPERATOR(a, e, *request)
+            return _call_operator(a, e, call)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
-        *tensors, ctx.request = inputs
+        *tensors, ctx.call = inputs
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
@@ -41,29 +48,29 @@ class Exponential(torch.autograd.Function):
     def backward(ctx: Any, upstream: Array) -> tuple[Array | None, Array | None, None]:
         a, e = ctx.saved_tensors
         if e is None:
-            return _adjoint_derivative(ctx.request, a, upstream), None, None
+            return _adjoint_derivative(ctx.call, a, upstream), None, None
         wants_a, wants_e, _ = ctx.needs_input_grad
-        for_a = _second_derivative(ctx.request, a, e, upstream.mH).mH if wants_a else None
-        return for_a, _adjoint_derivative(ctx.request, a, upstream) if wants_e else None, None
+        for_a = _second_derivative(ctx.call, a, e, upstream.mH).mH if wants_a else None
+        return for_a, _adjoint_derivative(ctx.call, a, upstream) if wants_e else None, None
 
     @staticmethod
     def jvp(ctx: Any, da: Array | None, de: Array | None, _: None) -> Array:
         a, e = (_unpack(x)[0] for x in ctx.saved_tensors)
         with private.forward_grad_enabled(True):
-            return _tangent(Exponential.apply, ctx.request, a, e, da, de)
+            return _tangent(Differentiable.apply, ctx.call, a, e, da, de)
 
     @staticmethod
     def vmap(
-        info: Any, dims: tuple[Any, ...], a: Array, e: Array | None, request: Request
+        info: Any, dims: tuple[Any, ...], a: Array, e: Array | None, call: Call
     ) -> tuple[Array, int]:
-        return Exponential.apply(*_batched(info, dims, a, e), request), 0
+        return Differentiable.apply(*_batched(info, dims, a, e), call), 0
 
 
-def _adjoint_derivative(request: Request, a: Array, g: Array) -> Array:
+def _adjoint_derivative(call: Call, a: Array, g: Array) -> Array:
     """L(Aᴴ, G), which is also L(A, Gᴴ)ᴴ. That costs a copy, but `max_norm` still bounds A."""
-    if request.max_norm is None:
-        return Exponential.apply(a.mH, g, request)
-    return Exponential.apply(a, g.mH, request).mH
+    if call.request.max_norm is None:
+        return Differentiable.apply(a.mH, g, call)
+    return Differentiable.apply(a, g.mH, call).mH
 
 
 def _unpack(x: Array | None) -> tuple[Any, Any]:
@@ -77,16 +84,16 @@ def _batched(info: Any, dims: tuple[Any, ...], *tensors: Array | None) -> list[A
     return [x if x is None else leading(x, dim) for x, dim in zip(tensors, dims, strict=False)]
 
 
-def _tangent(apply: Any, request: Request, a: Array, e: Any, da: Any, de: Any) -> Array:
+def _tangent(apply: Any, call: Call, a: Array, e: Any, da: Any, de: Any) -> Array:
     if e is None:
-        return apply(a, da, request)
-    parts = [] if da is None else [_second_derivative(request, a, e, da, apply)]
-    parts += [] if de is None else [apply(a, de, request)]
+        return apply(a, da, call)
+    parts = [] if da is None else [_second_derivative(call, a, e, da, apply)]
+    parts += [] if de is None else [apply(a, de, call)]
     return sum(parts[1:], parts[0])
 
 
 def _second_derivative(
-    request: Request, a: Array, e: Array, g: Array, apply: Any = Exponential.apply
+    call: Call, a: Array, e: Array, g: Array, apply: Any = Differentiable.apply
 ) -> Array:
     """Of L(A, E) along G: the top right block of L([[A, E], [0, A]], diag(G, G)).
 
@@ -100,50 +107,74 @@ def _second_derivative(
     shrink, restore = rules.direction_scales(DEVICE, size, DEVICE.precision(a))
     # A zero direction has no scale, and a derivative with respect to it must not overflow.
     shrink, restore = (torch.where(size == 0, 1.0, scale) for scale in (shrink, restore))
-    if request.max_norm is not None:
-        limit = rules.norm_limit(request.max_norm, n, DEVICE.precision(a))
+    if call.request.max_norm is not None:
+        limit = rules.norm_limit(call.request.max_norm, n, DEVICE.precision(a))
         shrink = torch.where(DEVICE.norm(a.detach())[..., None, None] <= limit, shrink, torch.nan)
-        request = request._replace(max_norm=request.max_norm + 4)
+        call = call.changed(max_norm=call.request.max_norm + 4)
 
     def upper(diagonal: Array, corner: Array) -> Array:
         rows = [diagonal, corner], [torch.zeros_like(diagonal), diagonal]
         return torch.cat([torch.cat(row, -1) for row in rows], -2)
 
     if not a.is_cpu:
-        request = request._replace(engine="portable")  # the block may be too large for a kernel
-    block = apply(upper(a, e * shrink), upper(g, torch.zeros_like(g)), request)
+        call = call.changed(engine="portable")  # the block may be too large for a kernel
+    block = apply(upper(a, e * shrink), upper(g, torch.zeros_like(g)), call)
     return block[..., :n, n:] * restore
 
 
-def _run(a: Array, e: Array | None, *options: Any) -> Array:
+def is_lazy(x: Array) -> bool:
+    return x.is_conj() or x.is_neg()
+
+
+def run_engine(function: Function, request: Request, inputs: Sequence[Array]) -> list[Array]:
+    """Out of autograd's sight."""
+    inputs = [x.detach() if x.requires_grad else x for x in inputs]
+    inputs = [x.resolve_conj().resolve_neg() if is_lazy(x) else x for x in inputs]
+    place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
+    return backend.run(function, request, *place, inputs).jet
+
+
+def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
+    options = (getattr(call.request, option) for option in FUNCTIONS[call.name].options)
+    return _OPERATORS[call.name](a, e, *options)
+
+
+def _run(a: Array, e: Array | None, call: Call) -> Array:
     if e is not None and (e.shape, e.dtype, e.device) != (a.shape, a.dtype, a.device):
         raise ValueError("the matrix and the direction must agree in shape, dtype and device")
+    jet = run_engine(FUNCTIONS[call.name], call.request, (a,) if e is None else (a, e))
     # `data` is no view as far as autograd knows, so the user may change the result in place.
-    return compute(Request(*options), a, e).jet[-1].contiguous().data
+    return jet[-1].contiguous().data
 
 
-def _call_operator(a: Array, e: Array | None, request: Request) -> Array:
-    return _OPERATOR(a, e, *request)
-
-
-def _differentiate(a: Array, e: Array | None, *options: Any) -> Array:
+def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
     """For a recorded graph, which calls the operator with no Function in front of it."""
-    request = Request(*options)
     if private.in_forward_mode():
         (a, da), (e, de) = _unpack(a), _unpack(e)
         if da is not None or de is not None:
-            tangent = _tangent(_call_operator, request, a, e, da, de)
-            return forward_ad.make_dual(_call_operator(a, e, request), tangent, level=0)
+            tangent = _tangent(_call_operator, call, a, e, da, de)
+            return forward_ad.make_dual(_call_operator(a, e, call), tangent, level=0)
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (a, e)):
-        return Exponential.apply(a, e, request)
-    return Exponential.forward(a, e, request)
+        return Differentiable.apply(a, e, call)
+    return Differentiable.forward(a, e, call)
 
 
-_LIBRARY.impl("exponential", _run, "CompositeExplicitAutograd")
-_LIBRARY.impl("exponential", _differentiate, "Autograd")
-torch.library.register_fake(_OPERATOR, lambda a, *_: a.new_empty(a.shape), lib=_LIBRARY)
-torch.library.register_vmap(
-    _OPERATOR,
-    lambda info, dims, a, e, *options: (_OPERATOR(*_batched(info, dims, a, e), *options), 0),
-    lib=_LIBRARY,
-)
+def _define(function: Function) -> Any:
+    def dispatched(rule: Any, a: Array, e: Array | None, *options: Any) -> Array:
+        request = Request(**dict(zip(function.options, options, strict=True)))
+        return rule(a, e, Call(function.name, request))
+
+    def batched(info: Any, dims: Any, a: Array, e: Array | None, *options: Any) -> Any:
+        return operator(*_batched(info, dims, a, e), *options), 0
+
+    arguments = ", ".join(f"{_TYPES[option]} {option}" for option in function.options)
+    _LIBRARY.define(f"{function.name}(Tensor a, Tensor? e, {arguments}) -> Tensor")
+    operator = getattr(torch.ops.taylorexp, function.name).default
+    _LIBRARY.impl(operator, partial(dispatched, _run), "CompositeExplicitAutograd")
+    _LIBRARY.impl(operator, partial(dispatched, _differentiate), "Autograd")
+    torch.library.register_fake(operator, lambda a, *_: a.new_empty(a.shape), lib=_LIBRARY)
+    torch.library.register_vmap(operator, batched, lib=_LIBRARY)
+    return operator
+
+
+_OPERATORS = {name: _define(x) for name, x in FUNCTIONS.items() if x.derivative}

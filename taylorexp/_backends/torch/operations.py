@@ -1,4 +1,4 @@
-"""The engines on tensors that autograd does not see."""
+"""Operations on tensors: for a device, for the host, and for autograd to record."""
 
 from __future__ import annotations
 
@@ -7,29 +7,22 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import array_api_compat.torch as xp
+import numpy as np
 import torch
 
-from ..._engines.fused.cpu.launch import Launch, gains
-from ..._engines.fused.cuda import launch as cuda
-from ..._engines.fused.machine import Task
-from ..._engines.portable.stacked import InPlaceOperations
-from ..._engines.request import Array, Outcome, Request
-from ..._engines.threads import thread_limit
+from ..._engines.portable.host import InPlaceOperations
+from ..._engines.portable.operations import Operations
+from ..._engines.request import Array, UnreadableError
 from ..._schemes.table import Row
-from ..base import WORKING_KINDS, Backend
 from ..numpy import NUMPY
+from . import private
 from .precision import full_precision
 
 _FEW_ENTRIES = 1024
 
 
-class DeviceBackend(Backend):
+class DeviceOperations(Operations):
     """Chosen for few launches."""
-
-    working_dtypes = tuple(getattr(torch, name) for name in WORKING_KINDS)
-
-    def __init__(self) -> None:
-        super().__init__(xp)
 
     def guard(self, like: Array) -> AbstractContextManager[Any]:
         return full_precision(like.device)
@@ -56,8 +49,6 @@ class DeviceBackend(Backend):
         return x.amin((-2, -1))
 
     def least_size(self, x: Array) -> Array:
-        if self.on_host:
-            return super().least_size(x)
         return torch.linalg.vector_norm(x, -torch.inf, dim=(-2, -1))
 
     def diagonal(self, x: Array) -> Array:
@@ -71,7 +62,7 @@ class DeviceBackend(Backend):
         return torch.add(x, y, alpha=weight)
 
     def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
-        if plus is None or left.ndim != 3 or (left.shape[-1] <= self.tiny and not self.on_host):
+        if plus is None or left.ndim != 3 or left.shape[-1] <= self.tiny:
             return super().multiply(left, right, plus)
         return torch.baddbmm(plus, left, right)
 
@@ -80,65 +71,52 @@ class DeviceBackend(Backend):
         return torch.linalg.solve_ex(a, b).result
 
 
-class CudaBackend(DeviceBackend):
-    def kernel(self, task: Task) -> Any:
-        return cuda.Launch(task)
+class RecordedOperations(DeviceOperations):
+    """Only differentiable ones, which any transform can trace."""
 
-    def launch(self, kernel: Any, a: Array, e: Array | None) -> Outcome:
-        def both_engines(kernel: cuda.Launch, *samples: Any) -> list[list[Any]]:
-            inputs = [torch.from_numpy(x).to(a.device) for x in samples]
-            jets = self._run(kernel, *inputs), self.exponential(kernel.task.request, *inputs).jet
-            return [[x.cpu().numpy() for x in jet] for jet in jets]
+    traces_derivatives = True
 
-        kernel.compile_and_check(a.device.index, both_engines)
-        return Outcome(self._run(kernel, *([a] if e is None else [a, e])))
+    def constant(self, x: Array) -> Array:
+        return x.detach()
 
-    def _run(self, kernel: cuda.Launch, *inputs: Array) -> list[Array]:
-        import cupy
+    def read(self, x: Array) -> float:
+        if x.is_meta or private.is_batched_or_fake(x) or torch.jit.is_tracing():
+            raise UnreadableError("torch.vmap, torch.export, torch.jit.trace or on meta tensors")
+        return float(x.detach())
 
-        # PyTorch reuses freed memory in the order of this same stream, so nothing is freed early.
-        words, jet, _stacks = _operands(kernel, inputs)
-        device = inputs[0].device
-        with cupy.cuda.Device(device.index):
-            stream = cupy.cuda.Stream.from_external(torch.cuda.current_stream(device))
-            with stream:
-                kernel.run(device.index, words)
-        return jet
+    def read_all(self, x: Array) -> np.ndarray:
+        if private.is_transformed():
+            self.read(x[0].real)
+            number = complex if x.is_complex() else float if x.is_floating_point() else int
+            return np.array([*map(number, x.detach())])
+        return np.array(x.tolist())
+
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right if left.is_cpu else super().product(left, right)
+
+    def identity(self, like: Array) -> Array:
+        # torch.eye is traced as a write to a view, which torch.func.linearize loses.
+        index = torch.arange(like.shape[-1], device=like.device)
+        return (index[:, None] == index).to(like.dtype)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return x.unbind()  # array-api-compat's has no rule for vmap
+
+    add_diagonal = Operations.add_diagonal
 
 
-class HostBackend(InPlaceOperations, DeviceBackend):
+class CpuOperations(InPlaceOperations, DeviceOperations):
     """Chosen for little memory traffic."""
 
-    batch_last_up_to = 4
-
-    def fused_gains(self, count: int, n: int) -> bool:
-        return gains(count, n)
-
-    def kernel(self, task: Task) -> Any:
-        return Launch(task)
-
-    def launch(self, kernel: Any, a: Array, e: Array | None) -> Outcome:
-        words, jet, _stacks = _operands(kernel, (a,) if e is None else (a, e))
-        kernel.run(words, _thread_limit)
-        return Outcome(jet)
-
-    def lone_exponential(self, request: Request, a: Any) -> Array | None:
-        kernel = a.is_contiguous() and self.lone_kernel(request, a.shape, a.dtype)
-        if not kernel:
-            return None
-        value, size = torch.empty_like(a), a.itemsize
-        kernel.run([a.data_ptr(), 0, kernel.shape[1] * size, size, value.data_ptr()], _thread_limit)
-        return value
-
-    def block_bytes(self, n: int) -> int:
-        return 2**21
+    batch_last_up_to, block_bytes = 4, 2**21
+    least_size = Operations.least_size
 
     def run_at_length(self, work: Any, state: Any) -> Any:
         """On a few small matrices, a NumPy operation takes a third of the time of PyTorch's."""
         if state[-1].numel() > _FEW_ENTRIES:
             return work(self, state)
-        with NUMPY.guard(None):
-            return [torch.from_numpy(x) for x in work(NUMPY, [x.numpy() for x in state])]
+        with NUMPY.ops.guard(None):
+            return [torch.from_numpy(x) for x in work(NUMPY.ops, [x.numpy() for x in state])]
 
     def norm(self, x: Array) -> Array:
         if self.batch_last(x):
@@ -175,37 +153,4 @@ class HostBackend(InPlaceOperations, DeviceBackend):
         torch.mm(out.new_tensor(rows, dtype=real), members.view(real), out=out.view(real))
 
 
-DEVICE, CUDA, HOST = DeviceBackend(), CudaBackend(), HostBackend()
-
-
-def _operands(kernel: Any, inputs: Sequence[Array]) -> tuple[list[int], list[Array], list[Array]]:
-    """A kernel's words, its outputs, and the stacks that it reads: they may be copies, to keep."""
-    words: list[int] = []
-    jet, stacks, size = [], [], inputs[0].itemsize
-    for x in inputs:
-        stack = x if x.ndim <= 3 else x.reshape(kernel.shape)
-        out = torch.empty_like(x) if x.is_contiguous() else x.new_empty(x.shape)
-        batch, row, column = (0, *stack.stride())[-3:]
-        words += (stack.data_ptr(), batch * size, row * size, column * size, out.data_ptr())
-        stacks.append(stack)
-        jet.append(out)
-    return words, jet, stacks
-
-
-def _thread_limit() -> int:
-    return min(torch.get_num_threads(), thread_limit())
-
-
-def compute(request: Request, a: Array, e: Array | None) -> Outcome:
-    backend = HOST if a.is_cpu else CUDA if a.is_cuda else DEVICE
-    return backend.exponential(request, resolved(a), e if e is None else resolved(e))
-
-
-def is_lazy(x: Array) -> bool:
-    return x.is_conj() or x.is_neg()
-
-
-def resolved(x: Array) -> Array:
-    """With no autograd history, and no conjugation or negation still to be done."""
-    x = x.detach() if x.requires_grad else x
-    return x.resolve_conj().resolve_neg() if is_lazy(x) else x
+DEVICE, RECORDED, HOST = DeviceOperations(xp), RecordedOperations(xp), CpuOperations(xp)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from ..._engines.request import Array, Request
-from .autograd import Exponential
+from .autograd import Call, Differentiable
 
 
 @torch.compiler.allow_in_graph
-def exponential(a: Array, e: Array | None, *options: Any) -> Array:
-    return Exponential.apply(a, e, Request(*options))
+def apply(a: Array, e: Array | None, name: str, *options: Any) -> Array:
+    return Differentiable.apply(a, e, Call(name, Request(*options)))

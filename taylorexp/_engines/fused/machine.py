@@ -9,37 +9,15 @@ from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
 from ..._schemes.ladder import Ladder, Precision
-from ..._schemes.related import phi_ladder
-from ..request import NoKernelError, Request
-from ..rules import norm_limit
+from ..request import Function
 from .symbols import Complex, Symbol, parts_of
 
 
 class Variant(NamedTuple):
+    function: Function
     precision: Precision
     parts: int  # 2 for complex numbers
     jet: int  # 2 with a derivative
-    phi: bool = False
-
-
-class Task(NamedTuple):
-    """A call that a kernel is wanted for. A positive `k` asks for φ_k."""
-
-    request: Request
-    variant: Variant
-    matrices: int
-    n: int
-    k: int = 0
-
-    def ladder(self) -> Ladder:
-        precision = self.variant.precision
-        ladder = phi_ladder(self.k, precision) if self.k else self.request.ladder(precision)
-        if ladder.schemes[-1].denominator:
-            raise NoKernelError(f"there is no fused kernel for method={self.request.method!r}")
-        return ladder
-
-    def limit(self) -> float:
-        return norm_limit(self.request.max_norm, self.n, self.variant.precision)
 
 
 class Matrix(Protocol):
@@ -99,6 +77,13 @@ class Machine(ABC):
 
     variant: Variant
     settings: Settings
+    select: Callable[[Symbol, Any, Any], Symbol]
+    ceil_log2: Callable[[Any], Symbol]
+    power_of_two: Callable[[Any], Symbol]
+    variable: Callable[[Any], Variable]
+    # A block that runs if the condition holds for any matrix in hand.
+    when: Callable[[Symbol], AbstractContextManager[None]]
+    repeat_while: Callable[[Callable[[], Symbol]], AbstractContextManager[None]]
 
     @property
     def xp(self) -> Any:
@@ -107,25 +92,6 @@ class Machine(ABC):
     @abstractmethod
     def call(self, function: str, x: Any) -> Symbol:
         """fabs, sqrt, ceil, exp, expm1, sin or cos, of a real number."""
-
-    @abstractmethod
-    def select(self, condition: Symbol, yes: Any, no: Any) -> Symbol: ...
-
-    @abstractmethod
-    def ceil_log2(self, x: Any) -> Symbol: ...
-
-    @abstractmethod
-    def power_of_two(self, exponent: Any) -> Symbol: ...
-
-    @abstractmethod
-    def variable(self, value: Any) -> Variable: ...
-
-    @abstractmethod
-    def when(self, condition: Symbol) -> AbstractContextManager[None]:
-        """A block that runs if the condition holds for any matrix in hand."""
-
-    @abstractmethod
-    def repeat_while(self, condition: Callable[[], Symbol]) -> AbstractContextManager[None]: ...
 
     @abstractmethod
     def rows(self) -> Iterable[Any]: ...
@@ -157,16 +123,12 @@ class Machine(ABC):
     def evaluate(self, norm: Symbol) -> Jet:
         """Runs the scheme for `norm` past its first square; "left" and "plus" do not last."""
 
-    def phis(self) -> Iterable[tuple[Matrix, Symbol, Symbol]]:
-        """A loop over j! φ_j for j = k down to 1: the matrix, 2^-j, and which it is."""
+    def doubling_rows(self) -> Iterable[tuple[Matrix, Symbol, Callable[[], Matrix]]]:
+        """A loop over the ladder's `doubling`: the lowest term, its weight, and the sum."""
         raise NotImplementedError
 
-    def phi_sum(self, which: Symbol) -> Matrix:
-        """The weighted sum in the doubling rule of one of `phis`."""
-        raise NotImplementedError
-
-    def phi_result(self) -> tuple[Matrix, list[Symbol]]:
-        """k! φ_k, and the factors of 1/k!."""
+    def first_doubled(self) -> tuple[Matrix, list[Symbol]]:
+        """The lowest term of the first of those rows, and the ladder's `factors`."""
         raise NotImplementedError
 
     def where(self, condition: Symbol, yes: Any, no: Any) -> Any:

@@ -14,16 +14,17 @@ import numpy as np
 
 from ..._schemes.ladder import DOUBLE, SINGLE, Precision
 from ..._schemes.table import Row, sole_term, terms
-from ..request import Array
+from ..request import Array, Outcome
 
 State = TypeVar("State")
 
 
 class Operations:
-    # Reading a value is free and blocks should fit the cache; else launches and reads are dear.
+    """For a device, where launches and reads are dear."""
+
     on_host = False
-    # Reading is harmless even with `max_norm`, and the caller is told of overflow.
-    always_eager = False
+    # How much of the stack to work on at once. The work takes about ten times as much.
+    block_bytes = 2**27
     # The library differentiates these very operations, so the degree must suit derivatives too.
     traces_derivatives = False
     # Up to this size a device's batched GEMM leaves most of each tile idle.
@@ -51,13 +52,14 @@ class Operations:
     def identity(self, like: Array) -> Array:
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device(like))
 
-    def block_bytes(self, n: int) -> int:
-        """How much of the stack to work on at once. The work takes about ten times as much."""
-        return 2**18 if self.on_host else 2**27
+    def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
+        """The results of the blocks that begin at `starts`, as whole stacks."""
+        jets = [block(start).jet for start in starts]
+        return Outcome([self.xp.concat(x) if x[1:] else x[0] for x in zip(*jets, strict=True)])
 
-    def for_each(self, work: Callable[[int], None], starts: range, n: int) -> None:
-        for start in starts:
-            work(start)
+    def overflowed(self, result: Array, valid: Array | None) -> bool:
+        """Whether the caller is to be told that a valid matrix's result is not finite."""
+        return False
 
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         for done in range(times):
@@ -71,9 +73,27 @@ class Operations:
     def read(self, x: Array) -> float:
         return float(x)
 
+    def read_all(self, x: Array) -> np.ndarray:
+        """A short 1-D array."""
+        if hasattr(x, "tolist"):
+            return np.array(x.tolist())
+        whole = self.xp.isdtype(x.dtype, ("integral", "bool"))
+        number: Any = int if whole else complex if self.is_complex(x) else float
+        return np.array([number(x[k]) for k in range(x.shape[0])])
+
+    def read_largest(self, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
+        """And which of one or two flags may be set: one read cannot tell them apart."""
+        largest, either = self.xp.max(sizes), flags[0] if len(flags) == 1 else flags[0] | flags[1]
+        number = self.read(self.xp.where(self.xp.any(either), -largest, largest))
+        return abs(number), [math.copysign(1, number) < 0] * len(flags)
+
     def may_hold(self, flags: Array) -> bool:
-        """Whether any is set; true where finding out would take a read from a device."""
-        return not self.on_host or bool(self.xp.any(flags))
+        """Whether any is set; true where finding out would take a read."""
+        return True
+
+    def bound(self, sizes: Callable[[], Array], known: float) -> float:
+        """The largest size; the `known` bound where finding out would take a read."""
+        return known
 
     def constant(self, x: Array) -> Array:
         """`x`, hidden from the library's own differentiation."""
@@ -118,6 +138,10 @@ class Operations:
     def norm(self, x: Array) -> Array:
         return self.xp.max(self.xp.sum(self.xp.abs(x), axis=-2), axis=-1)
 
+    def all_finite(self, x: Array) -> Array:
+        """For each matrix, with two axes of length one."""
+        return self.xp.all(self.xp.isfinite(x), axis=(-2, -1), keepdims=True)
+
     def diagonal(self, x: Array) -> Array:
         return self.xp.linalg.diagonal(x)
 
@@ -151,9 +175,19 @@ class Operations:
         return product if plus is None else product + plus
 
     def product(self, left: Array, right: Array) -> Array:
-        if not self.on_host and left.shape[-1] <= self.tiny:
+        if left.shape[-1] <= self.tiny:
             return self.xp.sum(left[..., None] * right[..., None, :, :], axis=-2)
         return left @ right
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """Of any shapes that broadcast."""
+        return self.product(left, right)
+
+    def stack(self, arrays: Sequence[Array]) -> Array:
+        return self.xp.stack(arrays)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return self.xp.unstack(x)
 
     def solve(self, a: Array, b: Array) -> Array:
         return self.xp.linalg.solve(a, b)

@@ -62,7 +62,7 @@ class Scaling(NamedTuple):
         flags = [rules.shift_may_halve(ops, _mean_diagonal(ops, x), norm)]
         if pattern is not None:
             flags.append(pattern.is_notable(ops, None if self.derivative else norm))
-        largest, (may_shift, *notable) = _read(ops, norm, flags)
+        largest, (may_shift, *notable) = ops.read_largest(norm, flags)
         needs = self._needs(x, norm, pattern) if pattern is not None and any(notable) else None
 
         tamed, shift = _Tamed(x, norm), None
@@ -70,10 +70,10 @@ class Scaling(NamedTuple):
             tamed, largest = self._tame(x, norm, largest), math.inf
         if self.shifts and (may_shift or largest > rules.CANCELLING_NORM):
             tamed, shift = self._shift(tamed)
-            largest = ops.read(xp.max(tamed.norm)) if ops.on_host else largest
+            largest = ops.bound(lambda: tamed.norm, largest)
         choosing = largest
         if needs is not None and largest <= ladder.thetas[-1]:
-            choosing = ops.read(xp.max(self._choosing(tamed, needs))) if ops.on_host else math.inf
+            choosing = ops.bound(lambda: self._choosing(tamed, needs), math.inf)
         scheme = ladder.scheme_for(math.inf if ops.traces_derivatives else choosing)
         scaled = Scaled(tamed.x, scheme, tamed.valid, shift, squarings=tamed.halvings)
         if choosing > ladder.thetas[-1]:
@@ -82,7 +82,7 @@ class Scaling(NamedTuple):
             return scaled
         zero = scaled.square_is_zero
         flags = [scaled.squarings < 0 if zero is None else zero]
-        most, (any_zero,) = _read(ops, xp.abs(scaled.squarings), flags)
+        most, (any_zero,) = ops.read_largest(xp.abs(scaled.squarings), flags)
         return scaled._replace(
             most_squarings=int(most),
             square_is_zero=zero if any_zero else None,
@@ -195,16 +195,6 @@ class Scaling(NamedTuple):
             more if first is None else first + more,
             most or 0,
         )
-
-
-def _read(ops: Operations, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
-    """The largest size, and which flags may be set. A device is read once, and cannot say which."""
-    largest = ops.xp.max(sizes)
-    if ops.on_host:
-        return ops.read(largest), [*map(ops.may_hold, flags)]
-    either = flags[0] if len(flags) == 1 else flags[0] | flags[1]
-    number = ops.read(ops.xp.where(ops.xp.any(either), -largest, largest))  # the sign is the flag
-    return abs(number), [math.copysign(1, number) < 0] * len(flags)
 
 
 def _mean_diagonal(ops: Operations, x: Array) -> Array:

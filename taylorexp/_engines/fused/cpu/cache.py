@@ -23,9 +23,9 @@ class MachineCode(NamedTuple):
 
 
 def fingerprint(*particulars: object) -> str:
-    """Changes with the particulars, the target asked for, and any source of the engines."""
+    """Changes with the particulars, the target asked for, and the source that writes kernels."""
     digest = hashlib.sha256(repr((particulars, [*map(os.getenv, _TARGET_VARIABLES)])).encode())
-    for source in sorted(Path(__file__).parents[2].rglob("*.py")):
+    for source in sorted(Path(__file__).parents[3].glob("_[ef]*/**/*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:32]
 

@@ -9,7 +9,6 @@ from llvmlite import binding, ir
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from .. import body
 from ..machine import Variant
 from ..symbols import Symbol
 from .cache import MachineCode
@@ -95,20 +94,13 @@ def _define_layout(outer: Writer, variant: Variant, lanes: bool, combination: An
     signature = [ADDRESS, ADDRESS, ADDRESS, ir.DoubleType(), WORD, WORD]
     function = outer.define(f"exponentiate_{lanes}", WORD, signature)
     w, (job, plan, workspace, limit, first, stop) = outer.inside(function)
-    m = SimdMachine(
-        w,
-        variant,
-        lanes,
-        combination,
-        plan=plan,
-        workspace=workspace,
-        limit=w.splat(w.convert("fptrunc", limit, w.real_type)),
-        identity=w.as_real(w.load(job + 8 * JOB.index("identity"), WORD)),
-    )
+    limit = w.splat(w.convert("fptrunc", limit, w.real_type))
+    identity = w.as_real(w.load(job + 8 * JOB.index("identity"), WORD))
+    m = SimdMachine(w, variant, lanes, combination, plan, workspace, limit, identity)
     for start in w.count(first, stop, w.width if lanes else 1):
         for member, matrix in enumerate(m.jet("input")):
             read_input(m, job, member, (start, stop), matrix)
-        jet, validity = (body.phi if variant.phi else body.exponentiate)(m)
+        jet, validity = cast(Any, variant.function.body)(m)
         for member, valid in enumerate(validity):
             finite = write_output(m, job, member, (start, stop), cast(Planes, jet[member]))
             with w.when(valid & ~finite):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import threading
 from array import array
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...threads import share
-from ..machine import Task
+from ..launch import HostMemory, Launch, Task
 from .layout import JOB, Plan, plan_for, use_lanes
 from .loader import kernel_for
 
@@ -23,33 +22,26 @@ _NEXT, _COUNT, _OVERFLOWED = map(JOB.index, ("next", "count", "overflowed"))
 _local = threading.local()
 
 
-def gains(count: int, n: int) -> bool:
-    """Whether the kernel beats BLAS, which has the better large product and shares one out."""
-    return n <= 96 or (n <= 256 and count >= 4)
-
-
-class Launch:
-    """All that a call needs but its arrays."""
-
-    def __init__(self, task: Task) -> None:
-        request, variant, count, n, k = task
+class CpuLaunch(Launch):
+    def __init__(self, task: Task, memory: HostMemory) -> None:
+        super().__init__(task, memory)
+        request, variant, count, n = task
+        self._thread_limit = memory.thread_limit
         ladder, self._limit = task.ladder(), task.limit()
         self._kernel = kernel_for(variant)
         size = self._kernel.vector_bytes
         lanes = use_lanes(n, count, size // variant.precision.itemsize)
-        self._plan = plan = plan_for(ladder, variant, size, n, lanes, k)
+        self._plan = plan = plan_for(ladder, variant, size, n, lanes)
         chunk = plan.group * max(1, _CHUNK_COST // plan.group_cost)
         self._job = array("q", [0, 0, 0, 0, count, chunk, plan.address, request.minus_identity])
-        self.shape = (count, n, n)
         groups = -(-count // plan.group)
         self._useful_threads = min(groups, groups * plan.group_cost // _THREAD_COST)
 
-    def run(self, operands: list[int], thread_limit: Callable[[], int]) -> bool:
-        """Takes the words of OPERAND for each member of the jet. Says if any result overflowed."""
+    def start(self, operands: list[int]) -> bool:
         job = self._job[:]
         job.fromlist(operands)
         if self._useful_threads > 1:
-            share(lambda: self._work(job), min(self._useful_threads, thread_limit()))
+            share(lambda: self._work(job), min(self._useful_threads, self._thread_limit()))
         else:
             while self._work(job):
                 pass

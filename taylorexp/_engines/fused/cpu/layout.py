@@ -14,15 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._schemes.ladder import Ladder
-from ...._schemes.related import phi_doubling_weights
 from ...._schemes.table import Row, sole_term, terms
-from ...rules import reciprocal_factorial
 from ..machine import Settings, Variant, ladder_settings
 
-# The words of a job. `next` is the first matrix that no thread has taken.
+# The words of a job, before its operands. `next` is the first matrix that no thread has taken.
 JOB = ("returned", "next", "overflowed", "products", "count", "chunk", "plan", "identity")
-# These follow for each member of the jet: its input with its strides, and its contiguous output.
-OPERAND = ("input", "batch", "row", "column", "output")
 
 # Registers hold a tile of a product (rows, cells), or a run of cells of a linear combination.
 TILES = ((4, 3), (3, 3), (4, 2), (8, 1), (2, 2), (1, 1))
@@ -49,9 +45,9 @@ class Geometry(NamedTuple):
 
 
 # The plan is the geometry, these, for each rung where its rows start and end, the rows, the places.
-PLAN = (*Geometry._fields, "rungs", "row_words", "phi_rows", "places", "numbers")
+PLAN = (*Geometry._fields, "rungs", "row_words", "doubling", "places", "numbers")
 # `numbers` holds these, then each rung's θ. A weight has the same index there as its slot's offset.
-NUMBERS = (*Settings._fields[2:], "factorial", "factorial_rest")
+NUMBERS = (*Settings._fields[2:], "factor", "second_factor")
 
 
 class Plan(NamedTuple):
@@ -68,9 +64,7 @@ def use_lanes(n: int, count: int, width: int) -> bool:
 
 
 @lru_cache(maxsize=128)
-def plan_for(
-    ladder: Ladder, variant: Variant, vector_bytes: int, n: int, lanes: bool, k: int
-) -> Plan:
+def plan_for(ladder: Ladder, variant: Variant, vector_bytes: int, n: int, lanes: bool) -> Plan:
     width = vector_bytes // variant.precision.itemsize
     geometry = _geometry(variant, vector_bytes, width, n, lanes)
     members = 1 + max(len(scheme.steps) for scheme in ladder.schemes)
@@ -78,7 +72,7 @@ def plan_for(
 
     words = [0] * (len(PLAN) + 2 * len(ladder.schemes))
     numbers = ladder_settings(ladder, variant, n)
-    numbers += [*reciprocal_factorial(k, variant.precision), 1.0][:2] + list(ladder.thetas)
+    numbers += [*ladder.factors, 1.0, 1.0][:2] + list(ladder.thetas)
     numbers += [0.0] * (len(words) - len(numbers))
 
     def add_rows(rows: list[Row]) -> int:
@@ -94,17 +88,14 @@ def plan_for(
             steps,
             add_rows([scheme.program.result]),
         )
-    doubling = [
-        (0.0,) * (members - 1 - j) + (*phi_doubling_weights(j)[::-1],) for j in range(k, 0, -1)
-    ]
-    phi_rows = add_rows(doubling)
+    doubling = add_rows([*ladder.doubling])
 
     reals = np.array(numbers, f"f{variant.precision.itemsize}")
     words[: len(PLAN)] = (
         *geometry,
         len(ladder.schemes),
         row_words,
-        phi_rows,
+        doubling,
         len(words),
         reals.ctypes.data,
     )

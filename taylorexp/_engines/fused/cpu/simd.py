@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
-from ..machine import Jet, Machine, Settings, Variable, Variant
+from ..machine import Jet, Machine, Settings, Variant
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import NUMBERS, PLAN, SLOTS, Geometry
 from .llvm import WORD, Writer
@@ -68,25 +68,17 @@ class Row:
 
 
 class SimdMachine(Machine):
-    def __init__(
-        self,
-        w: Writer,
-        variant: Variant,
-        lanes: bool,
-        combination: Any,
-        *,
-        plan: Symbol,
-        workspace: Symbol,
-        limit: Symbol,
-        identity: Symbol,
-    ) -> None:
+    def __init__(self, w: Writer, variant: Variant, lanes: bool, combination: Any, *call: Symbol):
+        plan, workspace, limit, identity = call
         self.w, self.variant, self.lanes = w, variant, lanes
+        self.select, self.ceil_log2, self.power_of_two = w.select, w.ceil_log2, w.power_of_two
+        self.variable, self.when, self.repeat_while = w.variable, w.when, w.repeat_while
         self.plan, self._workspace = plan, workspace
         self._product, self._combination = define_product(w, lanes), combination
         self.geometry = Geometry(*(read_plan(w, plan, name) for name in Geometry._fields))
         self._numbers = read_plan(w, plan, "numbers")
-        numbers = {x: self._number(NUMBERS.index(x)) for x in NUMBERS if x in Settings._fields}
-        self.settings = Settings(limit=limit, identity=identity, **numbers)
+        numbers = map(self._number, range(len(Settings._fields) - 2))
+        self.settings = Settings(limit, identity, *numbers)
         self.products = w.variable(0)
 
     def _number(self, index: Any) -> Symbol:
@@ -94,24 +86,6 @@ class SimdMachine(Machine):
 
     def call(self, function: str, x: Any) -> Symbol:
         return self.w.call(function, x, self.w.width if self.lanes else 1)
-
-    def select(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
-        return self.w.select(condition, yes, no)
-
-    def ceil_log2(self, x: Any) -> Symbol:
-        return self.w.ceil_log2(x)
-
-    def power_of_two(self, exponent: Any) -> Symbol:
-        return self.w.power_of_two(exponent)
-
-    def variable(self, value: Any) -> Variable:
-        return self.w.variable(value)
-
-    def when(self, condition: Symbol) -> AbstractContextManager[None]:
-        return self.w.when(condition)
-
-    def repeat_while(self, condition: Callable[[], Symbol]) -> AbstractContextManager[None]:
-        return self.w.repeat_while(condition)
 
     def rows(self) -> Iterable[Any]:
         return self.w.count(0, self.geometry.n)
@@ -206,19 +180,17 @@ class SimdMachine(Machine):
         arguments = self.plan, self._workspace, row, self._offset(name)
         return self._jet_at(self.w.invoke(self._combination, *arguments))
 
-    def phis(self) -> Iterable[tuple[Any, Symbol, Symbol]]:
-        bounds = (
-            read_plan(self.w, self.plan, name) for name in ("phi_rows", "places", "row_words")
-        )
+    def doubling_rows(self) -> Iterable[tuple[Any, Symbol, Callable[[], Any]]]:
+        bounds = (read_plan(self.w, self.plan, x) for x in ("doubling", "places", "row_words"))
         for row in self.w.count(*bounds):
-            yield *self._last_term(row), row
+            yield *self._last_term(row), partial(self._sum, row)
 
-    def phi_sum(self, which: Symbol) -> Any:
-        return self._combine(which, "right")[0]
+    def _sum(self, row: Symbol) -> Any:
+        return self._combine(row, "right")[0]
 
-    def phi_result(self) -> tuple[Any, list[Symbol]]:
-        member, _ = self._last_term(read_plan(self.w, self.plan, "phi_rows"))
-        return member, [self._number(NUMBERS.index("factorial") + k) for k in range(2)]
+    def first_doubled(self) -> tuple[Any, list[Symbol]]:
+        member, _ = self._last_term(read_plan(self.w, self.plan, "doubling"))
+        return member, [self._number(NUMBERS.index("factor") + k) for k in range(2)]
 
     def _last_term(self, row: Symbol) -> tuple[Any, Symbol]:
         last = row + self.w.load(self.plan + 8 * row, WORD)

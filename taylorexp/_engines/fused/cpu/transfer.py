@@ -8,8 +8,9 @@ from typing import Any, cast
 
 from llvmlite import ir
 
+from ..launch import OPERAND
 from ..symbols import Symbol
-from .layout import CACHE_LINE, JOB, OPERAND
+from .layout import CACHE_LINE, JOB
 from .llvm import ADDRESS, WORD, Writer
 from .products import read_plan
 from .simd import Planes, SimdMachine

@@ -1,78 +1,64 @@
-"""Running the CUDA kernel on memory that someone else owns."""
+"""Running the CUDA kernel, once it has passed its check."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ...portable import driver
+from ...portable.host import HostOperations
 from ...request import NoKernelError, Request
-from ..machine import Task
+from ..launch import OPERAND, DeviceMemory, Launch, Task
 from .source import NAME, Source, source_for
 
 _CHECKED_MATRICES = 131  # more than a block, and no whole number of them
 
 # Kernels that have passed their check, by source and device.
-_compiled: dict[tuple[Source, Any], Any] = {}
+_checked: dict[tuple[Source, DeviceMemory], Any] = {}
 
 
-def compile_with_cupy(source: Source) -> Any:
-    try:
-        import cupy
-    except ImportError as error:
-        raise NoKernelError(
-            "the fused CUDA kernel is launched by CuPy: install the 'cuda12' or 'cuda13' extra"
-        ) from error
-    return cupy.RawKernel(source.text, NAME)
-
-
-class Launch:
-    """The caller makes the device and the stream current."""
-
-    def __init__(self, task: Task, compile: Callable[[Source], Any] = compile_with_cupy) -> None:
-        self.task, self._compile = task, compile
-        self._source = source_for(task.ladder(), task.variant, task.n)
-        self.shape = (task.matrices, task.n, task.n)
+class CudaLaunch(Launch):
+    def __init__(self, task: Task, memory: DeviceMemory, kernel: Any = None) -> None:
+        super().__init__(task, memory)
+        self._task, self._source = task, source_for(task.ladder(), task.variant, task.n)
         self._real = np.dtype(f"f{task.variant.precision.itemsize}")
-        self._unchecked: Any = None
+        key = self._source, memory
+        if kernel is None and key not in _checked:
+            _checked[key] = self._check(memory, memory.build(self._source.text, NAME))
+        self._kernel = kernel or _checked[key]
 
-    def run(self, device: Any, operands: Sequence[int]) -> None:
-        """For each member of the jet: its address, three strides in bytes, and its output."""
-        kernel = self._unchecked or _compiled[self._source, device]
+    def start(self, operands: list[int]) -> bool:
+        task, block = self._task, self._source.block
         words = [
-            np.int64(word // self._real.itemsize) if 0 < k % 5 < 4 else np.uint64(word)
-            for k, word in enumerate(operands)
+            np.uint64(word) if name.endswith("put") else np.int64(word // self._real.itemsize)
+            for name, word in zip(OPERAND * task.variant.jet, operands, strict=True)
         ]
-        reals = map(self._real.type, (self.task.limit(), self.task.request.minus_identity))
-        count, block = self.task.matrices, self._source.block
-        kernel((-(-count // block),), (block,), (*words, np.int64(count), *reals))
+        reals = map(self._real.type, (task.limit(), task.request.minus_identity))
+        self._kernel(-(-task.matrices // block), block, (*words, np.int64(task.matrices), *reals))
+        return False
 
-    def compile_and_check(self, device: Any, both: Callable[..., Sequence[Any]]) -> None:
-        """Once for each kernel and device. The kernel is not used unless it passes.
+    def _check(self, memory: DeviceMemory, kernel: Any) -> Any:
+        import array_api_compat.numpy as xp
 
-        `both(launch, *inputs)` takes NumPy arrays, and gives the NumPy results of that launch and
-        of the portable engine for its request.
-        """
-        if (self._source, device) in _compiled:
-            return
-        request, variant, _, n, _ = self.task
-        plain = Request(request.tol, request.method, engine="portable")
-        trial = Launch(Task(plain, variant, _CHECKED_MATRICES, n))
-        trial._unchecked = self._compile(self._source)
+        request, variant, _, n = self._task
+        plain, samples = Request(request.tol, request.method), self._samples()
+        trial = CudaLaunch(Task(plain, variant, _CHECKED_MATRICES, n), memory, kernel)
+        results = map(memory.download, trial.run([*map(memory.upload, samples)])[0])
+        expected = driver.run(HostOperations(xp), variant.function, plain, samples).jet
         allowed = 1000 * max(2.0**-variant.precision.bits, request.tol or 0.0)
-        for fused, portable in zip(*both(trial, *self._samples()), strict=True):
+        for fused, portable in zip(results, expected, strict=True):
             error = np.abs(fused - portable).max((1, 2)) / np.abs(portable).max((1, 2))
             if not error.max() <= allowed:
                 raise NoKernelError(
                     f"the fused CUDA kernel differs from the portable engine by {error.max():.1e} "
                     "on this device; use engine='portable', and please report this"
                 )
-        _compiled[self._source, device] = trial._unchecked
+        return kernel
 
     def _samples(self) -> list[np.ndarray]:
         """Norms for every rung and a few squarings, and some matrices that are shifted."""
-        _, variant, _, n, _ = self.task
+        _, variant, _, n = self._task
         shape = (variant.jet, _CHECKED_MATRICES, n, n * variant.parts)
         reals = np.random.default_rng(0).uniform(-1, 1, shape) / n
         reals[0, ::3, range(n), range(0, n * variant.parts, variant.parts)] -= 3

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ...._schemes.ladder import Ladder
 from ...request import NoKernelError
-from .. import body
 from ..machine import Variant
 from .c_machine import CMachine, Stored
 
@@ -58,7 +57,7 @@ class Source(NamedTuple):
 
 def source_for(ladder: Ladder, variant: Variant, n: int) -> Source:
     in_registers, largest = LARGEST[variant.precision.itemsize, variant.parts, variant.jet]
-    if variant.phi:
+    if ladder.doubling:
         raise NoKernelError("there is no fused CUDA kernel for phim")
     if n > largest:
         raise NoKernelError(
@@ -83,7 +82,7 @@ def write_source(ladder: Ladder, variant: Variant, n: int, shared: bool) -> Sour
     for k, matrix in enumerate(m.jet("input")):
         place = f"in{k}[matrix * batch{k} + {{0}} * row{k} + {{1}} * column{k} + {{2}}]"
         copy(matrix, Stored(m, place, variant.parts))
-    body.exponentiate(m)
+    cast(Any, variant.function.body)(m)
     for k, matrix in enumerate(m.jet("result")):
         place = f"out{k}[((matrix * {n} + {{0}}) * {n} + {{1}}) * {variant.parts} + {{2}}]"
         copy(Stored(m, place, variant.parts), matrix)

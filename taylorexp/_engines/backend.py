@@ -1,0 +1,71 @@
+"""What the engines need of an array library. As it stands, it serves any of the standard."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from .choice import kernel_for
+from .fused.launch import Memory
+from .portable import driver
+from .portable.operations import Operations
+from .request import Array, Function, Outcome, Request
+
+
+class Backend:
+    """`ops` works on any of its arrays, and `memory` describes them to a kernel."""
+
+    # Dtypes known to need no conversion. It is only a short cut, so it may be empty.
+    working_dtypes: Collection[Any] = ()
+
+    def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
+        self.name, self.ops, self.memory = name, ops, memory or Memory(name)
+
+    def accept(self, x: Any) -> Array:
+        """`x` as a plain array of this library, or a TypeError that names the conversion."""
+        return x
+
+    def is_plain(self, x: Any) -> bool:
+        """Whether a kernel can take `x` as it is. It is only a short cut."""
+        return False
+
+    def result_dtype(self, arrays: Sequence[Array]) -> Any:
+        xp = self.ops.xp
+        if floating := [x.dtype for x in arrays if not xp.isdtype(x.dtype, ("integral", "bool"))]:
+            return xp.result_type(*floating)
+        info = xp.__array_namespace_info__()
+        return info.default_dtypes(device=self.ops.device(arrays[0]))["real floating"]
+
+    def working_dtype(self, dtype: Any) -> Any:
+        """Half precision is computed in single."""
+        return self.ops.xp.float32 if self.ops.xp.finfo(dtype).bits < 32 else dtype
+
+    def real_dtype(self, dtype: Any) -> Any:
+        xp = self.ops.xp
+        return {xp.complex64: xp.float32, xp.complex128: xp.float64}.get(dtype, dtype)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x if x.dtype == dtype else self.ops.xp.astype(x, dtype)
+
+    def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
+        return False
+
+    def ops_for(self, *arrays: Array) -> Operations:
+        """The fastest that still let the library differentiate work on these arrays."""
+        return self.ops
+
+    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+        """Of a stack and any direction, of one shape and working dtype; differentiably."""
+        return run(function, request, self.ops, self.memory, inputs)
+
+    def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
+        return self.compute(function, request, a, e).jet[1]
+
+
+def run(
+    function: Function, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
+) -> Outcome:
+    kernel = kernel_for(function, request, memory, inputs[0], len(inputs))
+    if kernel is None:
+        return driver.run(ops, function, request, inputs)
+    return Outcome(*kernel.run(inputs))

@@ -1,0 +1,112 @@
+"""Handing a library's arrays to a kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._schemes.ladder import Ladder
+from ..request import Array, NoKernelError, Request
+from ..rules import norm_limit
+from ..threads import thread_limit
+from .machine import Variant
+
+# A kernel's words for each member of the jet: its input with the strides in bytes, and its output.
+OPERAND = ("input", "batch", "row", "column", "output")
+
+
+class Task(NamedTuple):
+    """A call that a kernel is wanted for."""
+
+    request: Request
+    variant: Variant
+    matrices: int
+    n: int
+
+    def ladder(self) -> Ladder:
+        ladder = self.variant.function.ladder(self.request, self.variant.precision)
+        if ladder.schemes[-1].denominator:
+            raise NoKernelError(f"there is no fused kernel for method={self.request.method!r}")
+        return ladder
+
+    def limit(self) -> float:
+        return norm_limit(self.request.max_norm, self.n, self.variant.precision)
+
+
+class Memory:
+    """Where a library's arrays are. This one is out of any kernel's reach."""
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+
+    def gains(self, task: Task) -> bool:
+        """Whether "auto" should take the kernel."""
+        return False
+
+    def launch_for(self, task: Task) -> Launch:
+        raise NoKernelError(f"there is no fused kernel for these {self.name} arrays")
+
+    def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
+        """`x` as a stack of this shape, which may be a copy; its address; its strides in bytes."""
+        raise NotImplementedError
+
+    def allocate(self, like: Array) -> tuple[Array, int]:
+        """A contiguous array, and its address."""
+        raise NotImplementedError
+
+
+class HostMemory(Memory):
+    thread_limit = staticmethod(thread_limit)
+
+    def gains(self, task: Task) -> bool:
+        """BLAS has the better large product, and shares one out."""
+        return task.n <= 96 or (task.n <= 256 and task.matrices >= 4)
+
+    def launch_for(self, task: Task) -> Launch:
+        from .cpu.launch import CpuLaunch  # it would double the time of `import taylorexp`
+
+        return CpuLaunch(task, self)
+
+
+class DeviceMemory(Memory):
+    """Of one CUDA device. Memory that is freed is reused in the order of the current stream."""
+
+    def launch_for(self, task: Task) -> Launch:
+        from .cuda.launch import CudaLaunch
+
+        return CudaLaunch(task, self)
+
+    def upload(self, x: np.ndarray) -> Array:
+        raise NotImplementedError
+
+    def download(self, x: Array) -> np.ndarray:
+        raise NotImplementedError
+
+    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
+        """kernel(blocks, threads, NumPy scalars), which launches on the current stream."""
+        raise NotImplementedError
+
+
+class Launch:
+    """All that a call needs but its arrays."""
+
+    def __init__(self, task: Task, memory: Memory) -> None:
+        self._describe, self._allocate = memory.describe, memory.allocate
+        self._shape = task.matrices, task.n, task.n
+
+    def run(self, inputs: Sequence[Array]) -> tuple[list[Array], bool]:
+        """The jet, and whether any of it is known to have overflowed."""
+        words: list[int] = []
+        jet, kept = [], []
+        for x in inputs:
+            stack, address, strides = self._describe(x, self._shape)
+            result, output = self._allocate(x)
+            words += (address, *strides, output)
+            jet.append(result)
+            kept.append(stack)
+        return jet, self.start(words)
+
+    def start(self, operands: list[int]) -> bool:
+        raise NotImplementedError

@@ -1,0 +1,148 @@
+"""exp(tA) B by the Taylor series on B, or by forming the exponential where that is cheaper.
+
+The series is restarted at even steps along each ray from 0 through the times. Each time is then a
+weighted sum of the terms from the last restart before it, so more times cost no more products.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engines.backend import Backend
+from .._engines.portable.operations import Operations
+from .._engines.portable.pattern import pattern_of
+from .._engines.request import Array, Request, UnreadableError
+from .._schemes.ladder import SINGLE, Precision, longest_walk
+from .._schemes.thresholds import taylor_series
+from .exponential import EXPONENTIAL
+
+_EXPONENTIAL_ENTRIES = 2**21
+
+
+class Ray(NamedTuple):
+    step: complex
+    steps: int
+    times: np.ndarray  # indices
+
+
+@cache
+def _degree_and_theta(precision: Precision) -> tuple[int, float]:
+    # θ is about 2. Longer steps take fewer products, but their terms cancel.
+    degree = 14 if precision == SINGLE else 24
+    return degree, taylor_series(degree).threshold(2.0**-precision.bits)
+
+
+def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> tuple[Array, Array]:
+    """With the times, of one axis, on a new first axis; and where `a` and `t` were valid."""
+    ops, xp = backend.ops, backend.ops.xp
+    spread = xp.reshape(t, (t.shape[0], *[1] * b.ndim))
+    if 0 in b.shape or 0 in t.shape:
+        return spread * (a @ b), xp.isfinite(spread)
+    if request.max_norm is None:
+        with suppress(UnreadableError):
+            norm, times = ops.read(xp.max(ops.norm(ops.constant(a)))), ops.read_all(t)
+            sizes = math.prod(b.shape[:-2]), *b.shape[-2:]
+            if rays := rays_if_cheaper(times, norm, ops.precision(a), *sizes):
+                return _by_series(backend.ops_for(a, b, t), a, b, t, times, norm, rays), True
+
+    length = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape))
+    pieces, within = [], []
+    for start in range(0, t.shape[0], length):
+        scaled = spread[start : min(start + length, t.shape[0]), ...] * a
+        (value,), overflowed = backend.compute(EXPONENTIAL, request, scaled)
+        pieces.append(value @ b)
+        # With no overflow, a NaN means that the matrix was over `max_norm`.
+        within.append(ops.all_finite(value) | (overflowed or request.max_norm is None))
+    return xp.concat(pieces), ops.all_finite(a) & xp.isfinite(spread) & xp.concat(within)
+
+
+def rays_if_cheaper(
+    times: np.ndarray, norm: float, precision: Precision, count: int, n: int, columns: int
+) -> list[Ray] | None:
+    """None where forming each exp(tA) is cheaper, as it is for huge norms and tiny matrices."""
+    degree, theta = _degree_and_theta(precision)
+    reach = float(np.abs(times).max()) * norm / theta
+    if not reach < 2.0**40:
+        return None
+    # Costs in multiplications at the speed of a large product. Reading A anew is slower than that.
+    series_step = degree * (300_000 + count * (n * n * (columns + 5) + 2000))
+    products = 6 + math.log2(max(reach, 1))
+    forming = 500_000 + times.size * count * n * n * (n * products + columns + 60)
+
+    angles = np.round(np.angle(times + 0.0), 9)
+    rays = []
+    for angle in np.unique(angles):
+        (chosen,) = np.nonzero(angles == angle)
+        farthest = times[chosen[np.abs(times[chosen]).argmax()]].item()
+        steps = max(1, math.ceil(abs(farthest) * norm / theta))
+        rays.append(Ray(farthest / steps, steps, chosen))
+        forming -= steps * series_step
+        if forming < 0:
+            return None
+    return rays
+
+
+def _by_series(
+    ops: Operations, a: Array, b: Array, t: Array, times: np.ndarray, norm: float, rays: list[Ray]
+) -> Array:
+    """`times` holds the values of `t`, which is kept as an array so that it can have a gradient."""
+    xp, device = ops.xp, ops.device(a)
+    if norm and not 2.0**-8 < norm < 2.0**12:
+        # A B could leave the range though tA B does not. Scaling A takes longer than a term.
+        limit = ops.precision(a).max_exponent - 2
+        scale = 2.0 ** min(max(round(math.log2(norm)), -limit), limit)
+        a, t, times, norm = a * (1 / scale), t * scale, times * scale, norm / scale
+        rays = [ray._replace(step=ray.step * scale) for ray in rays]
+    # Derivatives in t need the terms even on a ray of no length, and divide by the unit.
+    shortest = 2.0**-10 / (norm or 1.0)
+    pieces, order, most = [], [], _most_terms(ops, a)
+    for ray in rays:
+        unit = ray.step if abs(ray.step) >= shortest else shortest
+        restarts = np.minimum(np.abs(times[ray.times] / unit).astype(int), ray.steps - 1)
+        start = b
+        for restart in range(ray.steps):
+            terms = list(_terms(ops, a, start, unit, most))
+            chosen = ray.times[restarts == restart].tolist()
+            if chosen:
+                fractions = xp.take(t, xp.asarray(chosen, device=device)) / unit - restart
+                weights = [xp.ones_like(fractions)]
+                for _ in terms[1:]:
+                    weights.append(weights[-1] * fractions)
+                stacked = xp.stack(weights[::-1], axis=-1), xp.stack(terms[::-1])
+                pieces.append(xp.tensordot(*stacked, axes=1))
+                order += chosen
+            start = sum(terms[-2::-1], terms[-1])
+    return xp.take(xp.concat(pieces), xp.asarray(np.argsort(order).tolist(), device=device), axis=0)
+
+
+def _most_terms(ops: Operations, a: Array) -> int:
+    """A component that is d steps away in the matrix's graph starts only at term d."""
+    xp, n = ops.xp, a.shape[-1]
+    degree, _ = _degree_and_theta(ops.precision(a))
+    if n > 1 and not ops.on_host:
+        # All of the terms will be made, so it is worth a read to learn if they are needed.
+        notable = pattern_of(ops, xp.reshape(a, (-1, n, n))).is_notable(ops)
+        n = n if ops.read(xp.astype(xp.any(notable), xp.int32)) else 1
+    return degree + longest_walk(n, ops.traces_derivatives)
+
+
+def _terms(ops: Operations, a: Array, b: Array, step: complex, most: int) -> Iterator[Array]:
+    """(step A)^k B / k!, until one counts in no component."""
+    xp, roundoff = ops.xp, 2.0 ** -ops.precision(a).bits
+    term, floor = b, 0.0
+    yield term
+    for k in range(1, most + 1):
+        # A negligible term may have a derivative that is not, and a device is not worth asking.
+        if ops.on_host:
+            size = xp.abs(term)
+            if xp.all(size <= floor):
+                return
+            floor = floor + size * roundoff
+        term = (a @ term) * (step / k)
+        yield term

@@ -1,0 +1,140 @@
+"""The portable engine as a GPU would run it: its launches, its reads, its devices and dtypes."""
+
+import re
+import sys
+from collections import Counter
+
+import array_api_strict
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import taylorexp as tx
+from taylorexp._backends.torch import autograd, operations
+from taylorexp._engines.portable import driver
+from taylorexp._engines.portable.operations import Operations
+from taylorexp._engines.request import Request
+from taylorexp._functions import EXPONENTIAL
+from tests import libraries, reference
+from tests.cases import birth_chain, gaussian, hard_cases
+from tests.every_function import OF_ONE_STACK
+from tests.processes import ROOT
+from tests.reference import error
+
+
+class Work(TorchDispatchMode):
+    """Counts every operation that is not a view or an allocation."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.dtypes = Counter(), set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if not function.is_view and not re.search("empty|_unsafe_view", function.__name__):
+            self.calls[function.__name__.partition(".")[0]] += 1
+        self.dtypes.add(getattr(result, "dtype", None))
+        return result
+
+    @property
+    def reads(self):
+        return self.calls["_local_scalar_dense"]
+
+    @property
+    def launches(self):
+        return self.calls.total() - self.reads
+
+
+def on_device(a, e=None, **options):
+    """What the operator runs for a tensor that is not on the CPU."""
+    tensors = [torch.tensor(x) for x in (a, e) if x is not None]
+    with Work() as work:
+        jet = driver.run(operations.DEVICE, EXPONENTIAL, Request(**options), tensors).jet
+    assert not {"nonzero", "index", "equal"} & set(work.calls)
+    return jet[-1].numpy(), work
+
+
+def launch_counts(n):
+    a = gaussian((500, n, n), 4, "float32")
+    return [on_device(a, **options)[1].launches for options in ({}, {"max_norm": 4})]
+
+
+def test_the_launch_counts_are_the_documented_ones():
+    page = (ROOT / "docs" / "gpu.md").read_text()
+    for sizes, n in ("4²", 4), ("8²", 8):
+        assert "| {} | {} | {} |".format(sizes, *launch_counts(n)) in page
+
+
+def test_launches_do_not_grow_with_the_stack():
+    a = gaussian((10, 8, 8), 30, "float32")
+    assert on_device(a)[1].calls == on_device(np.tile(a, (3000, 1, 1)))[1].calls
+
+
+@pytest.mark.parametrize("case", hard_cases(), ids=lambda case: case.name)
+def test_hard_cases_read_at_most_twice_and_never_with_max_norm(case):
+    a = np.stack([case.a, np.nan * case.a])
+    bound = min(2 * float(reference.norm(case.a / 2)), sys.float_info.max)
+    for max_norm, reads in (None, 2), (bound, 0):
+        result, work = on_device(a, max_norm=max_norm)
+        assert error(result[0], case.expected) <= case.bound
+        assert work.reads <= reads
+        if a.real.dtype == "float32":
+            assert not work.dtypes & {torch.float64, torch.complex128}
+    assert on_device(a[:1], a[:1])[1].reads <= 2
+
+
+def test_a_stack_that_must_be_split_reads_twice_for_each_block(monkeypatch):
+    a = gaussian((50, 3, 3), np.geomspace(1e-3, 50, 50))
+    a[7] = np.inf
+    whole, _ = on_device(a)
+    monkeypatch.setattr(Operations, "block_bytes", 1000)
+    split, work = on_device(a)
+    assert 4 <= work.reads <= 2 * 4
+    assert np.isnan(split[7]).all()
+    assert error(np.delete(split, 7, 0), np.delete(whole, 7, 0)) < 1e-14
+
+
+def test_a_tight_max_norm_still_gives_the_top_scheme():
+    a = birth_chain(6, 0.02, "float32")
+    assert reference.entrywise_error(on_device(a, max_norm=0.04)[0], reference.exp(a)) < 180
+
+
+@pytest.mark.parametrize("max_norm", [4, 100])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("n", [3, 8])
+def test_forward_and_backward_on_fake_tensors_of_a_foreign_device(max_norm, dtype, n):
+    with FakeTensorMode():
+        a = torch.empty(7, n, n, device="lazy:0", dtype=dtype, requires_grad=True)
+        (gradient,) = torch.autograd.grad(tx.expm(a, max_norm=max_norm), a, torch.ones_like(a))
+        # The operator's own fake rule skips its inside, so that is run here too.
+        inside = autograd.run_engine(EXPONENTIAL, Request(max_norm=max_norm), (a, gradient.mH))
+    assert {(x.shape, x.dtype, x.device) for x in (gradient, *inside)} == {
+        (a.shape, dtype, a.device)
+    }
+
+
+@pytest.mark.parametrize("name", OF_ONE_STACK)
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+def test_single_precision_needs_no_double(name, dtype):
+    a = gaussian((2, 3, 3), [1, 2], dtype) - np.float32(name != "geometric_sum") * 9 * np.eye(
+        3, dtype=dtype
+    )
+    result = libraries.load("strict-no_float64").call(OF_ONE_STACK[name], a)
+    np.testing.assert_allclose(result, OF_ONE_STACK[name](a), atol=1e-5 * np.abs(result).max())
+
+
+def test_the_standard_namespace_is_read_at_most_twice(monkeypatch):
+    reads, kind = [], type(array_api_strict.asarray(0))
+
+    def counting(read):
+        return lambda x: reads.append(1) or read(x)
+
+    for name in "__float__", "__int__", "__bool__":
+        monkeypatch.setattr(kind, name, counting(getattr(kind, name)))
+    device = libraries.load("strict-device1")
+    device.run(tx.expm, gaussian((9, 3, 3), 90), max_norm=90)
+    assert not reads
+    device.run(tx.expm, gaussian((9, 3, 3), 90))
+    assert len(reads) == 2

@@ -26,7 +26,9 @@ def entry(
             a: Any = args[first] if len(args) > last else None
             module = type(a).__module__
             if module == "cupy":
-                with a.device:
+                from .._backends.cupy import working_on
+
+                with working_on(a):
                     return function(*args, **options)
             if module != "numpy" and chunkwise and module.startswith("dask.array"):
                 from .._backends.dask import map_chunks

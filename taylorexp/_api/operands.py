@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +12,7 @@ from .._backends.numpy import NUMPY
 from .._engines.backend import Backend
 from .._engines.choice import kernel_for
 from .._engines.request import Array, Function, Request
+from .._engines.warning import warn
 
 
 class Operands(NamedTuple):
@@ -84,7 +83,7 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
     if not isinstance(numbers, (float, int, complex, list, tuple, range, np.generic)):
         return prepare(a, *others, numbers)
     backend, arrays, dtype = prepare(a, *others)
-    xp, device = backend.ops.xp, backend.ops.device(arrays[0])
+    xp = backend.ops.xp
     if not isinstance(numbers, (list, tuple, range, np.generic)):
         is_complex = isinstance(numbers, complex)
     elif any(
@@ -102,7 +101,7 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
         arrays = [backend.cast(x, dtype) for x in arrays]
         dtype = arrays[0].dtype
     with np.errstate(all="ignore"):
-        array = xp.asarray(numbers, dtype=arrays[0].dtype, device=device)
+        array = backend.from_numbers(numbers, arrays[0])
     return Operands(backend, [*arrays, array], dtype)
 
 
@@ -138,11 +137,3 @@ def batch_shape(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:
     if any(p != 1 and q != 1 and p != q for p, q in zip(x, y, strict=True)):
         raise ValueError(f"shapes {tuple(first)} and {tuple(second)} do not broadcast")
     return tuple(q if p == 1 else p for p, q in zip(x, y, strict=True))
-
-
-def warn(message: str) -> None:
-    """Points at the user's line, however deep the call."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("taylorexp."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, RuntimeWarning, stacklevel=level)

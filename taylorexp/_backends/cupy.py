@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -31,12 +31,17 @@ def _turn_off_tf32() -> Undo | None:
 
 
 _NO_TF32 = HeldSetting(_turn_off_tf32)
+# CuPy does not say when a graph is gone, so these last as long as the process.
+_pools_of_graphs: list[Any] = []
 
 
 class CuPyBackend(Backend):
     def result_dtype(self, arrays: Any) -> Any:
         dtype = cupy.result_type(*(x.dtype for x in arrays))
         return np.dtype(np.float64) if dtype.kind in "biu" else dtype
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return np.finfo(dtype).dtype
 
 
 class CuPyOperations(Operations):
@@ -74,9 +79,36 @@ class CuPyMemory(DeviceMemory):
 
     upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)
 
+    def capturing(self) -> bool:
+        return bool(cupy.cuda.get_current_stream().is_capturing())
+
     def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
         kernel = cupy.RawKernel(text, name)
         return lambda blocks, threads, arguments: kernel((blocks,), (threads,), arguments)
+
+
+def build_for_stream(text: str, name: str, device: int, stream: Callable[[], Any]) -> Any:
+    """For another library's arrays."""
+    kernel = CuPyMemory().build(text, name)
+
+    def launch(*arguments: Any) -> None:
+        with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(stream()):
+            kernel(*arguments)
+
+    return launch
+
+
+@contextmanager
+def working_on(a: Array) -> Iterator[None]:
+    """A graph writes to its temporaries whenever it is replayed, so nobody else may have them."""
+    with a.device:
+        shared = cupy.cuda.get_allocator() == cupy.get_default_memory_pool().malloc
+        if not (shared and cupy.cuda.get_current_stream().is_capturing()):
+            yield
+            return
+        _pools_of_graphs.append(pool := cupy.cuda.MemoryPool())
+        with cupy.cuda.using_allocator(pool.malloc):
+            yield
 
 
 @cache

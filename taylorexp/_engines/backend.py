@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .choice import kernel_for
+import numpy as np
+
+from .choice import kernel_for, run
 from .fused.launch import Memory
-from .portable import driver
 from .portable.operations import Operations
 from .request import Array, Function, Outcome, Request
 
@@ -54,18 +55,28 @@ class Backend:
         """The fastest that still let the library differentiate work on these arrays."""
         return self.ops
 
+    def is_on_device(self, x: Array) -> bool:
+        """Whether reading `x` is dear."""
+        return not self.ops.on_host
+
+    def has_kernel(self, function: Function, request: Request, a: Array) -> bool:
+        return kernel_for(function, request, self.memory_of(a), a, 1) is not None
+
+    def from_numbers(self, numbers: Any, like: Array) -> Array:
+        """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
+        xp, place = self.ops.xp, {"dtype": like.dtype, "device": self.ops.device(like)}
+        if not self.memory_of(like).capturing():
+            return xp.asarray(numbers, **place)
+        values = np.asarray(numbers, str(like.dtype).rpartition(".")[2])
+        each = [xp.full((1,), number, **place) for number in values.ravel().tolist()]
+        return xp.reshape(xp.concat([xp.empty((0,), **place), *each]), values.shape)
+
+    def memory_of(self, x: Array) -> Memory:
+        return self.memory
+
     def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
         """Of a stack and any direction, of one shape and working dtype; differentiably."""
         return run(function, request, self.ops, self.memory, inputs)
 
     def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
         return self.compute(function, request, a, e).jet[1]
-
-
-def run(
-    function: Function, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
-) -> Outcome:
-    kernel = kernel_for(function, request, memory, inputs[0], len(inputs))
-    if kernel is None:
-        return driver.run(ops, function, request, inputs)
-    return Outcome(*kernel.run(inputs))

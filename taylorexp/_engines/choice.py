@@ -4,18 +4,53 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 from .fused.launch import Launch, Memory, Task
 from .fused.machine import Variant
-from .request import ENGINES, WORKING_KINDS, Array, Function, NoKernelError, Request
+from .portable import driver
+from .portable.operations import Operations
+from .request import (
+    ENGINES,
+    WORKING_KINDS,
+    Array,
+    BrokenKernelError,
+    CapturingError,
+    Function,
+    NoKernelError,
+    Outcome,
+    Request,
+)
+from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
 _ENCODED_VARIABLE = getattr(os.environ, "encodekey", str)(_VARIABLE)
 # Missing a name in os.environ takes longer than a 4 × 4 exponential; its own dict is quick.
 _VARIABLES = getattr(os.environ, "_data", (_ENCODED_VARIABLE,))
+
+
+def run(
+    function: Function, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
+) -> Outcome:
+    if kernel := kernel_for(function, request, memory, inputs[0], len(inputs)):
+        try:
+            return Outcome(*kernel.run(inputs))
+        except (BrokenKernelError, CapturingError) as error:
+            if (os.environ.get(_VARIABLE) if request.engine == "auto" else "fused") == "fused":
+                raise
+            _report(error, memory)
+    if request.max_norm is None and 0 not in inputs[0].shape and memory.capturing():
+        raise CapturingError
+    return driver.run(ops, function, request, inputs)
+
+
+def _report(error: Exception, memory: Memory) -> None:
+    if isinstance(error, BrokenKernelError) and not memory.has_warned:
+        memory.has_warned = True
+        warn(f"{error}; using the portable engine, which is slower")
 
 
 def kernel_for(

@@ -79,3 +79,15 @@ class UnreadableError(TypeError):
 
 class NoKernelError(RuntimeError):
     """There is no fused kernel for this request; the message says why."""
+
+
+class BrokenKernelError(NoKernelError):
+    """There should be one, but it could not be built, or failed."""
+
+
+class CapturingError(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "while a CUDA graph is being captured, this call needs max_norm, a bound on the "
+            "1-norms; or, for a size that the kernel serves, warm up with one such call beforehand"
+        )

@@ -111,6 +111,22 @@ def halving_loses(size: Array, norm: Array, precision: Precision) -> Array:
     return large & (size > 0.0) & (size < precision.least_normal * 2.0**8 * norm)
 
 
+def flushed_below(m: Arithmetic, reduced_norm: Array, most: Array, precision: Precision) -> Array:
+    """The size under which the halvings make an entry subnormal, if the processor flushes those.
+
+    It is zero if not. `reduced_norm` is over 2^headroom, and `most` a limit on the halvings.
+    """
+    flushes = m.clip(reduced_norm, 0.5, 1.0) * precision.least_normal * 0.25 <= 0.0
+    halvings = m.clip(m.ceil_log2(reduced_norm), 0.0, math.inf) + precision.headroom
+    exponent = m.xp.where(most < halvings, most, halvings) + (2.0 - precision.max_exponent)
+    return m.xp.where(flushes, m.power_of_two(exponent), 0.0)
+
+
+def is_flushed(size: Array, below: Array, precision: Precision) -> Array:
+    """Whether an entry that counts would be lost. Such a matrix gives NaN."""
+    return (size > 2.0**-precision.bits) & (size < below)
+
+
 def next_gauge(m: Arithmetic, weight: Array, largest: Array, precision: Precision) -> Array:
     """A weight of the gauge, over the largest. The floor keeps the scheme's terms in range."""
     return m.clip(weight / largest, 16 * precision.least_normal, math.inf)

@@ -56,7 +56,7 @@ def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> 
     for start in range(0, t.shape[0], length):
         scaled = spread[start : min(start + length, t.shape[0]), ...] * a
         (value,), overflowed = backend.compute(EXPONENTIAL, request, scaled)
-        pieces.append(value @ b)
+        pieces.append(ops.product(value, b))
         # With no overflow, a NaN means that the matrix was over `max_norm`.
         within.append(ops.all_finite(value) | (overflowed or request.max_norm is None))
     return xp.concat(pieces), ops.all_finite(a) & xp.isfinite(spread) & xp.concat(within)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.operands import Operands, accept_beside, as_columns, batch_shape, check_square, warn
+from .._api.operands import Operands, accept_beside, as_columns, batch_shape, check_square
 from .._backends import backend_of
 from .._engines.request import Array, Request, UnreadableError
 from .._engines.rules import has_decayed
+from .._engines.warning import warn
 from .._functions import EXPONENTIAL
 
 _CHANGE = Request(minus_identity=True)

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 
 from ..._engines.backend import Backend
+from ..._engines.fused.launch import Memory
 from ..._engines.portable import driver
 from ..._engines.portable.operations import Operations
 from ..._engines.request import WORKING_KINDS, Array, Function, NoKernelError, Outcome, Request
 from . import autograd, private
-from .memory import HOST_MEMORY
+from .memory import HOST_MEMORY, memory_on
 from .operations import HOST, RECORDED
 
 _HALF = {
@@ -67,6 +68,12 @@ class TorchBackend(Backend):
 
     def ops_for(self, *arrays: Array) -> Operations:
         return HOST if all(self.is_plain(x) and not x.requires_grad for x in arrays) else RECORDED
+
+    def is_on_device(self, x: Array) -> bool:
+        return not x.is_cpu
+
+    def memory_of(self, x: Array) -> Memory:
+        return HOST_MEMORY if x.is_cpu else memory_on(x.device)
 
     def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
         if all(map(_is_unwatched, inputs)):

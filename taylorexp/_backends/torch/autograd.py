@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd import forward_ad
 
-from ..._engines import backend, rules
+from ..._engines import choice, rules
 from ..._engines.request import Array, Function, Request
 from ..._functions import FUNCTIONS
 from . import private
@@ -131,12 +131,12 @@ def run_engine(function: Function, request: Request, inputs: Sequence[Array]) ->
     inputs = [x.detach() if x.requires_grad else x for x in inputs]
     inputs = [x.resolve_conj().resolve_neg() if is_lazy(x) else x for x in inputs]
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
-    return backend.run(function, request, *place, inputs).jet
+    return choice.run(function, request, *place, inputs).jet
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
     options = (getattr(call.request, option) for option in FUNCTIONS[call.name].options)
-    return _OPERATORS[call.name](a, e, *options)
+    return _OPERATORS[call.name][call.request.max_norm is not None](a, e, *options)
 
 
 def _run(a: Array, e: Array | None, call: Call) -> Array:
@@ -159,7 +159,13 @@ def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
     return Differentiable.forward(a, e, call)
 
 
-def _define(function: Function) -> Any:
+def _define(function: Function) -> tuple[Any, Any]:
+    """For calls that may read from the device, and so break a CUDA graph; and for the rest."""
+    may_read = _operator(function, function.name, torch.Tag.cudagraph_unsafe)
+    return may_read, _operator(function, f"bounded_{function.name}")
+
+
+def _operator(function: Function, name: str, *tags: Any) -> Any:
     def dispatched(rule: Any, a: Array, e: Array | None, *options: Any) -> Array:
         request = Request(**dict(zip(function.options, options, strict=True)))
         return rule(a, e, Call(function.name, request))
@@ -168,8 +174,8 @@ def _define(function: Function) -> Any:
         return operator(*_batched(info, dims, a, e), *options), 0
 
     arguments = ", ".join(f"{_TYPES[option]} {option}" for option in function.options)
-    _LIBRARY.define(f"{function.name}(Tensor a, Tensor? e, {arguments}) -> Tensor")
-    operator = getattr(torch.ops.taylorexp, function.name).default
+    _LIBRARY.define(f"{name}(Tensor a, Tensor? e, {arguments}) -> Tensor", tags=tags)
+    operator = getattr(torch.ops.taylorexp, name).default
     _LIBRARY.impl(operator, partial(dispatched, _run), "CompositeExplicitAutograd")
     _LIBRARY.impl(operator, partial(dispatched, _differentiate), "Autograd")
     torch.library.register_fake(operator, lambda a, *_: a.new_empty(a.shape), lib=_LIBRARY)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..._engines.fused.launch import DeviceMemory, HostMemory, Memory
-from ..._engines.request import Array, NoKernelError
+from ..._engines.request import Array
 from ..._engines.threads import thread_limit
 
 
@@ -41,19 +42,24 @@ class _CudaTensors(_Tensors, DeviceMemory):
     def download(self, x: Array) -> np.ndarray:
         return x.cpu().numpy()
 
+    def capturing(self) -> bool:
+        with torch.cuda.device(self._device):
+            return bool(torch.cuda.is_current_stream_capturing())
+
     def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
+        stream = partial(torch.cuda.current_stream, self._device)
         try:
-            import cupy
+            from ..._engines.fused.cuda import nvidia
         except ImportError as error:
-            raise NoKernelError("the CUDA kernel needs the 'cuda12' or 'cuda13' extra") from error
-        kernel = cupy.RawKernel(text, name)
+            if find_spec("cupy") is None:
+                raise ImportError("tensors need the package cuda-bindings, or CuPy") from error
+            from ..cupy import build_for_stream
 
-        def launch(blocks: int, threads: int, arguments: Sequence[Any]) -> None:
-            stream = torch.cuda.current_stream(self._device)
-            with cupy.cuda.Device(self._device.index), cupy.cuda.Stream.from_external(stream):
-                kernel((blocks,), (threads,), arguments)
-
-        return launch
+            return build_for_stream(text, name, self._device.index, stream)
+        architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self._device))
+        return nvidia.build(
+            text, name, self._device.index, architecture, lambda: stream().cuda_stream
+        )
 
 
 HOST_MEMORY = _HostTensors()
@@ -61,4 +67,9 @@ HOST_MEMORY = _HostTensors()
 
 @cache
 def memory_on(device: torch.device) -> Memory:
-    return _CudaTensors(device) if device.type == "cuda" else Memory(f"torch {device.type}")
+    # A ROCm build calls its devices "cuda" too.
+    return (
+        _CudaTensors(device)
+        if device.type == "cuda" and torch.version.cuda
+        else Memory(f"torch {device.type}")
+    )

@@ -38,6 +38,8 @@ class Task(NamedTuple):
 class Memory:
     """Where a library's arrays are. This one is out of any kernel's reach."""
 
+    has_warned = False
+
     def __init__(self, name: str = "") -> None:
         self.name = name
 
@@ -47,6 +49,10 @@ class Memory:
 
     def launch_for(self, task: Task) -> Launch:
         raise NoKernelError(f"there is no fused kernel for these {self.name} arrays")
+
+    def capturing(self) -> bool:
+        """Whether work is being recorded in a graph, when nothing can be read or copied in."""
+        return False
 
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
         """`x` as a stack of this shape, which may be a copy; its address; its strides in bytes."""
@@ -72,6 +78,9 @@ class HostMemory(Memory):
 
 class DeviceMemory(Memory):
     """Of one CUDA device. Memory that is freed is reused in the order of the current stream."""
+
+    def gains(self, task: Task) -> bool:
+        return True
 
     def launch_for(self, task: Task) -> Launch:
         from .cuda.launch import CudaLaunch

@@ -33,11 +33,10 @@ class Matrix(Protocol):
 
 
 class Vector(Protocol):
-    """One real number for each row, readable by row or by column."""
+    """One real number for each row."""
 
     def __getitem__(self, i: Any) -> Any: ...
     def __setitem__(self, i: Any, value: Any) -> None: ...
-    def cell(self, j: Any) -> Any: ...
 
 
 class Variable(Protocol):
@@ -66,6 +65,7 @@ def ladder_settings(ladder: Ladder, variant: Variant, n: int) -> list[float]:
 
 # A matrix, then its derivative if the variant has one.
 Jet = list[Matrix]
+Combine = Callable[[Symbol, Symbol], Symbol]
 
 
 def _real_function(name: str) -> Callable[[Machine, Any], Symbol]:
@@ -103,9 +103,24 @@ class Machine(ABC):
     def off_diagonal(self, x: Matrix) -> Iterable[Any]:
         """A loop over those entries, for n > 1. Some may come twice, or be infinite fillers."""
 
-    def across_cell(self, cell: Symbol, combine: Callable[[Symbol, Symbol], Symbol]) -> Symbol:
-        """Combines the columns that share a cell."""
-        return cell
+    def across(self, value: Symbol, combine: Combine) -> Symbol:
+        """Completes a reduction over `columns()`, where lanes or threads share a row."""
+        return value
+
+    def down(self, value: Symbol, combine: Combine) -> Symbol:
+        """Completes one over `rows()`."""
+        return value
+
+    def overall(self, value: Symbol, combine: Combine) -> Symbol:
+        return self.down(self.across(value, combine), combine)
+
+    def in_row(self, i: Any, value: Symbol, filler: float) -> Symbol:
+        """The filler for a row that is only padding."""
+        return value
+
+    @abstractmethod
+    def by_columns(self, vector: Vector) -> Vector:
+        """Its numbers as they are now, to be read by `columns()`."""
 
     @abstractmethod
     def jet(self, name: str) -> Jet:

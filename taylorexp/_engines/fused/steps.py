@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from operator import add
 from typing import Any, NamedTuple
 
 from .. import rules
@@ -47,8 +48,8 @@ def norm_of(m: Machine, x: Matrix, factor: Any = None) -> Symbol:
         total = m.variable(0.0)
         for i in m.rows():
             total.value = total.value + m.abs(x[i, j] if factor is None else x[i, j] * factor)
-        largest.value = m.maximum(largest.value, total.value)
-    return m.across_cell(largest.value, m.maximum)
+        largest.value = m.maximum(largest.value, m.down(total.value, add))
+    return m.across(largest.value, m.maximum)
 
 
 def scale(m: Machine, x: Matrix, factor: Any) -> None:
@@ -72,6 +73,7 @@ def tame(m: Machine, x: Matrix) -> Tamed:
         reduced = norm_of(m, x, 2.0**-precision.headroom)
         valid = (reduced < math.inf) & (norm.value <= settings.limit)
         most.value = _most_halvings(m, x, norm.value)
+        valid = valid & ~_is_flushed(m, x, reduced, most.value)
         first = m.minimum(rules.first_halvings(m, reduced), most.value)
         halvings.value = m.where(valid, first, 0.0)
         scale(m, x, m.where(valid, m.power_of_two(-halvings.value), math.nan))
@@ -91,7 +93,7 @@ def _pattern(m: Machine, x: Matrix) -> tuple[Symbol, Symbol]:
             least_size.value = m.minimum(sum(sizes[1:], sizes[0]), least_size.value)
             if m.variant.parts == 1:
                 least.value = m.minimum(entry, least.value)
-    return m.across_cell(least.value, m.minimum), m.across_cell(least_size.value, m.minimum)
+    return m.overall(least.value, m.minimum), m.overall(least_size.value, m.minimum)
 
 
 def _most_halvings(m: Machine, x: Matrix, norm: Symbol) -> Symbol:
@@ -99,24 +101,36 @@ def _most_halvings(m: Machine, x: Matrix, norm: Symbol) -> Symbol:
     lost, growth = m.variable(0.0), m.variable(math.inf)
     for cell in cells(m):
         lost.value = m.where(rules.halving_loses(m.abs(x[cell]), norm, precision), 1.0, lost.value)
-    loses = m.across_cell(lost.value, m.maximum) > 0.0
+    loses = m.overall(lost.value, m.maximum) > 0.0
     with m.when(loses):
         gauge, weights = ones_of(m, 1.0), m.vector("scratch")
         for _ in repeat(m, m.minimum(m.variable(n).value, float(rules.GAUGE_SWEEPS))):
-            ratio, largest = m.variable(0.0), m.variable(0.0)
+            ratio, largest, columns = m.variable(0.0), m.variable(0.0), m.by_columns(gauge)
             for i in m.rows():
                 image = m.variable(0.0)
                 for j in m.columns():
-                    image.value = m.maximum(image.value, m.abs(x[i, j]) * gauge.cell(j))
-                image.value = m.across_cell(image.value, m.maximum)
+                    image.value = m.maximum(image.value, m.abs(x[i, j]) * columns[j])
+                image.value = m.across(image.value, m.maximum)
                 ratio.value = m.maximum(ratio.value, image.value / gauge[i])
                 weights[i] = m.maximum(gauge[i], image.value)
                 largest.value = m.maximum(largest.value, weights[i])
+            largest.value = m.down(largest.value, m.maximum)
             for i in m.rows():
                 gauge[i] = rules.next_gauge(m, weights[i], largest.value, precision)
-            growth.value = m.minimum(ratio.value, growth.value)
+            growth.value = m.minimum(m.down(ratio.value, m.maximum), growth.value)
     most = rules.gauged_halvings(m, growth.value, n, m.settings.theta)
     return m.where(loses & (n * growth.value < math.inf), most, math.inf)
+
+
+def _is_flushed(m: Machine, x: Matrix, reduced: Symbol, most: Symbol) -> Symbol:
+    precision, lost = m.variant.precision, m.variable(0.0)
+    below = rules.flushed_below(m, reduced, most, precision)
+    with m.when(below > 2.0**-precision.bits):
+        for cell in cells(m):
+            flushed = rules.is_flushed(m.abs(x[cell]), below, precision)
+            lost.value = m.where(flushed, 1.0, lost.value)
+        lost.value = m.overall(lost.value, m.maximum)
+    return lost.value > 0.0
 
 
 def keep_signs(m: Machine, nonnegative: Symbol, x: Matrix) -> None:
@@ -135,13 +149,13 @@ def take_shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
     trace, shift = ([m.variable(0.0) for _ in range(m.variant.parts)] for _ in range(2))
     least = m.variable(math.inf)
     for i in m.rows():
-        size = m.abs(x.diagonal(i))
-        least.value = m.where(size < least.value, size, least.value)
-        for total, part in zip(trace, parts_of(x.diagonal(i), len(trace)), strict=True):
+        entry = x.diagonal(i)
+        least.value = m.minimum(m.in_row(i, m.abs(entry), math.inf), least.value)
+        for total, part in zip(trace, parts_of(entry, len(trace)), strict=True):
             total.value = total.value + part
-    mean = from_parts([total.value for total in trace]) * (1.0 / m.settings.n)
+    mean = from_parts([m.down(total.value, add) for total in trace]) * (1.0 / m.settings.n)
     new_norm = m.variable(norm)
-    cancels = rules.trace_cancels(m, mean, norm, least.value)
+    cancels = rules.trace_cancels(m, mean, norm, m.down(least.value, m.minimum))
     with m.when(cancels | rules.shift_may_halve(m, mean, norm)):
         trial = m.jet("left")[0]
         for cell in cells(m):
@@ -198,11 +212,12 @@ def _is_noise(m: Machine, x: Matrix, square: Matrix) -> Symbol:
     diagonal, signal = m.vector("ones"), m.variable(0.0)
     for i in m.rows():
         diagonal[i] = m.abs(x.diagonal(i))
+    columns = m.by_columns(diagonal)
     for i, j in cells(m):
-        sizes = m.abs(square[i, j]), m.abs(x[i, j]), diagonal[i] + diagonal.cell(j)
+        sizes = m.abs(square[i, j]), m.abs(x[i, j]), diagonal[i] + columns[j]
         noise = rules.is_rounding_noise(*sizes, m.variant.precision)
         signal.value = m.where(noise, signal.value, 1.0)
-    return m.across_cell(signal.value, m.maximum).equals(0.0)
+    return m.overall(signal.value, m.maximum).equals(0.0)
 
 
 def ones_of(m: Machine, one: Any) -> Vector:
@@ -216,13 +231,14 @@ def ones_of(m: Machine, one: Any) -> Vector:
 def square_once(m: Machine, jet: Jet, ones: Vector, active: Symbol) -> None:
     f = jet[0]
     for i in m.rows():
-        released = rules.released_ones(m, f.diagonal(i), ones[i])
-        f.set_diagonal(i, f.diagonal(i) + released)
+        entry = f.diagonal(i)
+        released = rules.released_ones(m, entry, ones[i])
+        f.set_diagonal(i, entry + released)
         ones[i] = ones[i] - released
     # A matrix that is done goes through the product as 0 @ 0 + F.
-    left, plus = m.jet("left"), m.jet("plus")
+    left, plus, columns = m.jet("left"), m.jet("plus"), m.by_columns(ones)
     for i, j in cells(m):
-        weight = m.where(active, ones[i] + ones.cell(j), 1.0)
+        weight = m.where(active, ones[i] + columns[j], 1.0)
         for k, member in enumerate(jet):
             value = member[i, j] * m.where(active, 0.5, 1.0) if k else member[i, j]
             left[k][i, j] = m.where(active, value, 0.0)

@@ -72,3 +72,10 @@ def most_halvings(ops: Operations, x: Array, norm: Array, theta: float) -> Array
     start = xp.ones_like(sizes[..., 0]), xp.full_like(norm, math.inf)
     _, growth = ops.repeat(min(n, rules.GAUGE_SWEEPS), sweep, start)
     return xp.where(loses, rules.gauged_halvings(ops, growth, float(n), theta), math.inf)
+
+
+def is_flushed(ops: Operations, x: Array, reduced_norm: Array, most: Array | None) -> Array:
+    xp, precision = ops.xp, ops.precision(x)
+    most = xp.full_like(reduced_norm, math.inf) if most is None else most
+    below = rules.flushed_below(ops, reduced_norm, most, precision)[:, None, None]
+    return xp.any(rules.is_flushed(xp.abs(ops.constant(x)), below, precision), axis=(1, 2))

@@ -10,7 +10,7 @@ from ..._schemes.table import Scheme
 from .. import rules
 from ..request import Array
 from .operations import Operations
-from .pattern import Needs, Pattern, may_be_notable, most_halvings, pattern_of
+from .pattern import Needs, Pattern, is_flushed, may_be_notable, most_halvings, pattern_of
 
 # With a bound that needs no more squarings than this, treating each matrix on its own would
 # double the launches and gain no accuracy.
@@ -139,13 +139,18 @@ class Scaling(NamedTuple):
 
     def _tame(self, x: Array, norm: Array, largest: float) -> _Tamed:
         """Turns the matrices that are not finite or over the limit to NaN, and halves the huge."""
-        ops, xp, ladder = self.ops, self.ops.xp, self.ladder
+        ops, xp, ladder, precision = self.ops, self.ops.xp, self.ladder, self.ops.precision(x)
         reduced = ops.norm(ops.constant(x) * 2.0**-ladder.headroom)
         valid = xp.isfinite(reduced) & (norm <= self.limit)
         halvings, most = rules.first_halvings(ops, xp.where(valid, reduced, 0.0)), None
         # Padé's pivoting does depend on the units.
         if not (largest <= self._ordinary(x) or ladder.schemes[-1].denominator):
             most = most_halvings(ops, x, norm, ladder.thetas[-1])
+        if not largest <= 2.0 ** (precision.max_exponent - precision.bits - 4):
+            valid = valid & ~is_flushed(
+                ops, x, reduced * 2.0 ** (ladder.headroom - precision.headroom), most
+            )
+            halvings = xp.where(valid, halvings, 0.0)
         halvings = halvings if most is None else xp.minimum(halvings, most)
         x = x * xp.where(valid, ops.power_of_two(-halvings), math.nan)[:, None, None]
         return _Tamed(x, _valid_norm(ops, valid, x), valid, halvings, most)

@@ -8,7 +8,8 @@ import pytest
 
 import taylorexp as tx
 from taylorexp._engines import choice
-from taylorexp._engines.fused.cpu import cache, launch, loader
+from taylorexp._engines.fused import cache
+from taylorexp._engines.fused.cpu import launch, loader
 from taylorexp._engines.fused.machine import Variant
 from taylorexp._functions import EXPONENTIAL
 from taylorexp._schemes.ladder import DOUBLE
@@ -102,7 +103,7 @@ def test_two_processes_compile_at_once_and_a_later_one_needs_no_compiler(tmp_pat
 
 
 def test_a_cache_that_is_damaged_or_cannot_be_written_is_only_a_miss(tmp_path, monkeypatch):
-    code = cache.MachineCode("name", 32, b"object\nfile")
+    code = b"object\nfile"
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     cache.store("key", code)
     assert cache.load("key") == code

@@ -11,7 +11,6 @@ from numba.extending import intrinsic
 
 from ..machine import Variant
 from ..symbols import Symbol
-from .cache import MachineCode
 from .layout import JOB
 from .llvm import ADDRESS, WORD, Writer
 from .products import define_combination, read_plan
@@ -21,7 +20,7 @@ from .transfer import read_input, write_output
 _NEXT, _COUNT, _CHUNK = (JOB.index(name) for name in ("next", "count", "chunk"))
 
 
-def compile_kernel(variant: Variant, vector_bytes: int | None = None) -> MachineCode:
+def compile_kernel(variant: Variant, vector_bytes: int | None = None) -> bytes:
     """kernel(job, workspace, limit) takes chunks of the job for some milliseconds, then returns."""
     triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
     widest = vector_bytes or _widest_vector(features)
@@ -64,7 +63,7 @@ def compile_kernel(variant: Variant, vector_bytes: int | None = None) -> Machine
     machine = binding.Target.from_triple(triple).create_target_machine(
         cpu=cpu, features=features, opt=3, codemodel="jitdefault", jit=True
     )
-    return MachineCode(symbol, widest, machine.emit_object(module))
+    return f"{symbol}\n{widest}\n".encode() + machine.emit_object(module)
 
 
 def _widest_vector(features: str) -> int:

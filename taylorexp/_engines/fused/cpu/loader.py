@@ -7,11 +7,12 @@ import importlib.util
 import os
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...request import NoKernelError
+from .. import cache
 from ..machine import Variant
-from . import cache
 
 # Numba's convention puts two addresses first, for the return value and for an exception.
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4, ctypes.c_double)
@@ -52,7 +53,7 @@ def kernel_for(variant: Variant) -> Kernel:
     return kernel
 
 
-def _machine_code(variant: Variant) -> cache.MachineCode:
+def _machine_code(variant: Variant) -> bytes:
     numba = importlib.util.find_spec("numba")
     if numba is None or numba.origin is None:
         raise ModuleNotFoundError("No module named 'numba'")
@@ -67,6 +68,8 @@ def _machine_code(variant: Variant) -> cache.MachineCode:
         binding.get_process_triple(),
         binding.get_host_cpu_name(),
         _host_features(binding),
+        *map(os.getenv, ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX")),
+        *map(Path.read_bytes, sorted(Path(__file__).parents[3].glob("_[ef]*/**/*.py"))),
     )
     code = cache.load(key)
     if code is None:
@@ -84,9 +87,10 @@ def _host_features(binding: Any) -> str:
         return ""
 
 
-def link(code: cache.MachineCode) -> Kernel:
+def link(code: bytes) -> Kernel:
     from llvmlite import binding
 
+    symbol, vector_bytes, object_file = code.split(b"\n", 2)
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
@@ -95,6 +99,6 @@ def link(code: cache.MachineCode) -> Kernel:
     owner = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     if not all(map(binding.address_of_symbol, _LIBRARY_FUNCTIONS)):
         raise OSError("the C library's mathematical functions were not found")
-    owner.add_object_file(binding.ObjectFileRef.from_data(code.object_file))
+    owner.add_object_file(binding.ObjectFileRef.from_data(object_file))
     owner.finalize_object()
-    return Kernel(_SIGNATURE(owner.get_function_address(code.symbol)), code.vector_bytes, owner)
+    return Kernel(_SIGNATURE(owner.get_function_address(symbol.decode())), int(vector_bytes), owner)

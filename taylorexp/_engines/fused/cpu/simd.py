@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from ..machine import Jet, Machine, Settings, Variant
+from ..machine import Combine, Jet, Machine, Settings, Variant
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import NUMBERS, PLAN, SLOTS, Geometry
 from .llvm import WORD, Writer
@@ -36,7 +36,7 @@ class Planes:
             self._m.w.store(plane + self.offset(*cell), part)
 
     def _diagonal_rows(self, i: Any) -> list[Row]:
-        return [Row(self._m, plane + self.offset(i, 0)) for plane in self.planes]
+        return [Row(self._m.w, plane + self.offset(i, 0), self._m.lanes) for plane in self.planes]
 
     def diagonal(self, i: Any) -> Any:
         return from_parts([row[i] for row in self._diagonal_rows(i)])
@@ -49,22 +49,23 @@ class Planes:
 
 
 class Row:
-    def __init__(self, m: SimdMachine, address: Symbol) -> None:
-        self._w, self._lanes, self._address = m.w, m.lanes, address
+    """Numbers that are `whole` vectors, or else single ones, read as the same in every lane."""
 
-    def cell(self, j: Any) -> Any:
-        return self._w.load(self._address + j * self._w.vector_bytes)
+    def __init__(self, w: Writer, address: Symbol, whole: bool) -> None:
+        self._w, self.address, self._whole = w, address, whole
 
     def __getitem__(self, i: Any) -> Any:
         w = self._w
-        return self.cell(i) if self._lanes else w.load_splat(self._address + i * w.itemsize)
+        if self._whole:
+            return w.load(self.address + i * w.vector_bytes)
+        return w.load_splat(self.address + i * w.itemsize)
 
     def __setitem__(self, i: Any, value: Any) -> None:
         w = self._w
-        if self._lanes:
-            w.store(self._address + i * w.vector_bytes, value)
+        if self._whole:
+            w.store(self.address + i * w.vector_bytes, value)
         else:
-            w.store(self._address + i * w.itemsize, w.lane(value, 0))
+            w.store(self.address + i * w.itemsize, w.lane(value, 0))
 
 
 class SimdMachine(Machine):
@@ -106,7 +107,7 @@ class SimdMachine(Machine):
             for i in self.rows():
                 yield self.where(inside & ~column.equals(w.as_real(i)), x[i, j], math.inf)
 
-    def across_cell(self, cell: Symbol, combine: Callable[[Symbol, Symbol], Symbol]) -> Symbol:
+    def across(self, cell: Symbol, combine: Combine) -> Symbol:
         distance = 0 if self.lanes else self.w.width // 2
         while distance:
             partners = [lane ^ distance for lane in range(self.w.width)]
@@ -127,7 +128,10 @@ class SimdMachine(Machine):
         return self._jet_at(self._offset(name))
 
     def vector(self, name: str) -> Row:
-        return Row(self, self._workspace + self._offset(name))
+        return Row(self.w, self._workspace + self._offset(name), self.lanes)
+
+    def by_columns(self, vector: Any) -> Row:
+        return Row(self.w, vector.address, whole=True)
 
     def multiply(
         self, out: list[Any], left: list[Any], right: list[Any], plus: Jet | None, members: range

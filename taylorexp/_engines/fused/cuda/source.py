@@ -3,98 +3,91 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from importlib import resources
 from typing import Any, NamedTuple, cast
 
 from ...._schemes.ladder import Ladder
 from ...request import NoKernelError
 from ..machine import Variant
-from .c_machine import CMachine, Stored
+from .c_writer import CWriter
+from .tiles import TileMachine
 
 NAME = "taylorexp_exponential"
 
-# By (bytes in a real, parts, jet): the largest n that compiles without register spills for sm_80
-# and sm_90, with everything in registers, and with the basis in shared memory.
-LARGEST = {
-    (4, 1, 1): (7, 10),
-    (8, 1, 1): (4, 6),
-    (4, 2, 1): (4, 7),
-    (8, 2, 1): (3, 4),
-    (4, 1, 2): (5, 7),
-    (8, 1, 2): (3, 4),
-    (4, 2, 2): (3, 5),
-    (8, 2, 2): (2, 3),
+# By (bytes in a real, parts, jet): the largest n, and the largest tile that fits in registers.
+_SIZES = {
+    (4, 1, 1): (64, 4),
+    (8, 1, 1): (32, 3),
+    (4, 2, 1): (32, 3),
+    (8, 2, 1): (32, 2),
+    (4, 1, 2): (32, 3),
+    (8, 1, 2): (16, 2),
+    (4, 2, 2): (16, 2),
+    (8, 2, 2): (16, 1),
 }
+LARGEST = {kind: n for kind, (n, _) in _SIZES.items()}
 _WARP = 32
-_SHARED_BYTES = 48 * 1024
 
 _TEMPLATE = """\
 typedef {real} real;
-#define BLOCK {block}
+{definitions}
 
-extern "C" __global__ void __launch_bounds__(BLOCK) {name}(
+{team}
+extern "C" __global__ void __launch_bounds__(BLOCK, 1) {name}(
     {operands},
     long long count, real limit, real identity)
 {{
-const long long matrix = (long long)blockIdx.x * BLOCK + threadIdx.x;
-if (matrix >= count) return;
-const real infinite = {from_bits}({infinite}), not_a_number = {from_bits}({not_a_number});
+__shared__ __align__(16) real rooms[BLOCK / TEAM][ROOM];
+const long long first = ((long long)blockIdx.x * (BLOCK / TEAM) + threadIdx.x / TEAM) * HELD;
+if (first >= count) return;
+const int held = count - first < HELD ? count - first : HELD;
+const Team team = {{rooms[threadIdx.x / TEAM], int(threadIdx.x % TEAM), first, held}};
 {body}
 }}
 """
 _OPERAND = (
     "const real* in{0}, long long batch{0}, long long row{0}, long long column{0}, real* out{0}"
 )
-_FORMATS = {
-    4: ("float", "__int_as_float", "0x7f800000", "0x7fc00000"),
-    8: ("double", "__longlong_as_double", "0x7ff0000000000000LL", "0x7ff8000000000000LL"),
-}
 
 
 class Source(NamedTuple):
     text: str
-    block: int
+    block: int  # threads
+    matrices: int  # of a block
 
 
+@lru_cache(maxsize=128)
 def source_for(ladder: Ladder, variant: Variant, n: int) -> Source:
-    in_registers, largest = LARGEST[variant.precision.itemsize, variant.parts, variant.jet]
+    """Strides count real numbers. A matrix's index is 64 bits wide, so no stack is too long."""
+    double = variant.precision.itemsize == 8
+    largest, largest_tile = _SIZES[variant.precision.itemsize, variant.parts, variant.jet]
     if ladder.doubling:
         raise NoKernelError("there is no fused CUDA kernel for phim")
     if n > largest:
         raise NoKernelError(
-            "the fused CUDA kernel would spill registers: for this dtype it serves "
+            "for this dtype the fused CUDA kernel serves "
             f"n up to {largest}{' with a derivative' * (variant.jet - 1)}, got n = {n}"
         )
-    return write_source(ladder, variant, n, n > in_registers)
+    side = 1
+    while side * largest_tile < n:
+        side *= 2
+    block = side * side if side * side > _WARP else 2 * _WARP
 
+    w = CWriter(variant.precision)
+    m = TileMachine(w, ladder, variant, n, side)
+    for k, x in enumerate(m.jet("input")):
+        w.lines.append(f"team.load({x.name}, in{k}, batch{k}, row{k}, column{k});")
+    jet, _ = cast(Any, variant.function.body)(m)
+    w.lines += [f"team.store(out{k}, {x.name});" for k, x in enumerate(jet)]
 
-@lru_cache(maxsize=128)
-def write_source(ladder: Ladder, variant: Variant, n: int, shared: bool) -> Source:
-    """Strides count real numbers. Every index is 64 bits wide, so no stack is too long."""
-    itemsize = variant.precision.itemsize
-    member_bytes = _WARP * variant.jet * variant.parts * n * n * itemsize
-    m = CMachine(ladder, variant, n, _SHARED_BYTES // member_bytes if shared else 0)
-
-    def copy(to: Stored, source: Stored) -> None:
-        for i in m.rows():
-            for j in m.columns():
-                to[i, j] = source[i, j]
-
-    for k, matrix in enumerate(m.jet("input")):
-        place = f"in{k}[matrix * batch{k} + {{0}} * row{k} + {{1}} * column{k} + {{2}}]"
-        copy(matrix, Stored(m, place, variant.parts))
-    cast(Any, variant.function.body)(m)
-    for k, matrix in enumerate(m.jet("result")):
-        place = f"out{k}[((matrix * {n} + {{0}}) * {n} + {{1}}) * {variant.parts} + {{2}}]"
-        copy(Stored(m, place, variant.parts), matrix)
-
-    block = _WARP if shared else 4 * _WARP
+    shape = {"N": n, "SIDE": side, "TILE": -(-n // side), "BLOCK": block}
+    definitions = {"DOUBLE": int(double), "PARTS": variant.parts, "JET": variant.jet, **shape}
     text = _TEMPLATE.format(
-        **dict(
-            zip(("real", "from_bits", "infinite", "not_a_number"), _FORMATS[itemsize], strict=True)
-        ),
-        block=block,
+        real="double" if double else "float",
+        definitions="\n".join(f"#define {name} {value}" for name, value in definitions.items()),
+        team=resources.files(__package__).joinpath("team.cuh").read_text("utf-8"),
         name=NAME,
         operands=",\n    ".join(map(_OPERAND.format, range(variant.jet))),
-        body="\n".join(m.declarations + m.lines),
+        body="\n".join(w.declarations + w.lines),
     )
-    return Source(text, block)
+    return Source(text, block, block // (side * side))

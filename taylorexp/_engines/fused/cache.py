@@ -11,23 +11,10 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
-
-_TARGET_VARIABLES = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX")
-
-
-class MachineCode(NamedTuple):
-    symbol: str
-    vector_bytes: int
-    object_file: bytes
 
 
 def fingerprint(*particulars: object) -> str:
-    """Changes with the particulars, the target asked for, and the source that writes kernels."""
-    digest = hashlib.sha256(repr((particulars, [*map(os.getenv, _TARGET_VARIABLES)])).encode())
-    for source in sorted(Path(__file__).parents[3].glob("_[ef]*/**/*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:32]
+    return hashlib.sha256(repr(particulars).encode()).hexdigest()[:32]
 
 
 def _path(key: str) -> Path:
@@ -40,17 +27,15 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).hexdigest().encode()
 
 
-def load(key: str) -> MachineCode | None:
+def load(key: str) -> bytes | None:
     with suppress(OSError, RuntimeError):
         checksum, _, content = _path(key).read_bytes().partition(b"\n")
         if checksum == _checksum(key, content):
-            symbol, vector_bytes, object_file = content.split(b"\n", 2)
-            return MachineCode(symbol.decode(), int(vector_bytes), object_file)
+            return content
     return None
 
 
-def store(key: str, code: MachineCode) -> None:
-    content = f"{code.symbol}\n{code.vector_bytes}\n".encode() + code.object_file
+def store(key: str, content: bytes) -> None:
     with suppress(OSError, RuntimeError):
         path = _path(key)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

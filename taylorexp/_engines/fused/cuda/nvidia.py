@@ -1,0 +1,74 @@
+"""Compiling and launching through NVIDIA's own Python packages, for a library with no launcher."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache as remembered
+from typing import Any
+
+import numpy as np
+from cuda.bindings import driver, nvrtc
+
+from .. import cache
+
+
+def _checked(result: tuple[Any, ...]) -> Any:
+    """A call gives a status and then its values, and raises nothing."""
+    status, *values = result
+    if status:
+        raise RuntimeError(status.name)
+    return values[0] if len(values) == 1 else values
+
+
+@remembered
+def _primary_context(device: int) -> Any:
+    _checked(driver.cuInit(0))
+    return _checked(driver.cuDevicePrimaryCtxRetain(_checked(driver.cuDeviceGet(device))))
+
+
+@contextmanager
+def _on(device: int) -> Iterator[None]:
+    """A thread may have no context, as autograd's have not, or another device's."""
+    _checked(driver.cuCtxPushCurrent(_primary_context(device)))
+    try:
+        yield
+    finally:
+        driver.cuCtxPopCurrent()
+
+
+def _compile(text: str, architecture: str) -> bytes:
+    program = _checked(nvrtc.nvrtcCreateProgram(text.encode(), b"taylorexp.cu", 0, [], []))
+    try:
+        options = [f"-arch={architecture}".encode(), b"-ftz=false"]
+        if nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:
+            log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
+            _checked(nvrtc.nvrtcGetProgramLog(program, log))
+            raise RuntimeError(log.decode(errors="replace").rstrip("\0\n"))
+        image = bytearray(_checked(nvrtc.nvrtcGetCUBINSize(program)))
+        _checked(nvrtc.nvrtcGetCUBIN(program, image))
+        return bytes(image)
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def build(
+    text: str, name: str, device: int, architecture: str, stream: Callable[[], int]
+) -> Callable[[int, int, Sequence[Any]], None]:
+    key = cache.fingerprint(text, architecture, _checked(nvrtc.nvrtcVersion()))
+    image = cache.load(key)
+    if image is None:
+        cache.store(key, image := _compile(text, architecture))
+    with _on(device):
+        module = _checked(driver.cuModuleLoadData(image))
+        function = _checked(driver.cuModuleGetFunction(module, name.encode()))
+
+    def launch(blocks: int, threads: int, arguments: Sequence[Any]) -> None:
+        # The driver copies each argument from its address, so none can be given the wrong type.
+        values = np.frombuffer(b"".join(x.tobytes().ljust(8, b"\0") for x in arguments), np.uint64)
+        addresses = values.ctypes.data + 8 * np.arange(len(values), dtype=np.uint64)
+        shape = blocks, 1, 1, threads, 1, 1
+        with _on(device):
+            _checked(driver.cuLaunchKernel(function, *shape, 0, stream(), addresses.ctypes.data, 0))
+
+    return launch

@@ -1,0 +1,160 @@
+// How threads share a matrix. It is padded with zeros to SIDE x SIDE tiles of TILE x TILE entries,
+// one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
+// fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
+// The source defines real, N, SIDE, TILE, PARTS, JET and BLOCK before this.
+
+#define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
+#define INLINE __device__ __forceinline__
+
+constexpr int GROUP = SIDE * SIDE;             // threads of one matrix
+constexpr int TEAM = GROUP > 32 ? GROUP : 32;  // threads
+constexpr int HELD = TEAM / GROUP;             // matrices of one team
+constexpr int PADDED = SIDE * TILE;
+constexpr int NUMBERS = N * N * PARTS;         // of one matrix
+constexpr int PACK = 16 / sizeof(real);        // numbers in one wide load
+
+// A factor is kept by its inner index, in runs of one tile's numbers. The gaps move neighbouring
+// threads, and matrices, to other banks.
+constexpr int RUN = TILE == 3 ? 4 : TILE;
+constexpr int PITCH = SIDE * RUN + (SIDE > 2 ? RUN : 0);
+constexpr int PLANE = PADDED * PITCH;
+constexpr int FACTORS = SIDE > 1 ? 2 * JET * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0) : 0;
+constexpr int STAGE = HELD * NUMBERS + HELD * NUMBERS / 32 + 1;
+constexpr int ROOM = ((HELD * FACTORS > STAGE ? HELD * FACTORS : STAGE) + PACK - 1) / PACK * PACK;
+
+typedef real Tile[PARTS][TILE][TILE];
+struct __align__(RUN * sizeof(real) > 16 ? 16 : RUN * sizeof(real)) Run { real at[RUN]; };
+
+#if DOUBLE
+#define INFINITE __longlong_as_double(0x7ff0000000000000LL)
+#define NOT_A_NUMBER __longlong_as_double(0x7ff8000000000000LL)
+// These round the exponent field up, and write it.
+INLINE real ceil_log2(real x) {
+    return int((__double_as_longlong(x) + 0xfffffffffffffULL) >> 52 & 2047) - 1023;
+}
+INLINE real power_of_two(real k) { return __longlong_as_double((int(k) + 1023ULL) << 52); }
+#else
+#define INFINITE __int_as_float(0x7f800000)
+#define NOT_A_NUMBER __int_as_float(0x7fc00000)
+INLINE real ceil_log2(real x) { return int((__float_as_int(x) + 0x7fffffU) >> 23 & 255) - 127; }
+INLINE real power_of_two(real k) { return __int_as_float((int(k) + 127U) << 23); }
+#endif
+
+struct Team {
+    real* room;
+    int rank;          // of this thread in its team
+    long long first;   // of its matrices
+    int held;          // how many there are
+
+    INLINE int slot() const { return rank / GROUP; }
+    INLINE int down() const { return rank / SIDE % SIDE; }
+    INLINE int across() const { return rank % SIDE; }
+    INLINE bool on_diagonal() const { return down() == across(); }
+    INLINE bool has_row(int i) const { return PADDED == N || down() * TILE + i < N; }
+    INLINE bool has(int i, int j) const {
+        return has_row(i) && (PADDED == N || across() * TILE + j < N);
+    }
+    INLINE bool is_off_diagonal(int i, int j) const {
+        return has(i, j) && !(i == j && on_diagonal());
+    }
+
+    INLINE void barrier() const {
+        if (GROUP > 32) __syncthreads(); else __syncwarp();
+    }
+    // A thread that has a whole matrix waits for nobody, but to load and store.
+    INLINE void wait() const { if (SIDE > 1) barrier(); }
+    INLINE bool any(bool holds) const {
+        return SIDE == 1 ? holds : GROUP > 32 ? __syncthreads_or(holds) : __any_sync(~0u, holds);
+    }
+
+    // The value of the thread on the diagonal in this row of tiles.
+    INLINE real from_diagonal(real x) const {
+        return SIDE == 1 ? x : __shfl_sync(~0u, x, down(), SIDE);
+    }
+
+    INLINE void by_columns(real* columns, const real* rows) const {
+        if (GROUP <= 32) {
+            FOR(j, TILE) columns[j] = SIDE == 1 ? rows[j] : __shfl_sync(~0u, rows[j], across() * SIDE, GROUP);
+            return;
+        }
+        wait();
+        if (on_diagonal()) FOR(i, TILE) room[down() * TILE + i] = rows[i];
+        wait();
+        FOR(j, TILE) columns[j] = room[across() * TILE + j];
+    }
+
+    // For a block: each warp's value for this column of tiles.
+    INLINE void post(real x) const {
+        wait();
+        if (rank % 32 < SIDE) room[rank / 32 * SIDE + across()] = x;
+        wait();
+    }
+    INLINE real posted(int warp) const { return room[warp * SIDE + across()]; }
+
+    INLINE Run* run(int member, int right, int part, int inner, int tile) const {
+        const int plane = (2 * member + right) * PARTS + part;
+        return (Run*)(room + slot() * FACTORS + plane * PLANE + inner * PITCH + tile * RUN);
+    }
+
+    // Both factors list the inner index in the same shuffled order, which spreads the writes.
+    INLINE void offer(int member, const Tile& left, const Tile& right) const {
+        if (SIDE > 1) FOR(part, PARTS) FOR(k, TILE) {
+            Run column = {}, row = {};
+            FOR(i, TILE) column.at[i] = left[part][i][k], row.at[i] = right[part][k][i];
+            *run(member, 0, part, k * SIDE + across(), down()) = column;
+            *run(member, 1, part, k * SIDE + down(), across()) = row;
+        }
+    }
+
+    // Of two members that have been offered.
+    INLINE void add_product(Tile& sum, int l, int r, const Tile& left, const Tile& right) const {
+        _Pragma("unroll 4") for (int k = 0; k < PADDED; ++k) {
+            Run x[PARTS], y[PARTS];
+            FOR(part, PARTS) {
+                if (SIDE > 1) x[part] = *run(l, 0, part, k, down()), y[part] = *run(r, 1, part, k, across());
+                else FOR(i, TILE) x[part].at[i] = left[part][i][k], y[part].at[i] = right[part][k][i];
+            }
+            FOR(p, PARTS) FOR(q, PARTS) FOR(i, TILE) FOR(j, TILE)
+                sum[p ^ q][i][j] += (p & q ? -x[p].at[i] : x[p].at[i]) * y[q].at[j];
+        }
+    }
+
+    // Loads and stores go through the room, so that neighbouring threads touch neighbouring numbers.
+    INLINE real& staged(int number) const { return room[number + number / 32]; }
+    INLINE real& staged(int part, int i, int j) const {
+        return staged(((slot() * N + down() * TILE + i) * N + across() * TILE + j) * PARTS + part);
+    }
+
+    // Strides count real numbers.
+    INLINE void load(Tile& x, const real* from, long long batch, long long row, long long column) const {
+        from += first * batch;
+        barrier();
+        if (batch == NUMBERS && row == N * PARTS && column == PARTS && held == HELD) {
+            FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
+                const int number = k * TEAM + rank;
+                if (number < HELD * NUMBERS) staged(number) = from[number];
+            }
+        } else {
+            _Pragma("unroll 4") for (unsigned number = rank; number < HELD * NUMBERS; number += TEAM) {
+                const int matrix = number / NUMBERS, part = number % PARTS;
+                const int slow = number / PARTS / N % N, fast = number / PARTS % N;
+                const int i = row < column ? fast : slow, j = row < column ? slow : fast;
+                // A team that is not full repeats its last matrix.
+                const real* source = from + (matrix < held ? matrix : held - 1) * batch;
+                staged(((matrix * N + i) * N + j) * PARTS + part) = source[i * row + j * column + part];
+            }
+        }
+        barrier();
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) x[part][i][j] = has(i, j) ? staged(part, i, j) : 0;
+    }
+
+    INLINE void store(real* to, const Tile& x) const {
+        barrier();
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) if (has(i, j)) staged(part, i, j) = x[part][i][j];
+        barrier();
+        FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
+            const int number = k * TEAM + rank;
+            if (number < held * NUMBERS) to[first * NUMBERS + number] = staged(number);
+        }
+    }
+};

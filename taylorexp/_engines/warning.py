@@ -1,0 +1,12 @@
+"""Warnings for the user."""
+
+import sys
+import warnings
+
+
+def warn(message: str) -> None:
+    """Points at the user's line, however deep the call."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("taylorexp."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -27,10 +27,10 @@ def engine(request):
 @pytest.fixture
 def products(monkeypatch):
     """A list that gains the number of matrices in each product, on either CPU engine."""
-    from taylorexp._backends.torch.operations import DeviceOperations
+    from taylorexp._backends.torch.operations import RecordedOperations
     from taylorexp._engines.fused.cpu.launch import CpuLaunch
     from taylorexp._engines.fused.cpu.layout import JOB
-    from taylorexp._engines.portable.host import InPlaceOperations
+    from taylorexp._engines.portable.in_place import InPlaceOperations
     from taylorexp._engines.portable.operations import Operations
 
     counted, inside = [], []
@@ -47,7 +47,7 @@ def products(monkeypatch):
 
         return wrapper
 
-    for owner in (Operations, InPlaceOperations, DeviceOperations):
+    for owner in (Operations, InPlaceOperations, RecordedOperations):
         monkeypatch.setattr(owner, "multiply", counting(owner.multiply))
     run, work, jobs = CpuLaunch.start, CpuLaunch._work, []
 

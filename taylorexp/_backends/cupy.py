@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import array_api_compat.cupy as xp
@@ -15,6 +15,7 @@ from .._engines.backend import Backend
 from .._engines.fused.launch import DeviceMemory
 from .._engines.portable.operations import Operations
 from .._engines.request import Array
+from .._schemes.table import Row, terms
 from .held_setting import HeldSetting, Undo
 
 # CuPy has no public switch for what CUPY_TF32 turns on. Without these names, this import fails.
@@ -48,6 +49,13 @@ class CuPyOperations(Operations):
     def guard(self, like: Array) -> AbstractContextManager[Any]:
         return _NO_TF32
 
+    def read_all(self, x: Array) -> np.ndarray:
+        return x.get()
+
+    def weighted_sums(self, rows: Sequence[Row], members: list[Array]) -> Sequence[Array]:
+        sums = _weigher(tuple(rows))(*members[: len(rows[0])])
+        return sums if len(rows) > 1 else [sums]
+
     def power_of_two(self, exponent: Array) -> Array:
         # CuPy's exp2 is pow, which need not be exact.
         return cupy.ldexp(exponent.dtype.type(1), exponent.astype(np.int32))
@@ -66,6 +74,18 @@ class CuPyOperations(Operations):
             outer = (left[..., k : k + 1] * right[..., k : k + 1, :] for k in range(left.shape[-1]))
             return sum(outer, next(outer))
         return super().product(left, right)
+
+
+@lru_cache(maxsize=256)
+def _weigher(rows: tuple[Row, ...]) -> Any:
+    """One launch for all the sums of a step, which reads each member once."""
+    sums = (" + ".join(f"T({w!r}) * x{index}" for index, w in terms(row)) for row in rows)
+    return cupy.ElementwiseKernel(
+        ", ".join(f"T x{k}" for k in range(len(rows[0]))),
+        ", ".join(f"T y{k}" for k in range(len(rows))),
+        "".join(f"y{k} = {total};" for k, total in enumerate(sums)),
+        "taylorexp_sums",
+    )
 
 
 class CuPyMemory(DeviceMemory):

@@ -11,11 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engines.backend import Backend
+from .._engines.portable.host import HostOperations
 from .._engines.portable.operations import Operations, State
 from .._engines.request import Array, UnreadableError
 
 
 class JaxBackend(Backend):
+    def is_on_device(self, x: Array) -> bool:
+        """A bound taken from the data would make it compile anew for every call."""
+        return False
+
     def real_dtype(self, dtype: Any) -> Any:
         return jnp.finfo(dtype).dtype
 
@@ -41,7 +46,7 @@ class JaxOperations(Operations):
 
     def read_all(self, x: Array) -> np.ndarray:
         try:
-            return super().read_all(np.asarray(self.constant(x)))
+            return np.asarray(self.constant(x))
         except jax.errors.TracerArrayConversionError as error:
             raise UnreadableError("jax.jit or jax.vmap") from error
 
@@ -51,6 +56,8 @@ class JaxOperations(Operations):
             return super().repeat(times, step, state)
         result: State = jax.lax.fori_loop(0, times, step, state)
         return result
+
+    largest_singular_value = HostOperations.largest_singular_value
 
     def power_of_two(self, exponent: Array) -> Array:
         return jnp.ldexp(jnp.ones_like(exponent), exponent.astype(jnp.int32))

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._engines.backend import Backend
 from .._engines.fused.launch import HostMemory
-from .._engines.portable.host import InPlaceOperations
+from .._engines.portable.host import HostOperations
+from .._engines.portable.in_place import InPlaceOperations
 from .._engines.request import WORKING_KINDS, Array
 from .._engines.threads import thread_limit
 from .._schemes.table import Row
@@ -80,7 +81,7 @@ class NumPyMemory(HostMemory):
         return out, addressof(_view(out))
 
 
-class NumPyOperations(InPlaceOperations):
+class NumPyOperations(InPlaceOperations, HostOperations):
     batch_last_up_to, block_bytes = 4, 2**19
 
     def __init__(self) -> None:
@@ -101,6 +102,9 @@ class NumPyOperations(InPlaceOperations):
         if valid is not None and not finite.all():
             finite |= ~valid.reshape(valid.shape + (1,) * (result.ndim - valid.ndim))
         return not finite.all()
+
+    def read_all(self, x: Array) -> np.ndarray:
+        return x
 
     def stack(self, arrays: Sequence[Array]) -> Array:
         """With the batch axes last in memory, where `matmul` gains by that."""

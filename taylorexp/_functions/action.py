@@ -47,6 +47,7 @@ def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> 
     if request.max_norm is None:
         with suppress(UnreadableError):
             norm, times = ops.read(xp.max(ops.norm(ops.constant(a)))), ops.read_all(t)
+            times = times.astype(np.result_type(times, float))
             sizes = math.prod(b.shape[:-2]), *b.shape[-2:]
             if rays := rays_if_cheaper(times, norm, ops.precision(a), *sizes):
                 return _by_series(backend.ops_for(a, b, t), a, b, t, times, norm, rays), True

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 from .._engines.backend import Backend
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Request
+from .._engines.request import Array, Request, UnreadableError
 from .._engines.rules import norm_limit
 from .exponential import EXPONENTIAL
 
@@ -24,8 +25,14 @@ def condition(backend: Backend, request: Request, a: Array) -> tuple[Array, Arra
     """Which matrices are valid, and their condition numbers."""
     ops, xp, batch, n = backend.ops, backend.ops.xp, a.shape[:-2], a.shape[-1]
     x = a = xp.reshape(a, (math.prod(batch), n, n))
-    limit = norm_limit(request.max_norm, n, ops.precision(a))
-    valid = ops.all_finite(a)[:, 0, 0] & (ops.norm(ops.constant(a)) <= limit)
+    limit, norm = norm_limit(request.max_norm, n, ops.precision(a)), ops.norm(ops.constant(a))
+    valid = ops.all_finite(a)[:, 0, 0] & (norm <= limit)
+    if request.max_norm is None and backend.is_on_device(a):
+        # One read here spares two in each of the many exponentials.
+        with suppress(UnreadableError):
+            largest = ops.read(xp.max(xp.where(valid, norm, 0.0)))
+            request = request._replace(max_norm=largest if largest < math.inf else None)
+            limit = norm_limit(request.max_norm, n, ops.precision(a))
     log_range = math.log(2) * ops.precision(a).max_exponent
     if limit > log_range / 2:
         # The shift is at most the norm, so it at most doubles it.
@@ -76,8 +83,11 @@ def frobenius_norm(ops: Operations, x: Array) -> Array:
 def _two_norm(ops: Operations, x: Array) -> Array:
     xp = ops.xp
     finite = xp.all(xp.isfinite(x), axis=(-2, -1))
-    values = xp.linalg.svdvals(xp.where(finite[:, None, None], x, 0.0))
-    return xp.where(finite, values[:, 0], math.nan)
+    x = xp.where(finite[:, None, None], x, 0.0)
+    size = ops.constant(xp.max(xp.abs(x), axis=(-2, -1)))
+    size = xp.where(size > xp.finfo(size.dtype).smallest_normal, size, 1.0)
+    value = size * ops.largest_singular_value(x * (1 / size)[:, None, None])
+    return xp.where(finite, value, math.nan)
 
 
 def _whole_matrix(ops: Operations, derivative: Derivative, a: Array) -> Array:

@@ -18,8 +18,6 @@ from .._engines.rules import has_decayed
 from .._engines.warning import warn
 from .._functions import EXPONENTIAL
 
-_CHANGE = Request(minus_identity=True)
-
 
 class Factor(NamedTuple):
     """e^Ω as diag(ones) + rest: step after step, X + (e^Ω - I) X is rounded less than e^Ω X."""
@@ -176,14 +174,27 @@ class Flow:
 
     def exponentials(self, exponents: Array) -> Factor:
         ops, xp = self.ops, self.ops.xp
-        change = self._exponential(_CHANGE, exponents)
+        request, may_decay = self._outlook(exponents)
+        change = self._exponential(request._replace(minus_identity=True), exponents)
         decayed = has_decayed(ops, ops.diagonal(ops.constant(change)))
-        if not self._any(decayed, True):
+        if not (self._any(decayed, True) if may_decay is None else may_decay):
             return Factor(None, change)
         # A diagonal entry of e^Ω - I near -1 has lost the digits of e^Ω's own.
         replaced = decayed[..., None] & (ops.identity(change) == 1)
-        rest = xp.where(replaced, self._exponential(Request(), exponents), change)
+        rest = xp.where(replaced, self._exponential(request, exponents), change)
         return Factor(xp.astype(~decayed, change.dtype), rest)
+
+    def _outlook(self, exponents: Array) -> tuple[Request, bool | None]:
+        """For a device, whether an entry may decay: with no read if a kernel serves, else one."""
+        ops, xp = self.ops, self.ops.xp
+        if not self.backend.is_on_device(exponents) or 0 in exponents.shape:
+            return Request(), None
+        if not self.backend.has_kernel(EXPONENTIAL, Request(), exponents):
+            with suppress(UnreadableError):
+                finite = xp.where(ops.all_finite(exponents), ops.constant(exponents), 0.0)
+                if (largest := ops.read(xp.max(ops.norm(finite)))) < math.inf:
+                    return Request(max_norm=largest), largest > math.log(1.5)
+        return Request(), True
 
     def _exponential(self, request: Request, exponents: Array) -> Array:
         with _values_needed():

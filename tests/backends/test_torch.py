@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import func
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import taylorexp as tx
 from tests import reference
@@ -191,6 +192,23 @@ def test_the_operator_keeps_the_schema_that_saved_programs_name():
         "taylorexp::exponential(Tensor a, Tensor? e, float? tol, str method, float? max_norm, "
         "str engine, bool minus_identity"
     )
+
+
+@pytest.mark.parametrize("max_norm", [None, 4.0])
+def test_only_a_call_that_may_read_is_kept_out_of_cuda_graphs(max_norm):
+    def step(a, g):
+        return func.vjp(lambda x: tx.expm(x, max_norm=max_norm), a)[1](g)
+
+    targets = [node.target for node in make_fx(step)(A, G).graph.nodes]
+    ours = [x for x in targets if getattr(x, "namespace", "") == "taylorexp"]
+    assert [torch.Tag.cudagraph_unsafe in x.tags for x in ours] == [max_norm is None] * 2
+
+
+def test_a_program_saved_with_max_norm_in_the_first_operator_still_runs():
+    tx.expm(A)
+    a = A.clone().requires_grad_()
+    torch.ops.taylorexp.exponential(a, None, None, "auto", 4.0, "auto", False).backward(G)
+    close(a.grad, GRADIENT)
 
 
 @pytest.mark.parametrize("owner", [torch.backends, torch.backends.mkldnn.matmul])

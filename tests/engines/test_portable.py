@@ -10,6 +10,7 @@ import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import taylorexp as tx
 from taylorexp._backends.torch import autograd, operations
@@ -25,50 +26,66 @@ from tests.reference import error
 
 
 class Work(TorchDispatchMode):
-    """Counts every operation that is not a view or an allocation."""
+    """Counts every operation that is not a view or an allocation, and the bytes that they touch."""
 
     def __init__(self):
         super().__init__()
-        self.calls, self.dtypes = Counter(), set()
+        self.calls, self.dtypes, self.bytes, self.reads = Counter(), set(), 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **kwargs or {})
-        if not function.is_view and not re.search("empty|_unsafe_view", function.__name__):
-            self.calls[function.__name__.partition(".")[0]] += 1
+        result, name = function(*args, **kwargs or {}), function.__name__.partition(".")[0]
+        if name == "_local_scalar_dense":
+            self.reads += 1
+        elif not function.is_view and not re.search("empty|_unsafe_view", name):
+            self.calls[name] += 1
+            if name == "index_put_":  # it touches only the rows that it is given
+                args, touched = args[2:], args[2]
+            else:
+                args, touched = args[name == "copy_" :], result
+            self.bytes += sum(x.nbytes for x in tree_leaves([args, touched]) if torch.is_tensor(x))
         self.dtypes.add(getattr(result, "dtype", None))
         return result
 
-    @property
-    def reads(self):
-        return self.calls["_local_scalar_dense"]
 
-    @property
-    def launches(self):
-        return self.calls.total() - self.reads
+class Device(operations.DeviceOperations):
+    def read_all(self, x):
+        float(x[0])  # so that it counts as a read
+        return super().read_all(x)
 
 
 def on_device(a, e=None, **options):
     """What the operator runs for a tensor that is not on the CPU."""
     tensors = [torch.tensor(x) for x in (a, e) if x is not None]
     with Work() as work:
-        jet = driver.run(operations.DEVICE, EXPONENTIAL, Request(**options), tensors).jet
+        jet = driver.run(Device(operations.xp), EXPONENTIAL, Request(**options), tensors).jet
     assert not {"nonzero", "index", "equal"} & set(work.calls)
     return jet[-1].numpy(), work
 
 
-def launch_counts(n):
-    a = gaussian((500, n, n), 4, "float32")
-    return [on_device(a, **options)[1].launches for options in ({}, {"max_norm": 4})]
+def counts(n, norm):
+    """Launches and passes, by default and with max_norm, once the tables are on the device."""
+    a = gaussian((50, n, n), norm, "float32")
+    works = [on_device(a, **options)[1] for options in ({}, {}, {"max_norm": norm})][1:]
+    return " | ".join(f"{work.calls.total()}, {work.bytes / a.nbytes:.0f}" for work in works)
 
 
-def test_the_launch_counts_are_the_documented_ones():
-    page = (ROOT / "docs" / "gpu.md").read_text()
-    for sizes, n in ("4²", 4), ("8²", 8):
-        assert "| {} | {} | {} |".format(sizes, *launch_counts(n)) in page
+@pytest.mark.parametrize("n", [3, 128])
+@pytest.mark.parametrize("norm", [4, 30, 1000])
+def test_the_launch_counts_are_the_documented_ones(n, norm):
+    assert f"| {n}² | {norm} | {counts(n, norm)} |" in (ROOT / "docs" / "gpu.md").read_text()
+
+
+def test_one_large_matrix_squares_alone(products):
+    a = gaussian((40, 8, 8), 1, "float32")
+    a[7] = 1000 * (np.eye(8, k=1) - np.eye(8, k=-1)) / 2
+    result, _ = on_device(a)
+    assert sum(products) == 40 * 4 + 9
+    assert error(result[6:8], np.stack([*map(reference.exp, a[6:8])])) < 1e-4
 
 
 def test_launches_do_not_grow_with_the_stack():
     a = gaussian((10, 8, 8), 30, "float32")
+    on_device(a)
     assert on_device(a)[1].calls == on_device(np.tile(a, (3000, 1, 1)))[1].calls
 
 
@@ -125,16 +142,38 @@ def test_single_precision_needs_no_double(name, dtype):
     np.testing.assert_allclose(result, OF_ONE_STACK[name](a), atol=1e-5 * np.abs(result).max())
 
 
-def test_the_standard_namespace_is_read_at_most_twice(monkeypatch):
-    reads, kind = [], type(array_api_strict.asarray(0))
+@pytest.fixture
+def reads(monkeypatch):
+    """A list that grows with each read of an array of the standard's reference library."""
+    seen, kind = [], type(array_api_strict.asarray(0))
 
     def counting(read):
-        return lambda x: reads.append(1) or read(x)
+        return lambda *x, **y: seen.append(1) or read(*x, **y)
 
-    for name in "__float__", "__int__", "__bool__":
+    for name in "__float__", "__int__", "__bool__", "__dlpack__":
         monkeypatch.setattr(kind, name, counting(getattr(kind, name)))
-    device = libraries.load("strict-device1")
-    device.run(tx.expm, gaussian((9, 3, 3), 90), max_norm=90)
+    return seen
+
+
+def test_the_standard_namespace_is_read_at_most_twice(reads):
+    a = libraries.load("strict-device1").array(gaussian((9, 3, 3), 90))
+    tx.expm(a, max_norm=90)
     assert not reads
-    device.run(tx.expm, gaussian((9, 3, 3), 90))
+    tx.expm(a)
     assert len(reads) == 2
+
+
+@pytest.mark.parametrize("n", [3, 14])
+def test_the_condition_number_reads_once_and_needs_no_svd(reads, monkeypatch, n):
+    a = np.stack([gaussian((n, n), 5), np.zeros((n, n)), np.diag(np.linspace(2, 2 + 1e-7, n))])
+    device, expected = libraries.load("strict-device1"), tx.expm_cond(a)
+    monkeypatch.delattr(array_api_strict.linalg, "svdvals")
+    result = tx.expm_cond(device.array(a))
+    assert len(reads) == 1
+    np.testing.assert_allclose(device.to_numpy(result), expected, rtol=1e-9)
+
+
+def test_a_nonlinear_integrator_reads_once_for_each_exponential(reads):
+    a = libraries.load("strict-device1").array(gaussian((3, 3), 2))
+    tx.integrate.munthe_kaas(lambda t, x: a, a, range(6))
+    assert len(reads) == 5 * 4

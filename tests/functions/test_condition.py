@@ -1,6 +1,5 @@
 """The condition number."""
 
-
 import numpy as np
 import pytest
 

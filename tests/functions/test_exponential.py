@@ -110,3 +110,20 @@ def test_mean_error_beside_scipy(engine, dtype, ratio):
         for a, x in random_families(dtype)
     ]
     assert np.exp(np.mean(logs)) <= ratio
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_where_subnormal_numbers_are_flushed_a_result_is_right_or_nan(engine, dtype):
+    import torch
+
+    huge = 0.9 * np.finfo(dtype).max
+    a = np.array(
+        [[[-huge, 0], [huge, -1]], [[-huge, 0], [huge, 0]], [[-1e30, 0], [1e30, -1]]], dtype
+    )
+    torch.set_flush_denormal(True)
+    try:
+        result = tx.expm(a, engine=engine)
+    finally:
+        torch.set_flush_denormal(False)
+    assert np.isnan(result[0]).all()
+    np.testing.assert_allclose(result[1:, 1], [[1, 1], [np.exp(-1)] * 2], rtol=1e-5)

@@ -1,6 +1,5 @@
 """The cosine and the sine."""
 
-
 import numpy as np
 import pytest
 

@@ -10,20 +10,22 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from ..._engines.portable.host import InPlaceOperations
+from ..._engines.portable.host import HostOperations
+from ..._engines.portable.in_place import InPlaceOperations
 from ..._engines.portable.operations import Operations
 from ..._engines.request import Array, UnreadableError
 from ..._schemes.table import Row
 from ..numpy import NUMPY
 from . import private
+from .memory import memory_on
 from .precision import full_precision
 
 _FEW_ENTRIES = 1024
+# The rows of the tables, where they are needed. A graph may hold them, so they are never freed.
+_WEIGHTS: dict[Any, Array] = {}
 
 
-class DeviceOperations(Operations):
-    """Chosen for few launches."""
-
+class _TensorOperations(Operations):
     def guard(self, like: Array) -> AbstractContextManager[Any]:
         return full_precision(like.device)
 
@@ -38,9 +40,6 @@ class DeviceOperations(Operations):
 
     def nan_unless(self, condition: Array, value: float, like: Array) -> Array:
         return torch.full_like(like, torch.nan).masked_fill(condition, value)
-
-    def copy(self, x: Array) -> Array:
-        return x.clone()
 
     def norm(self, x: Array) -> Array:
         return torch.linalg.vector_norm(x, 1, dim=-2).amax(-1)
@@ -58,23 +57,18 @@ class DeviceOperations(Operations):
         self.diagonal(x).add_(values)
         return x
 
-    def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
-        return torch.add(x, y, alpha=weight)
-
-    def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
-        if plus is None or left.ndim != 3 or left.shape[-1] <= self.tiny:
-            return super().multiply(left, right, plus)
-        return torch.baddbmm(plus, left, right)
-
     def solve(self, a: Array, b: Array) -> Array:
         # Checking for errors would read from the device.
         return torch.linalg.solve_ex(a, b).result
 
 
-class RecordedOperations(DeviceOperations):
+class RecordedOperations(_TensorOperations):
     """Only differentiable ones, which any transform can trace."""
 
     traces_derivatives = True
+
+    def copy(self, x: Array) -> Array:
+        return x.clone()
 
     def constant(self, x: Array) -> Array:
         return x.detach()
@@ -102,10 +96,53 @@ class RecordedOperations(DeviceOperations):
     def unstack(self, x: Array) -> Sequence[Array]:
         return x.unbind()  # array-api-compat's has no rule for vmap
 
+    def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
+        return torch.add(x, y, alpha=weight)
+
+    def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
+        if plus is None or left.ndim != 3 or left.shape[-1] <= self.tiny:
+            return super().multiply(left, right, plus)
+        return torch.baddbmm(plus, left, right)
+
+    def largest_singular_value(self, x: Array) -> Array:
+        return torch.linalg.svdvals(x)[:, 0] if x.is_cpu else super().largest_singular_value(x)
+
     add_diagonal = Operations.add_diagonal
 
 
-class CpuOperations(InPlaceOperations, DeviceOperations):
+class DeviceOperations(InPlaceOperations, _TensorOperations):
+    """Chosen for few launches."""
+
+    def read_all(self, x: Array) -> np.ndarray:
+        return x.numpy(force=True)
+
+    def multiply_into(self, out: Array, left: Array, right: Array, plus: Array | None) -> None:
+        if left.shape[-1] <= self.tiny:
+            torch.sum(left[..., None] * right[..., None, :, :], -2, out=out)
+            if plus is not None:
+                out += plus
+        elif plus is None:
+            torch.bmm(left, right, out=out)
+        else:
+            torch.baddbmm(plus, left, right, out=out)
+
+    def weigh_into(self, out: Array, rows: Sequence[Row], members: Array) -> None:
+        real = out.dtype.to_real()
+        torch.mm(self._weights(tuple(rows), real, out), members.view(real), out=out.view(real))
+
+    def _weights(self, rows: tuple[Row, ...], dtype: Any, like: Array) -> Array:
+        key = rows, dtype, like.device
+        if key in _WEIGHTS and type(like) is torch.Tensor:
+            return _WEIGHTS[key]
+        if type(like) is not torch.Tensor or memory_on(like.device).capturing():
+            # Nothing can be copied in now, and what is made here has no values until a replay.
+            each = [like.new_full((), weight, dtype=dtype) for row in rows for weight in row]
+            return torch.stack(each).view(len(rows), -1)
+        with torch.inference_mode(False):
+            return _WEIGHTS.setdefault(key, like.new_tensor(rows, dtype=dtype))
+
+
+class CpuOperations(HostOperations, DeviceOperations):
     """Chosen for little memory traffic."""
 
     batch_last_up_to, block_bytes = 4, 2**21
@@ -147,10 +184,6 @@ class CpuOperations(InPlaceOperations, DeviceOperations):
             torch.bmm(left, right, out=out)
         if plus is not None:
             out += plus
-
-    def weigh_into(self, out: Array, rows: Sequence[Row], members: Array) -> None:
-        real = out.dtype.to_real()
-        torch.mm(out.new_tensor(rows, dtype=real), members.view(real), out=out.view(real))
 
 
 DEVICE, RECORDED, HOST = DeviceOperations(xp), RecordedOperations(xp), CpuOperations(xp)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,9 +74,9 @@ class Operations:
         return float(x)
 
     def read_all(self, x: Array) -> np.ndarray:
-        """A short 1-D array."""
-        if hasattr(x, "tolist"):
-            return np.array(x.tolist())
+        """Of one axis."""
+        with suppress(BufferError, TypeError, ValueError, AttributeError, RuntimeError):
+            return np.from_dlpack(x, device="cpu")
         whole = self.xp.isdtype(x.dtype, ("integral", "bool"))
         number: Any = int if whole else complex if self.is_complex(x) else float
         return np.array([number(x[k]) for k in range(x.shape[0])])
@@ -169,6 +169,17 @@ class Operations:
     def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
         return x + y if weight == 1 else x + weight * y
 
+    def weighted_sums(self, rows: Sequence[Row], members: list[Array]) -> Sequence[Array]:
+        sums = []
+        for row in rows:
+            # Starting from a term of weight one saves a multiplication.
+            (index, weight), *rest = sorted(terms(row), key=lambda term: term[1] != 1)
+            total = members[index] if weight == 1 else weight * members[index]
+            for index, weight in rest:
+                total = self.add_multiple(total, weight, members[index])
+            sums.append(total)
+        return sums
+
     def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
         """left @ right + plus. Every matrix product of the engine goes through here."""
         product = self.product(left, right)
@@ -188,6 +199,23 @@ class Operations:
 
     def unstack(self, x: Array) -> Sequence[Array]:
         return self.xp.unstack(x)
+
+    def largest_singular_value(self, x: Array) -> Array:
+        """By powers of x xᴴ, for entries of ordinary size: a device's SVD reads, or is missing."""
+        xp = self.xp
+
+        def trace(y: Array) -> Array:
+            return xp.sum(xp.abs(self.diagonal(y)), axis=-1)
+
+        def squared(_: Any, y: Array) -> Array:
+            y = y * (1 / self.clip(trace(y), 2.0**-60, math.inf))[:, None, None]
+            return self.product(y, y)
+
+        gram = self.product(x, self.adjoint(x))
+        # The power 2^k leaves a relative error of about 2^-k, however close the values are.
+        power = self.repeat(self.precision(x).bits - 4, squared, gram)
+        weighted = xp.abs(xp.sum(gram * power.mT, axis=(-2, -1)))
+        return xp.sqrt(weighted / self.clip(trace(power), 2.0**-60, math.inf))
 
     def solve(self, a: Array, b: Array) -> Array:
         return self.xp.linalg.solve(a, b)
@@ -219,12 +247,4 @@ class Basis:
         ]
 
     def weighted_sums(self, rows: Sequence[Row]) -> Sequence[Array]:
-        sums = []
-        for row in rows:
-            # Starting from a term of weight one saves a multiplication.
-            (index, weight), *rest = sorted(terms(row), key=lambda term: term[1] != 1)
-            total = self.members[index] if weight == 1 else weight * self.members[index]
-            for index, weight in rest:
-                total = self.ops.add_multiple(total, weight, self.members[index])
-            sums.append(total)
-        return sums
+        return self.ops.weighted_sums(rows, self.members)

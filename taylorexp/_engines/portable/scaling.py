@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from ..._schemes.ladder import Ladder
 from ..._schemes.table import Scheme
 from .. import rules
@@ -33,6 +35,7 @@ class Scaled(NamedTuple):
     factor: Array | None = None
     squarings: Array | None = None  # None: `most_squarings` for every matrix
     most_squarings: int = 0
+    counts: list[int] | None = None  # of the matrices with each number of squarings, if known
 
 
 class _Tamed(NamedTuple):
@@ -55,7 +58,7 @@ class Scaling(NamedTuple):
     derivative: bool
 
     def as_needed(self, x: Array) -> Scaled:
-        """Does no more than the matrices need. Off the host it reads two numbers back."""
+        """Does no more than the matrices need. Off the host it reads twice at most."""
         ops, xp, ladder = self.ops, self.ops.xp, self.ladder
         norm = ops.norm(ops.constant(x))
         pattern = pattern_of(ops, x) if self._minds(x) and may_be_notable(ops, x) else None
@@ -81,10 +84,23 @@ class Scaling(NamedTuple):
         if scaled.squarings is None:
             return scaled
         zero = scaled.square_is_zero
-        flags = [scaled.squarings < 0 if zero is None else zero]
-        most, (any_zero,) = ops.read_largest(xp.abs(scaled.squarings), flags)
+        # The sign carries the flag, to make one read of the two.
+        signed = (
+            scaled.squarings
+            if zero is None
+            else xp.where(zero, -1 - scaled.squarings, scaled.squarings)
+        )
+        if ops.traces_derivatives:
+            largest, (any_zero,) = ops.read_largest(xp.abs(scaled.squarings), [signed < 0])
+            most, counts = int(largest), None
+        else:
+            numbers = ops.read_all(signed).astype(np.intp)
+            any_zero = bool(numbers.min() < 0)
+            counts = np.bincount(np.maximum(numbers, ~numbers) if any_zero else numbers).tolist()
+            most = len(counts) - 1
         return scaled._replace(
-            most_squarings=int(most),
+            most_squarings=most,
+            counts=counts,
             square_is_zero=zero if any_zero else None,
             factor=scaled.factor if most else None,
         )

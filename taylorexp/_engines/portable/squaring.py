@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 from .. import rules
@@ -42,8 +43,8 @@ def repeat_doubling(ops: Operations, scaled: Scaled, double: Doubling, state: St
     squarings, most = scaled.squarings, scaled.most_squarings
     if squarings is None or not most:
         return ops.repeat(most, lambda _, state: double(ops, state), state)
-    if ops.on_host:
-        return _in_sorted_order(ops, double, state, squarings, most)
+    if scaled.counts is not None:
+        return _in_sorted_order(ops, double, state, squarings, scaled.counts)
 
     def masked(done: Any, state: State) -> State:
         doubled, active = double(ops, state), (squarings > done)[:, None, None]
@@ -56,24 +57,20 @@ def repeat_doubling(ops: Operations, scaled: Scaled, double: Doubling, state: St
 
 
 def _in_sorted_order(
-    ops: Operations, double: Doubling, state: State, squarings: Array, most: int
+    ops: Operations, double: Doubling, state: State, squarings: Array, counts: list[int]
 ) -> State:
     """Sets each matrix aside when it is done, so that none pays for another."""
-    xp = ops.xp
-    done = int(ops.read(xp.min(squarings)))
-    state = _until_settled(ops, double, state, done)
-    if done == most:
+    xp, levels = ops.xp, [level for level, count in enumerate(counts) if count]
+    state = _until_settled(ops, double, state, levels[0])
+    if len(levels) == 1:
         return state
     order = xp.argsort(xp.astype(squarings, xp.int16), stable=True)
-    squarings = ops.take(squarings, order)
     state = [ops.take(array, order) for array in state]
     finished = []
-    while done < most:
-        count = int(xp.count_nonzero(squarings == done))
-        finished.append([array[:count, ...] for array in state])
-        squarings, state = squarings[count:], [array[count:, ...] for array in state]
-        goal = int(ops.read(squarings[0]))
-        state, done = _until_settled(ops, double, state, goal - done), goal
+    for done, goal in pairwise(levels):
+        finished.append([array[: counts[done], ...] for array in state])
+        rest = [array[counts[done] :, ...] for array in state]
+        state = _until_settled(ops, double, rest, goal - done)
     return [ops.unsort(parts, order) for parts in zip(*finished, state, strict=True)]
 
 
@@ -84,7 +81,7 @@ def _until_settled(ops: Operations, double: Doubling, state: State, times: int) 
         xp = ops.xp
         for done in range(1, times + 1):
             state = double(ops, state)
-            if done % _LONG_RUN == 0:
+            if ops.on_host and done % _LONG_RUN == 0:
                 sizes = xp.stack([ops.norm(array) for array in state if array.ndim == 3])
                 if xp.all(xp.all(xp.isnan(sizes), axis=0) | xp.all(sizes == 0, axis=0)):
                     break

@@ -153,11 +153,11 @@ class Machine(ABC):
         return Complex(*(self.select(condition, *pair) for pair in pairs))
 
     def maximum(self, x: Symbol, y: Symbol) -> Symbol:
-        """NaN if either is."""
+        """Of sizes; NaN if either is."""
         return self.select((y > x) | ~y.equals(y), y, x)
 
     def minimum(self, x: Symbol, y: Any) -> Symbol:
-        """`y` if either is NaN."""
+        """`y` if `x` is NaN."""
         return self.select(x < y, x, y)
 
     def zero_unless(self, condition: Symbol, finite: Any) -> Any:

@@ -57,8 +57,8 @@ class CWriter:
     def invoke(self, function: str, *arguments: Any) -> Symbol:
         return self.define(f"{function}({', '.join(map(self.text, arguments))})")
 
-    def call(self, function: str, x: Any) -> Symbol:
-        return self.invoke(function + self._suffix, x)
+    def call(self, function: str, *arguments: Any) -> Symbol:
+        return self.invoke(function + self._suffix, *arguments)
 
     def select(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
         return self.define(f"{self.text(condition)} ? {self.text(yes)} : {self.text(no)}")

@@ -33,7 +33,7 @@ typedef {real} real;
 {definitions}
 
 {team}
-extern "C" __global__ void __launch_bounds__(BLOCK, 1) {name}(
+extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT) {name}(
     {operands},
     long long count, real limit, real identity)
 {{
@@ -41,7 +41,7 @@ __shared__ __align__(16) real rooms[BLOCK / TEAM][ROOM];
 const long long first = ((long long)blockIdx.x * (BLOCK / TEAM) + threadIdx.x / TEAM) * HELD;
 if (first >= count) return;
 const int held = count - first < HELD ? count - first : HELD;
-const Team team = {{rooms[threadIdx.x / TEAM], int(threadIdx.x % TEAM), first, held}};
+const Team team = {{rooms[threadIdx.x / TEAM], threadIdx.x % TEAM, first, held}};
 {body}
 }}
 """
@@ -81,6 +81,8 @@ def source_for(ladder: Ladder, variant: Variant, n: int) -> Source:
     w.lines += [f"team.store(out{k}, {x.name});" for k, x in enumerate(jet)]
 
     shape = {"N": n, "SIDE": side, "TILE": -(-n // side), "BLOCK": block}
+    # Real single precision fits in 128 registers, which leaves room for more threads.
+    shape["RESIDENT"] = 512 // block if (double, variant.parts, variant.jet) == (False, 1, 1) else 1
     definitions = {"DOUBLE": int(double), "PARTS": variant.parts, "JET": variant.jet, **shape}
     text = _TEMPLATE.format(
         real="double" if double else "float",

@@ -19,11 +19,16 @@ constexpr int RUN = TILE == 3 ? 4 : TILE;
 constexpr int PITCH = SIDE * RUN + (SIDE > 2 ? RUN : 0);
 constexpr int PLANE = PADDED * PITCH;
 constexpr int FACTORS = SIDE > 1 ? 2 * JET * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0) : 0;
-constexpr int STAGE = HELD * NUMBERS + HELD * NUMBERS / 32 + 1;
+// Loads and stores are staged in lines, of a row or a whole matrix, an odd number apart.
+constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
+constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
+// A row of a tile is one wide load.
+constexpr bool WIDE = SIDE > 1 && PADDED == N && TILE * PARTS == PACK;
 constexpr int ROOM = ((HELD * FACTORS > STAGE ? HELD * FACTORS : STAGE) + PACK - 1) / PACK * PACK;
 
 typedef real Tile[PARTS][TILE][TILE];
 struct __align__(RUN * sizeof(real) > 16 ? 16 : RUN * sizeof(real)) Run { real at[RUN]; };
+struct __align__(16) Pack { real at[PACK]; };
 
 #if DOUBLE
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
@@ -33,16 +38,23 @@ INLINE real ceil_log2(real x) {
     return int((__double_as_longlong(x) + 0xfffffffffffffULL) >> 52 & 2047) - 1023;
 }
 INLINE real power_of_two(real k) { return __longlong_as_double((int(k) + 1023ULL) << 52); }
+// Sizes are in the order of their bits, with NaN last.
+INLINE real larger(real x, real y) {
+    return __longlong_as_double(max(__double_as_longlong(x) + 0ULL, __double_as_longlong(y) + 0ULL));
+}
 #else
 #define INFINITE __int_as_float(0x7f800000)
 #define NOT_A_NUMBER __int_as_float(0x7fc00000)
 INLINE real ceil_log2(real x) { return int((__float_as_int(x) + 0x7fffffU) >> 23 & 255) - 127; }
 INLINE real power_of_two(real k) { return __int_as_float((int(k) + 127U) << 23); }
+INLINE real larger(real x, real y) {
+    return __int_as_float(max(__float_as_int(x) + 0U, __float_as_int(y) + 0U));
+}
 #endif
 
 struct Team {
     real* room;
-    int rank;          // of this thread in its team
+    unsigned rank;     // of this thread in its team
     long long first;   // of its matrices
     int held;          // how many there are
 
@@ -108,7 +120,7 @@ struct Team {
 
     // Of two members that have been offered.
     INLINE void add_product(Tile& sum, int l, int r, const Tile& left, const Tile& right) const {
-        _Pragma("unroll 4") for (int k = 0; k < PADDED; ++k) {
+        _Pragma("unroll 8") for (int k = 0; k < PADDED; ++k) {
             Run x[PARTS], y[PARTS];
             FOR(part, PARTS) {
                 if (SIDE > 1) x[part] = *run(l, 0, part, k, down()), y[part] = *run(r, 1, part, k, across());
@@ -120,14 +132,24 @@ struct Team {
     }
 
     // Loads and stores go through the room, so that neighbouring threads touch neighbouring numbers.
-    INLINE real& staged(int number) const { return room[number + number / 32]; }
+    INLINE real& staged(unsigned number) const { return room[number + number / LINE * (~LINE & 1)]; }
     INLINE real& staged(int part, int i, int j) const {
-        return staged(((slot() * N + down() * TILE + i) * N + across() * TILE + j) * PARTS + part);
+        const int column = (across() * TILE + j) * PARTS + part, row = down() * TILE + i;
+        return SIDE > 1 ? room[(slot() * N + row) * (LINE | 1) + column]
+                        : room[slot() * (LINE | 1) + row * N * PARTS + column];
     }
 
     // Strides count real numbers.
     INLINE void load(Tile& x, const real* from, long long batch, long long row, long long column) const {
         from += first * batch;
+        if (WIDE && column == PARTS && (batch | row | (long long)from / sizeof(real)) % PACK == 0) {
+            from += min(slot(), held - 1) * batch + down() * TILE * row + across() * PACK;
+            FOR(i, TILE) {
+                const Pack pack = *(const Pack*)(from + i * row);
+                FOR(j, TILE) FOR(part, PARTS) x[part][i][j] = pack.at[(j * PARTS + part) % PACK];
+            }
+            return;
+        }
         barrier();
         if (batch == NUMBERS && row == N * PARTS && column == PARTS && held == HELD) {
             FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
@@ -149,12 +171,21 @@ struct Team {
     }
 
     INLINE void store(real* to, const Tile& x) const {
+        to += first * NUMBERS;
+        if (WIDE && (long long)to % sizeof(Pack) == 0) {
+            if (slot() < held) FOR(i, TILE) {
+                Pack pack;
+                FOR(j, TILE) FOR(part, PARTS) pack.at[(j * PARTS + part) % PACK] = x[part][i][j];
+                ((Pack*)to)[(slot() * N + down() * TILE + i) * SIDE + across()] = pack;
+            }
+            return;
+        }
         barrier();
         FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) if (has(i, j)) staged(part, i, j) = x[part][i][j];
         barrier();
         FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
             const int number = k * TEAM + rank;
-            if (number < held * NUMBERS) to[first * NUMBERS + number] = staged(number);
+            if (number < held * NUMBERS) to[number] = staged(number);
         }
     }
 };

@@ -57,6 +57,12 @@ class TileMachine(Machine):
     def call(self, function: str, x: Any) -> Symbol:
         return self.w.call(function, x)
 
+    def maximum(self, x: Symbol, y: Symbol) -> Symbol:
+        return self.w.invoke("larger", x, y)
+
+    def minimum(self, x: Symbol, y: Any) -> Symbol:
+        return self.w.call("fmin", x, y)
+
     def when(self, condition: Symbol) -> AbstractContextManager[None]:
         return self.w.block(f"if (team.any({self.w.text(condition)}))")
 
@@ -155,8 +161,11 @@ class TileMachine(Machine):
 
     def _combine(self, name: str, row: Row, basis: list[list[Any]]) -> list[Any]:
         def entry(k: int, cell: Any) -> Any:
-            values = [basis[index][k][cell] * weight for index, weight in terms(row)]
-            return sum(values[1:], values[0]) if values else 0.0
+            total: list[Any] = [0.0] * self.variant.parts
+            for done, (index, weight) in enumerate(terms(row)):
+                pairs = zip(parts_of(basis[index][k][cell], len(total)), total, strict=True)
+                total = [self.w.call("fma", x, weight, y) if done else x * weight for x, y in pairs]
+            return from_parts(total)
 
         self._assign(self.jet(name), entry)
         return self.jet(name)

@@ -71,7 +71,7 @@ def source_for(ladder: Ladder, variant: Variant, n: int) -> Source:
     side = 1
     while side * largest_tile < n:
         side *= 2
-    block = side * side if side * side > _WARP else 2 * _WARP
+    block = side * side if side * side > _WARP else 4 * _WARP if side == 1 else 2 * _WARP
 
     w = CWriter(variant.precision)
     m = TileMachine(w, ladder, variant, n, side)

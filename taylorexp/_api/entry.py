@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from numpy import ndarray
+
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
@@ -24,13 +26,15 @@ def entry(
         @wraps(function)
         def public(*args: Parameters.args, **options: Parameters.kwargs) -> Result:
             a: Any = args[first] if len(args) > last else None
-            module = type(a).__module__
+            if (kind := type(a)) is ndarray:
+                return function(*args, **options)
+            module = kind.__module__
             if module == "cupy":
                 from .._backends.cupy import working_on
 
                 with working_on(a):
                     return function(*args, **options)
-            if module != "numpy" and chunkwise and module.startswith("dask.array"):
+            if chunkwise and module.startswith("dask.array"):
                 from .._backends.dask import map_chunks
 
                 return map_chunks(public, stacks, args, options)

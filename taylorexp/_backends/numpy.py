@@ -69,12 +69,13 @@ class NumPyBackend(Backend):
 
 class NumPyMemory(HostMemory):
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
-        stack = x.reshape(shape)
+        stack = x if x.ndim == 2 else x.reshape(shape)
+        strides = (0, *x.strides) if stack is x else stack.strides
         try:
             # This takes a third of the time of `.ctypes`, which shows on a lone small matrix.
-            return stack, addressof(_view(stack)), stack.strides
+            return stack, addressof(_view(stack)), strides
         except TypeError:  # read-only or not contiguous
-            return stack, stack.ctypes.data, stack.strides
+            return stack, stack.ctypes.data, strides
 
     def allocate(self, like: Array) -> tuple[Array, int]:
         out = np.empty(like.shape, like.dtype)

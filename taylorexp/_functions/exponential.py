@@ -36,8 +36,9 @@ def _steps(
     jet = evaluate(ops, scaled.scheme, scaled.x, scaled.factor, scaled.square, direction)
     if scaled.square_is_zero is not None:
         # Then F = X exactly, where the scheme leaves rounding errors of the size of u ‖X‖².
-        # The term that is zero keeps the scheme's derivative, for a library that traces it.
-        exact = ops.constant(scaled.x) + (jet[0] - ops.constant(jet[0]))
+        exact = ops.constant(scaled.x)
+        if ops.traces_derivatives:
+            exact = exact + (jet[0] - ops.constant(jet[0]))  # zero, with the scheme's derivative
         jet[0] = xp.where(scaled.square_is_zero[:, None, None], exact, jet[0])
     jet[0] = keep_signs(ops, scaled.nonnegative, jet[0])
 

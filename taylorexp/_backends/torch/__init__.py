@@ -12,7 +12,8 @@ from ..._engines.fused.launch import Memory
 from ..._engines.portable import driver
 from ..._engines.portable.operations import Operations
 from ..._engines.request import WORKING_KINDS, Array, Function, NoKernelError, Outcome, Request
-from . import autograd, private
+from . import autograd
+from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on
 from .operations import HOST, RECORDED
 
@@ -29,7 +30,7 @@ class TorchBackend(Backend):
     working_dtypes = tuple(getattr(torch, name) for name in WORKING_KINDS)
 
     def is_plain(self, x: Any) -> bool:
-        dense = _is_unwatched(x) and x.layout is torch.strided and not x.is_nested
+        dense = is_unwatched(x) and x.layout is torch.strided and not x.is_nested
         return dense and x.dtype in self.working_dtypes and not autograd.is_lazy(x)
 
     def accept(self, x: Any) -> Array:
@@ -76,7 +77,7 @@ class TorchBackend(Backend):
         return HOST_MEMORY if x.is_cpu else memory_on(x.device)
 
     def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
-        if all(map(_is_unwatched, inputs)):
+        if all(map(is_unwatched, inputs)):
             return Outcome(autograd.run_engine(function, request, inputs))
         if function.derivative:
             directions = None, *inputs[1:]
@@ -99,17 +100,6 @@ def outside_the_compiler(function: Any) -> Any:
     if not torch.compiler.is_dynamo_compiling():
         return function
     return torch.compiler.disable(function, reason="only expm, expm1m and expm_frechet compile")
-
-
-def _is_unwatched(x: Array) -> bool:
-    """Whether nothing in PyTorch is watching, so that the dispatcher's cost can be spared."""
-    return not (
-        torch.compiler.is_compiling()
-        or type(x) is not torch.Tensor
-        or (x.requires_grad and torch.is_grad_enabled())
-        or not x.is_cpu
-        or private.is_observed(x)
-    )
 
 
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)

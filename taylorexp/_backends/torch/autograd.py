@@ -35,6 +35,8 @@ class Call(NamedTuple):
 class Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(a: Array, e: Array | None, call: Call) -> Array:
+        if is_unwatched(a) and (e is None or is_unwatched(e)):
+            return _run(a, e, call)
         with private.below_autograd():
             return _call_operator(a, e, call)
 
@@ -122,6 +124,17 @@ def _second_derivative(
     return block[..., :n, n:] * restore
 
 
+def is_unwatched(x: Array) -> bool:
+    """Whether nothing in PyTorch is watching, so that the dispatcher's cost can be spared."""
+    return not (
+        torch.compiler.is_compiling()
+        or type(x) is not torch.Tensor
+        or (x.requires_grad and torch.is_grad_enabled())
+        or not x.is_cpu
+        or private.is_observed(x)
+    )
+
+
 def is_lazy(x: Array) -> bool:
     return x.is_conj() or x.is_neg()
 
@@ -156,7 +169,8 @@ def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
             return forward_ad.make_dual(_call_operator(a, e, call), tangent, level=0)
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (a, e)):
         return Differentiable.apply(a, e, call)
-    return Differentiable.forward(a, e, call)
+    with private.below_autograd():
+        return _call_operator(a, e, call)
 
 
 def _define(function: Function) -> tuple[Any, Any]:

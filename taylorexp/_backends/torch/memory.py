@@ -17,7 +17,11 @@ from ..._engines.threads import thread_limit
 
 class _Tensors(Memory):
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
-        stack, size = x if x.ndim <= 3 else x.reshape(shape), x.itemsize
+        size = x.itemsize
+        if x.is_contiguous():  # the quickest to describe
+            row = shape[1] * size
+            return x, x.data_ptr(), (shape[1] * row, row, size)
+        stack = x if x.ndim <= 3 else x.reshape(shape)
         batch, row, column = (0, *stack.stride())[-3:]
         return stack, stack.data_ptr(), (batch * size, row * size, column * size)
 

@@ -30,6 +30,8 @@ _is_fake = _require("_subclasses.fake_tensor.is_fake")
 _is_legacy_batched = _require("_C._functorch.is_legacy_batchedtensor")
 _is_functional = _require("_is_functional_tensor")
 _is_zero_tensor = _require("Tensor._is_zerotensor")
+_is_tracing = _require("_C._is_tracing")
+_forward_ad = torch.autograd.forward_ad
 _require("autograd.forward_ad._current_level")
 
 
@@ -53,12 +55,12 @@ def is_batched_or_fake(x: torch.Tensor) -> bool:
 def is_observed(x: torch.Tensor) -> bool:
     """Whether a transform, a mode or a tracer needs to see what is done with `x`."""
     return bool(
-        in_forward_mode()
+        _forward_ad._current_level >= 0
         or _transforms_active()
         or _dispatch_modes()
         or _is_wrapped(x)
         or _is_legacy_batched(x)
         or _is_functional(x)
         or _is_zero_tensor(x)
-        or torch.jit.is_tracing()
+        or _is_tracing()
     )

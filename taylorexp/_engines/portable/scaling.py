@@ -118,10 +118,14 @@ class Scaling(NamedTuple):
             scheme, valid = ladder.scheme_for(math.inf if top else bound), norm <= bound
             factor = ops.nan_unless(valid, 2.0**-most, norm)
             return Scaled(x, scheme, valid, factor=factor, most_squarings=most)
-        tamed = self._tame(x, norm, bound)
+        ordinary = bound <= self._ordinary(x)
+        tamed = _Tamed(x, norm, norm <= bound) if ordinary else self._tame(x, norm, bound)
         tamed, shift = self._shift(tamed) if self.shifts else (tamed, None)
         # The squarings are made in any case, so any matrix may have those that far entries need.
-        return self._refine(tamed, shift, Needs(), bound, most)
+        scaled = self._refine(tamed, shift, Needs(), bound, most)
+        factor = ops.xp.where(scaled.valid, scaled.factor, math.nan)
+        zero = cast(Array, scaled.square_is_zero) & scaled.valid
+        return scaled._replace(factor=factor, square_is_zero=zero)
 
     def survey(self, x: Array) -> tuple[Array, Array]:
         """For every matrix, the norm that chooses its scheme, and its squarings."""
@@ -203,7 +207,10 @@ class Scaling(NamedTuple):
             theta = rules.far_theta(ops, theta, square_norm, needs.bits, scheme.order, reach)
         more = rules.further_halvings(ops, square_norm, theta)
         for total in allowed, most:
-            more = more if total is None else xp.minimum(more, total - cast(Array, first))
+            if total is not None:
+                more = (
+                    ops.clip(more, 0, total) if first is None else xp.minimum(more, total - first)
+                )
         return Scaled(
             x,
             scheme,

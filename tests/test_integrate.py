@@ -213,7 +213,10 @@ def test_a_hermitian_state_stays_hermitian_at_long_steps(portable, dtype, rounde
     phase = 1j if "complex" in dtype else 1
     x0 = (2 * np.eye(3) + phase * np.eye(3, k=1) + np.eye(3, k=-1) / phase).astype(dtype)
     x0[0, 1] *= 1 + rounded * np.finfo(dtype).eps
-    f, times = portable.array(np.diag([1, 2, 3]).astype(dtype)), 0.8 * np.arange(101 if portable.name == "numpy" else 9)
+    f, times = (
+        portable.array(np.diag([1, 2, 3]).astype(dtype)),
+        0.8 * np.arange(101 if portable.name == "numpy" else 9),
+    )
     path = portable.call(lambda x: integrate.double_bracket(lambda t: f, x, times), x0)[1:]
     np.testing.assert_array_equal(path, path.conj().swapaxes(1, 2))
     assert np.abs(np.linalg.eigvalsh(path) - [2 - 2**0.5, 2, 2 + 2**0.5]).max() < 1e-4

@@ -5,6 +5,9 @@ import pytest
 from . import libraries
 
 os.environ.pop("TAYLOREXP_ENGINE", None)
+# Idle threads that spin would take the cores from the other workers.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 

@@ -92,18 +92,35 @@ def derive(session):
 
 @nox.session
 def cuda_sizes(session):
-    """Shows that the CUDA kernel serves just the sizes that compile without spills."""
+    """The CUDA kernel: no spills at any size, and its largest blocks under the sanitizers."""
     install(session, "test", "cuda-checks")
     pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/fused/test_cuda.py")
 
 
 @nox.session
+def cupy_stand_in(session):
+    """All of the CuPy half of gpu_tests, on the CPU. `tests` runs a selection."""
+    install(session, "cpu-torch", "test", "cuda-checks")
+    pytest(session, "gpu_tests", "--cupy-stand-in", *session.posargs or ["-q", "-n", "auto"])
+
+
+@nox.session
+def torch_driver(session):
+    """A CUDA build of PyTorch with no CuPy, on a stand-in for the driver. It takes 6 GB of disk."""
+    install(session, "stand-in-driver")
+    pytest(session, "tests/standins/driver/check_torch.py", *session.posargs or ["-q"])
+
+
+@nox.session(reuse_venv=False)  # the other CUDA's CuPy and PyTorch must not stay
 def gpu(session):
     """The suite for real hardware. For a CUDA 12 driver: nox -s gpu -- cuda12."""
+    cuda = session.posargs[0] if session.posargs else "cuda13"
+    if cuda not in ("cuda12", "cuda13"):
+        session.error(f"the argument is cuda12 or cuda13, got {cuda}")
     if not shutil.which("nvidia-smi"):
         session.error("this needs an NVIDIA GPU and its driver, and nvidia-smi was not found")
     session.run("nvidia-smi", "--list-gpus", external=True)
-    install(session, "test", extras=f"torch,{session.posargs[0] if session.posargs else 'cuda13'}")
+    install(session, "test", *["cuda12-torch"] * (cuda == "cuda12"), extras=f"torch,{cuda}")
     pytest(session, "gpu_tests")
 
 

@@ -1,17 +1,23 @@
-"""CuPy on a device. None of this can run on a CPU; tests/ checks that the names exist."""
+"""CuPy on a device: streams, graphs, subnormal numbers, a second GPU and TF32."""
+
+from functools import partial
 
 import cupy
 import numpy as np
 import pytest
 
 import taylorexp as tx
+from tests import reference
+from tests.cases import gaussian, hard_cases
 from tests.processes import run_python
-from tests.reference import error
+from tests.reference import error, roundoff
 
 from .rotations import rotations
 
 
-def test_work_follows_the_current_stream(cupy_arrays):
+def test_work_follows_the_current_stream(cupy_arrays, stand_in):
+    if stand_in:
+        pytest.skip("on the stand-in no stream overtakes another")
     a, expected = rotations(1000, 3)
     source, x, ballast = map(cupy.asarray, (a, 0 * a, np.eye(2048, dtype="float32")))
     options = {"engine": cupy_arrays.engine, "max_norm": 4}
@@ -27,21 +33,112 @@ def test_work_follows_the_current_stream(cupy_arrays):
     assert error(result.get(), expected) < 3e-6
 
 
+@pytest.fixture
+def stream(cupy_arrays):
+    """The current one, since the default stream cannot be captured."""
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        yield stream
+    stream.synchronize()
+
+
+def capture(stream, step):
+    stream.begin_capture()
+    try:
+        result = step()
+    finally:
+        graph = stream.end_capture()
+    return graph, result
+
+
+def replayed(stream, step, x, a):
+    """What `step` gives when it is captured, and replayed with `a` in `x`."""
+    graph, result = capture(stream, step)
+    x.set(a)
+    graph.launch()
+    return result.get()
+
+
 @pytest.mark.parametrize("n", [3, 6])
 @pytest.mark.parametrize("max_norm", [4, 100])
-def test_a_graph_captures_it(cupy_arrays, n, max_norm):
+def test_a_graph_captures_it(cupy_arrays, stream, n, max_norm):
     a, expected = rotations(1000, n)
-    options = {"engine": cupy_arrays.engine, "max_norm": max_norm}
-    with cupy.cuda.Stream(non_blocking=True) as stream:
-        x, source = cupy.zeros(a.shape, a.dtype), cupy.asarray(a)
-        tx.expm(x, **options)
-        stream.begin_capture()
-        result = tx.expm(x, **options)
-        graph = stream.end_capture()
-        x[...] = source
-        graph.launch()
-    stream.synchronize()
-    assert error(result.get(), expected) < 3e-6
+    x = cupy.zeros(a.shape, a.dtype)
+    step = partial(tx.expm, x, engine=cupy_arrays.engine, max_norm=max_norm)
+    step()
+    assert error(replayed(stream, step, x, a), expected) < 3e-6
+
+
+def test_a_replay_leaves_later_arrays_alone(cupy_arrays, stream):
+    a, expected = rotations(1000, 3)
+    x = cupy.asarray(a)
+    # Even for the kernel this has a temporary, the copy that makes one stack of two axes.
+    view = x.reshape(10, 100, 3, 3).swapaxes(0, 1)
+    step = partial(tx.expm, view, engine=cupy_arrays.engine, max_norm=4)
+    step()
+    graph, result = capture(stream, step)
+    # The pool would hand out any memory that the captured call gave back.
+    later = [cupy.full(size, 7, "float32") for size in (a.size, 3000, 1000) for _ in range(30)]
+    graph.launch()
+    assert all((y.get() == 7).all() for y in later)
+    assert error(result.get().swapaxes(0, 1).reshape(a.shape), expected) < 3e-6
+
+
+@pytest.mark.parametrize("n", [3, 6])
+@pytest.mark.parametrize("kind", ["number", "list", "array"])
+def test_a_graph_captures_expm_multiply(cupy_arrays, stream, kind, n):
+    a, b = gaussian((2, n, n), 3, "float32"), gaussian((n, 2), 1, "float32")
+    times = 0.5 if kind == "number" else [0.5, -1.0]
+    x, t = cupy.zeros(a.shape, a.dtype), cupy.array(times, a.dtype) if kind == "array" else times
+    step = partial(tx.expm_multiply, x, cupy.asarray(b), t=t, engine=cupy_arrays.engine, max_norm=4)
+    step()
+    expected = [[reference.exp(time * y) @ b for y in a] for time in np.atleast_1d(times)]
+    assert error(replayed(stream, step, x, a), np.squeeze(expected)) < 3e-6
+
+
+@pytest.mark.parametrize("n", [3, 6, 20])
+def test_by_default_it_is_one_launch_and_no_read(stream, stand_in, n):
+    a, expected = rotations(9, n, largest=30)
+    x = cupy.zeros(a.shape, a.dtype)
+    tx.expm(x)
+    if stand_in:
+        stand_in.log.clear()
+        tx.expm(x)
+        assert stand_in.log == ["kernel taylorexp_exponential"]
+    # A read would break the capture, or fix the squarings at those of a zero matrix.
+    assert error(replayed(stream, partial(tx.expm, x), x, a), expected) < 2e-5
+
+
+def test_a_first_call_inside_a_capture(stream, unused_device):
+    a, expected = rotations(100, 3)
+    x = cupy.zeros(a.shape, a.dtype)
+    tx.expm(x, engine="portable", max_norm=4)  # CuPy loads its own kernels
+    unused_device(x)
+    with pytest.raises(RuntimeError, match="warm up"):
+        capture(stream, partial(tx.expm, x))
+    assert error(replayed(stream, partial(tx.expm, x, max_norm=4), x, a), expected) < 3e-6
+    # Neither call has cost the device its kernel.
+    assert error(tx.expm(x, engine="fused").get(), expected) < 3e-6
+
+
+@pytest.mark.parametrize("options", [{}, {"max_norm": 1e39}], ids=["", "max_norm"])
+def test_flushing_gives_the_right_result_or_nan(cupy_arrays, options):
+    assert (cupy.asarray(np.float32([1e-30])) * np.float32(1e-10)).get() == 0  # the premise
+    (case,) = (case for case in hard_cases() if case.name == "norm overflows, float32")
+    mild = gaussian((2, 2), 3, "float32")
+    # Short of the stated norm, NaN will not do.
+    large = np.float32([[-4e29, 0], [4e29, -1]])
+    results = cupy_arrays.run(tx.expm, np.stack([case.a, mild, large]), **options)
+    assert np.isnan(results[0]).all() or error(results[0], case.expected) <= case.bound
+    assert error(results[1], reference.exp(mild)) < 3e-6
+    assert error(results[2], reference.exp(large)) < 3e-6
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_the_condition_number_of_a_complex_matrix_is_real(cupy_arrays, dtype):
+    a = gaussian((2, 3, 3), 3, dtype)
+    result = cupy_arrays.run(tx.expm_cond, a)
+    assert result.dtype == a.real.dtype
+    np.testing.assert_allclose(result, tx.expm_cond(a, engine="portable"), 300 * roundoff(dtype))
 
 
 def test_a_device_that_is_not_the_current_one(cupy_arrays):
@@ -57,9 +154,10 @@ def test_a_device_that_is_not_the_current_one(cupy_arrays):
     assert error(result.get(), expected) < 3e-6
 
 
-def test_tf32_does_not_lower_the_accuracy(cupy_arrays):
+def test_tf32_does_not_lower_the_accuracy(cupy_arrays, stand_in):
     # CuPy reads the variable once, so this takes a new process.
     code = f"""
+        {"from tests.standins import cupy_host; cupy_host.install()" if stand_in else ""}
         import cupy, taylorexp as tx
         from tests import cases, reference
         a = cases.gaussian(({4 if cupy_arrays.engine == "fused" else 64},) * 2, 6, "float32")

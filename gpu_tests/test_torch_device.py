@@ -61,6 +61,19 @@ def test_a_graph_captures_forward_and_backward(tensors, device, n, max_norm):
     assert np.isnan([value[1], gradient[1]]).all()
 
 
+@pytest.mark.parametrize("kind", ["number", "list", "tensor"])
+def test_a_graph_captures_expm_multiply(tensors, device, kind):
+    a, b = gaussian((2, 6, 6), 3, "float32"), gaussian((6, 2), 1, "float32")
+    times = 0.5 if kind == "number" else [0.5, -1.0]
+    x, y = tensors.array(0 * a), tensors.array(b)
+    t = tensors.array(np.float32(times)) if kind == "tensor" else times
+    replay = capture(lambda: tx.expm_multiply(x, y, t=t, engine=tensors.engine, max_norm=4), device)
+    x.copy_(tensors.array(a))
+    expected = [[reference.exp(time * z) @ b for z in a] for time in np.atleast_1d(times)]
+    assert error(tensors.to_numpy(replay()), np.squeeze(expected)) < 3e-6
+
+
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
 def test_max_norm_never_synchronises(tensors, device):
     if device == "cpu":
         pytest.skip("tests/engines/test_portable.py counts the reads there")

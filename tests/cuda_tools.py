@@ -1,39 +1,17 @@
-"""Compiling the CUDA source without a GPU: for one with NVRTC, and for the CPU with g++."""
+"""The CUDA source without a GPU: compiled for one by NVRTC, and run on the CPU by the stand-ins."""
 
 import ctypes
 import re
-import subprocess
+from functools import cache
 
 import numpy as np
 
 from taylorexp._backends.numpy import NumPyMemory
-from taylorexp._engines.fused.cuda.source import LARGEST, NAME
+from taylorexp._engines.fused.cuda.source import LARGEST
 from taylorexp._engines.fused.launch import DeviceMemory
 from taylorexp._engines.request import WORKING_KINDS
 
-# Threads run one after another, which is faithful because the kernel has no barrier.
-PRELUDE = """
-#include <math.h>
-#include <string.h>
-#define __global__
-#define __shared__ static
-#define __launch_bounds__(threads)
-static struct { unsigned x; } blockIdx, threadIdx;
-static float __int_as_float(int i) { float x; memcpy(&x, &i, 4); return x; }
-static double __longlong_as_double(long long i) { double x; memcpy(&x, &i, 8); return x; }
-"""
-GRID = """
-extern "C" void grid(unsigned first, unsigned blocks, unsigned threads, %s) {
-  for (blockIdx.x = first; blockIdx.x < blocks; ++blockIdx.x)
-    for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) %s(%s);
-}
-"""
-C_TYPES = {
-    "u8": ctypes.c_void_p,
-    "i8": ctypes.c_longlong,
-    "f4": ctypes.c_float,
-    "f8": ctypes.c_double,
-}
+from .standins import sanitized
 
 
 def largest(dtype, jet):
@@ -41,51 +19,61 @@ def largest(dtype, jet):
     return LARGEST[precision.itemsize, parts, jet]
 
 
-def nvrtc_log(source, architecture):
+def spilled_bytes(text, architecture, *options):
     from cupy.cuda import nvrtc
 
-    program = nvrtc.createProgram(source.text, "kernel.cu", [], [])
+    program = nvrtc.createProgram(text, "kernel.cu", [], [])
     try:
-        # CuPy adds -ftz=true to whatever it compiles.
-        nvrtc.compileProgram(program, [f"-arch={architecture}", "-ftz=true", "--ptxas-options=-v"])
+        nvrtc.compileProgram(program, [f"-arch={architecture}", "--ptxas-options=-v", *options])
         assert nvrtc.getCUBIN(program)
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     log = nvrtc.getProgramLog(program)
     nvrtc.destroyProgram(program)
-    return log
-
-
-def spilled_bytes(log):
     counts = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
     assert counts, log
     return sum(map(int, counts))
 
 
-def build_for_cpu(text, folder, flags=()):
-    """A stand-in for the compiled kernel: the very same text, run over the grid by a loop."""
-    parameters = re.search(rf"{NAME}\((.*?)\)", text, re.DOTALL)[1]
-    names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
-    library = folder / f"kernel{abs(hash((text, flags)))}.so"
-    subprocess.run(
-        ["g++", "-x", "c++", "-shared", "-fPIC", "-w", *flags, "-o", library, "-"],
-        input=PRELUDE + text + GRID % (parameters, NAME, names),
-        text=True,
-        check=True,
-    )
-    grid = ctypes.CDLL(str(library)).grid
-
-    def kernel(blocks, threads, arguments, first_block=0):
-        assert len(arguments) == len(names.split(","))
-        values = [C_TYPES[x.dtype.str[1:]](x.item()) for x in arguments]
-        grid(*map(ctypes.c_uint, (first_block, blocks, threads)), *values)
-
-    return kernel
-
-
 class PretendDevice(DeviceMemory):
+    """NumPy's arrays, for the real launch code."""
+
     describe, allocate = NumPyMemory.describe, NumPyMemory.allocate
     upload = download = staticmethod(np.asarray)
 
     def __init__(self, build):
-        self.build = lambda text, name: build(text)
+        self.build = build
+
+
+class SanitizedDevice(DeviceMemory):
+    """Its kernel gets a copy of each array, with not a byte to spare. `edit` changes the source."""
+
+    upload = download = staticmethod(np.asarray)
+
+    def __init__(self, sanitizer, edit=str):
+        self._sanitizer, self._edit, self._arrays = sanitizer, edit, {}
+
+    def describe(self, x, shape):
+        stack = self._arrays[x.ctypes.data] = x
+        assert stack.shape == shape
+        return stack, stack.ctypes.data, stack.strides
+
+    def allocate(self, like):
+        return self.describe(np.full(like.shape, np.nan, like.dtype), like.shape)[:2]
+
+    def _pointer(self, address):
+        start, stop = np.lib.array_utils.byte_bounds(self._arrays[address])
+        memory = (ctypes.c_char * (stop - start)).from_address(start)
+        return sanitized.Pointer(np.frombuffer(memory, np.uint8), address - start)
+
+    def build(self, text, name):
+        kernel = sanitized.build(self._edit(text), name, self._sanitizer)
+
+        def launch(blocks, threads, arguments):
+            given = [self._pointer(int(x)) if x.dtype == np.uint64 else x for x in arguments]
+            kernel(blocks, threads, given)
+
+        return launch
+
+
+sanitized_device = cache(SanitizedDevice)

@@ -1,19 +1,95 @@
-"""gpu_tests, as far as it runs without a GPU, so that it does not rot."""
+"""gpu_tests and the GPU's benchmark, as far as they run without a GPU."""
 
 import re
+import textwrap
 
+import pytest
+
+from . import standins
 from .processes import output_of, start_python
 
 PYTEST = "-m", "pytest", "gpu_tests", "-q", "-p", "no:cacheprovider"
+needs_stand_in = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
+
+# Most of the time goes to building CuPy's kernels, of which each dtype and each function has its
+# own. `nox -s cupy_stand_in` runs what is left out here.
+ON_THE_STAND_IN = {
+    "device": ("test_cupy_device or falls_back", 36),
+    "values": (
+        "hard_case or (any_size and not complex128) or (expm1m and float32) "
+        "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "
+        "or (condition_number_of_small and float32) or (cosine and gaussian-float32) "
+        "or (many_times and t0-float32) or (every_library and float32) "
+        "or (every_size and (float32-33 or float64-5 or complex64-9 or complex128-3]))",
+        240,
+    ),
+}
 
 
-def test_its_bodies_pass_on_the_cpu():
-    # The long lists of shared cases already run here, on these same libraries.
-    fewer = "not (hard_case or any_size) or overscaling or masked"
-    output = output_of(start_python(*PYTEST, "--on-cpu", "-k", fewer))
-    assert int(re.search(r"(\d+) passed", output)[1]) > 150
+def passed(*arguments):
+    return int(re.search(r"(\d+) passed", output_of(start_python(*PYTEST, *arguments)))[1])
+
+
+@needs_stand_in
+@pytest.mark.parametrize("part", ON_THE_STAND_IN)
+def test_the_cupy_half_passes_on_the_stand_in(part):
+    selection, at_least = ON_THE_STAND_IN[part]
+    assert passed("--cupy-stand-in", "-k", selection) >= at_least
+
+
+def test_the_pytorch_half_passes_on_the_cpu():
+    # The other shared cases already run in tests/, on these same libraries.
+    fewer = "test_torch_device or overscaling or half_precision or (every_size and float32-5])"
+    assert passed("--on-cpu", "-k", fewer) >= 40
 
 
 def test_it_fails_clearly_without_a_gpu():
     output = output_of(start_python(*PYTEST, CUDA_VISIBLE_DEVICES=""), code=4)
     assert "needs an NVIDIA GPU" in output
+
+
+def benchmark_on_the_stand_in(prelude="", code=0):
+    """Its output, and the cells of each row."""
+    lines = [
+        "import sys",
+        "sys.modules['cupyx.scipy.linalg'] = None",  # CuPy's own expm needs cuSOLVER
+        "from tests.standins import cupy_host; cupy_host.install()",
+        textwrap.dedent(prelude),
+        "from taylorexp.bench._command import main",
+        "sys.exit(main(['--device', 'cuda', '--quick']))",
+    ]
+    output = output_of(start_python("-c", "\n".join(lines)), code)
+    header, *rows = (x.split(" | ") for x in re.findall(r"\| (.*) \|$", output, re.MULTILINE))
+    return output, [dict(zip(header, row, strict=True)) for row in rows]
+
+
+@needs_stand_in
+def test_the_benchmark_times_every_engine():
+    _, rows = benchmark_on_the_stand_in()
+    assert len(rows) == 4
+    for row in rows:
+        for engine in "default", "fused", "portable", "portable, max_norm":
+            assert re.fullmatch(r"[\d.]+ [µm]?s", row[engine]), row
+
+
+@needs_stand_in
+def test_the_benchmark_reports_a_kernel_that_fails_its_check():
+    prelude = """
+        from taylorexp._backends.cupy import CuPyMemory
+        CuPyMemory.build = lambda *_: lambda *_: None
+    """
+    output, rows = benchmark_on_the_stand_in(prelude, code=1)
+    assert [row["fused"] for row in rows] == ["FAILED"] * 4
+    assert output.count("differs from the portable engine") >= 4
+
+
+@pytest.mark.parametrize(("free", "least", "most"), [(2**34, 1e8, 2e8), (2**31, 2e7, 5e7)])
+def test_the_benchmarks_stacks_are_large_but_fit_the_gpu(free, least, most):
+    from taylorexp.bench import _gradients, _measure, _speed
+
+    session = _measure.Session("cuda", quick=False)
+    session._gpu_memory = free
+    for size in _speed.STACKS + _gradients.SIZES[:-1]:
+        count, n = session.filling(size, "float32")
+        assert n == size[1]
+        assert least <= 4 * count * n * n <= most

@@ -27,7 +27,7 @@ def backend_of(x: Any) -> Backend:
     """NumPy's takes whatever is no other library's array: lists and data frames, for example."""
     if type(x) is np.ndarray:
         return NUMPY
-    if "torch" in sys.modules and isinstance(x, sys.modules["torch"].Tensor):
+    if (torch := sys.modules.get("torch")) is not None and isinstance(x, torch.Tensor):
         import taylorexp._backends.torch as torch_backend  # far quicker than `from … import`
 
         return torch_backend.TORCH

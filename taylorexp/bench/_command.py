@@ -8,7 +8,7 @@ import platform
 from importlib import metadata
 
 from . import _gradients, _related, _scale, _speed
-from ._measure import Session, WrongResultError
+from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
     "speed": _speed.stacks,
@@ -54,10 +54,13 @@ def main(arguments: list[str] | None = None) -> int:
         {f"{d.name} {d.version}" for d in metadata.distributions() if d.name in wanted}
     )
     print(f"{platform.machine()}, {os.cpu_count()} cores; {', '.join(versions)}")
+    if options.device == "cuda":
+        print(session.gpu_name())
     try:
         for name in options.only or tables:
             tables[name](session)
     except WrongResultError as error:
-        print(f"\n{error}")
-        return 1
-    return 0
+        session.failures.append(str(error))
+    for failure in session.failures:
+        print(f"\n{FAILED}: {failure}")
+    return 1 if session.failures else 0

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import expm
 from ._measure import (
+    FAILED,
     Call,
     Session,
     Size,
@@ -61,6 +62,7 @@ def forward_and_backward(session: Session) -> None:
         return
 
     def row(size: Size) -> list[str]:
+        size = session.filling(size, "float32")
         a, upstream, n = (
             session.gaussian(size, "float32"),
             session.gaussian(size, "float32", seed=1),
@@ -88,11 +90,18 @@ def forward_and_backward(session: Session) -> None:
         calls: dict[str, Call] = {
             name: partial(step, function) for name, function in functions.items()
         }
+        failed = (
+            session.device == "cuda"
+            and session.kernel_state(
+                f"the gradient of {label(size)}", partial(step, partial(expm, engine="fused"))
+            )
+            == FAILED
+        )
         best = session.best_times(calls, check)
         ours, portable, theirs = (_peak_bytes(call, session.device) for call in calls.values())
         return [
             label(size),
-            duration(best["ours"]),
+            FAILED if failed else duration(best["ours"]),
             duration(best["torch"]),
             *(times(best["torch"] / best[name]) for name in ("ours", "ours portable")),
             f"{theirs / 2**20:.0f} MiB",

@@ -7,17 +7,24 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from .._engines.request import BrokenKernelError, NoKernelError
+
 # Matrices in the stack (0 for a lone one, with no batch axis), and their size.
 Size = tuple[int, int]
 Call = Callable[[], Any]
+RUNS, NOT_SERVED, FAILED = "runs", "–", "FAILED"
 
 # Many short turns give every contender the same chance of a quiet moment on a busy machine.
 _TURNS, _TURN_SECONDS = 5, 0.06
+
+# On a GPU a smaller stack would time only the launches. The portable engine's gradient, and
+# PyTorch's, take dozens of times the stack's memory.
+_GPU_STACK_BYTES, _GPU_STACKS_IN_MEMORY = 2**27, 48
 
 
 class WrongResultError(Exception):
@@ -78,20 +85,60 @@ def require_close(got: np.ndarray, expected: np.ndarray, dtype: Any, norm: float
 def check_exponential(a: np.ndarray, result: Any) -> None:
     """The first, middle and last matrix, each on a few vectors."""
     n = a.shape[-1]
-    a, values = a.reshape(-1, n, n), to_numpy(result).reshape(-1, n, n)
+    a, values = a.reshape(-1, n, n), result.reshape(-1, n, n)
     vectors = np.random.default_rng(1).standard_normal((n, 3))
     for k in {0, len(a) // 2, len(a) - 1}:
         require_close(
-            values[k] @ vectors, series(a[k], vectors), a.dtype, np.abs(a[k]).sum(0).max()
+            to_numpy(values[k]) @ vectors, series(a[k], vectors), a.dtype, np.abs(a[k]).sum(0).max()
         )
 
 
 class Session:
     def __init__(self, device: str, quick: bool) -> None:
         self.device, self.quick = device, quick
+        self.failures: list[str] = []
 
     def sizes(self, sizes: Sequence[Size]) -> list[Size]:
         return [(min(count, 32), min(n, 12)) for count, n in sizes[:1]] if self.quick else [*sizes]
+
+    def filling(self, size: Size, dtype: str) -> Size:
+        """On a GPU, a stack of such matrices that is long enough to keep it busy."""
+        count, n = size
+        if self.device != "cuda" or self.quick or not count:
+            return size
+        room = min(_GPU_STACK_BYTES, self._gpu_memory // _GPU_STACKS_IN_MEMORY)
+        return max(1, room // (n * n * np.dtype(dtype).itemsize)), n
+
+    @cached_property
+    def _gpu_memory(self) -> int:
+        """What was free before the libraries' pools took any."""
+        if "torch" in self.cuda_libraries():
+            return installed("torch").cuda.mem_get_info()[0]
+        return installed("cupy").cuda.runtime.memGetInfo()[0]
+
+    def gpu_name(self) -> str:
+        if "torch" in self.cuda_libraries():
+            return installed("torch").cuda.get_device_name()
+        runtime = installed("cupy").cuda.runtime
+        return runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+
+    def empty_pools(self) -> None:
+        """Neither library can use the GPU memory that the other keeps."""
+        if self.device == "cuda" and "torch" in self.cuda_libraries():
+            installed("torch").cuda.empty_cache()
+        if self.device == "cuda" and "cupy" in self.cuda_libraries():
+            installed("cupy").get_default_memory_pool().free_all_blocks()
+
+    def kernel_state(self, what: str, fused: Call) -> str:
+        """RUNS, NOT_SERVED or FAILED. The default engine would hide a failure by falling back."""
+        try:
+            fused()
+        except BrokenKernelError as error:
+            self.failures.append(f"{what}: {error}")
+            return FAILED
+        except NoKernelError:
+            return NOT_SERVED
+        return RUNS
 
     def gaussian(self, size: Size, dtype: str, norm: float = 4, seed: int = 0) -> np.ndarray:
         count, n = size
@@ -115,10 +162,12 @@ class Session:
                 if turn > 1 and best[name] > max(3 * min(best.values()), 0.15):
                     continue  # slow, and far from the lead
                 self._wait_for_idle_threads()
-                if not turn:
+                self.empty_pools()
+                if not turn or self.device == "cuda":  # there, to fill the pool again
                     result = call()
-                    if check and name.startswith("ours"):
+                    if check and not turn and name.startswith("ours"):
                         check(result)
+                    del result
                 best[name] = min(best[name], self._best_time(call))
         return best
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from functools import partial
 from itertools import product
 from typing import Any
@@ -11,8 +10,17 @@ from typing import Any
 import numpy as np
 
 from .. import expm, plan
-from .._engines.request import NoKernelError
-from ._measure import Call, Session, Size, check_exponential, duration, installed, label, times
+from ._measure import (
+    RUNS,
+    Call,
+    Session,
+    Size,
+    check_exponential,
+    duration,
+    installed,
+    label,
+    times,
+)
 
 STACKS = [(32768, 3), (32768, 4), (8192, 8), (2048, 16), (512, 32), (128, 64), (8, 256)]
 LONE = [(0, 4), (0, 16), (0, 64), (0, 256), (0, 1024)]
@@ -120,45 +128,47 @@ def other_inputs(session: Session) -> None:
 
 
 def on_cuda(session: Session) -> None:
-    libraries = session.cuda_libraries()
+    for library in session.cuda_libraries():
+        _on_cuda(session, library)
+
+
+def _on_cuda(session: Session, library: str) -> None:
+    name = {"torch": "PyTorch", "cupy": "CuPy"}[library]
     engines: dict[str, dict[str, Any]] = {
-        "portable": {},
-        "max_norm": {"max_norm": 4},
+        "default": {},
         "fused": {"engine": "fused"},
+        "portable": {"engine": "portable"},
+        "portable, max_norm": {"engine": "portable", "max_norm": 4},
     }
-    columns = [f"ours, {library}, {engine}" for library in libraries for engine in engines]
 
     def row(dtype: str, size: Size) -> list[str]:
-        a = session.gaussian(size, dtype)
-        calls: dict[str, Call] = {}
-        for library in libraries:
-            if library == "torch":
-                x = installed("torch").from_numpy(a).cuda()
-                calls["torch"] = partial(installed("torch").linalg.matrix_exp, x)
-            else:
-                x = installed("cupy").asarray(a)
-                if not size[0]:  # CuPy's own takes no stacks
-                    calls["cupy"] = partial(installed("cupyx.scipy.linalg").expm, x)
-            for engine, options in engines.items():
-                with suppress(NoKernelError):
-                    expm(x, **options)
-                    calls[f"ours, {library}, {engine}"] = partial(expm, x, **options)
+        a = session.gaussian(size := session.filling(size, dtype), dtype)
+        x = installed(library).asarray(a, **{"device": "cuda"} if library == "torch" else {})
+        calls: dict[str, Call] = {
+            f"ours {engine}": partial(expm, x, **options) for engine, options in engines.items()
+        }
+        state = session.kernel_state(f"{name}, {label(size)}, {dtype}", calls["ours fused"])
+        if state != RUNS:
+            del calls["ours fused"]
+        if library == "torch":
+            calls["theirs"] = partial(installed("torch").linalg.matrix_exp, x)
+        # CuPy's own takes no stacks.
+        elif not size[0] and (cupyx := installed("cupyx.scipy.linalg")):
+            calls["theirs"] = partial(cupyx.expm, x)
         best = session.best_times(calls, partial(check_exponential, a))
+        ours = (best.get(f"ours {engine}") for engine in engines)
         return [
             label(size),
             dtype,
-            *(duration(best.get(name, math.nan)) for name in [*columns, "torch", "cupy"]),
+            *(state if seconds is None else duration(seconds) for seconds in ours),
+            duration(best.get("theirs", math.nan)),
+            _speedup(best, "ours default", ("theirs",)),
         ]
 
     session.table(
-        "On the GPU: Gaussian matrices of 1-norm 4.",
-        [
-            "stack",
-            "dtype",
-            *(name.replace("ours", "taylorexp") for name in columns),
-            "PyTorch",
-            "CuPy",
-        ],
+        f"{name}: Gaussian matrices of 1-norm 4. × is the default's speed over {name}'s own "
+        "function. A dash is a size that is not served.",
+        ["stack", "dtype", *engines, name, "×"],
         row,
         list(product(REAL, session.sizes(STACKS) + session.sizes(LONE))),
     )

@@ -1,155 +1,310 @@
-"""The CUDA kernel without a GPU: compiled for two, and run on the CPU by the real launch code."""
+"""The CUDA kernel without a GPU: compiled for three, and run on the CPU by the real launch code."""
 
 import inspect
 import re
-import subprocess
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pytest
 
 from taylorexp._engines.fused.cuda import launch as cuda
-from taylorexp._engines.fused.cuda.source import source_for, write_source
+from taylorexp._engines.fused.cuda.source import source_for
 from taylorexp._engines.fused.launch import Task
 from taylorexp._engines.fused.machine import Variant
-from taylorexp._engines.request import WORKING_KINDS, NoKernelError, Request
+from taylorexp._engines.request import WORKING_KINDS, BrokenKernelError, NoKernelError, Request
 from taylorexp._functions import EXPONENTIAL
-from tests import reference
+from tests import reference, standins
 from tests.cases import DTYPES, gaussian, gradient_cases, hard_cases, networks
-from tests.cuda_tools import PretendDevice, build_for_cpu, largest, nvrtc_log, spilled_bytes
-from tests.processes import ROOT, run_python
-from tests.reference import error
+from tests.cuda_tools import (
+    PretendDevice,
+    SanitizedDevice,
+    largest,
+    sanitized_device,
+    spilled_bytes,
+)
+from tests.processes import ROOT
+from tests.reference import entrywise_error, error, roundoff
+from tests.standins import compiler
+from tests.standins.sanitized import SanitizerError
+
+pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
+exhaustive = partial(pytest.param, marks=pytest.mark.exhaustive)
+ARCHITECTURES = "sm_75", "sm_80", "sm_90"
 
 
 def task_for(dtype, jet, count, n, **options):
     return Task(Request(**options), Variant(EXPONENTIAL, *WORKING_KINDS[str(dtype)], jet), count, n)
 
 
-def spills(dtype, jet, n, shared=None):
+def source_of(dtype, jet, n):
     task = task_for(dtype, jet, 1, n)
-    arguments = task.ladder(), task.variant, n
-    source = source_for(*arguments) if shared is None else write_source(*arguments, shared)
-    return any(
-        spilled_bytes(nvrtc_log(source, architecture)) for architecture in ("sm_80", "sm_90")
-    )
+    return source_for(task.ladder(), task.variant, n)
 
 
-@pytest.mark.parametrize("jet", [1, 2])
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_it_compiles_without_spills(dtype, jet):
-    assert not spills(dtype, jet, 4 if "float" in dtype else 2)
+def layout_of(dtype, jet, n):
+    source = source_of(dtype, jet, n)
+    return {source.block: "thread", 1: "block"}.get(source.matrices, "warp")
+
+
+def run(device, *inputs, **options):
+    a = inputs[0]
+    task = task_for(a.dtype, len(inputs), len(a), a.shape[-1], **options)
+    return cuda.CudaLaunch(task, device).run(inputs)[0]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "jet", "n", "architecture"),
+    [
+        ("float32", 1, 4, "sm_75"),
+        ("float32", 1, 16, "sm_80"),
+        ("float32", 1, 64, "sm_90"),
+        ("float32", 2, 24, "sm_80"),
+        ("float64", 1, 12, "sm_90"),
+        ("complex64", 1, 24, "sm_75"),
+        ("complex128", 2, 16, "sm_80"),
+    ],
+)
+def test_it_compiles_without_spills(dtype, jet, n, architecture):
+    assert not spilled_bytes(source_of(dtype, jet, n).text, architecture)
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("dtype", "jet", "n"),
+    [(x, jet, n + 1) for x in DTYPES for jet in (1, 2) for n in range(largest(x, jet))],
+)
+def test_no_size_spills(dtype, jet, n):
+    # CuPy flushes subnormal numbers, in single precision alone; for tensors they are kept.
+    flushing = ["-ftz=false", "-ftz=true"][: 1 + (np.finfo(dtype).bits == 32)]
+    targets = [(architecture, option) for architecture in ARCHITECTURES for option in flushing]
+    assert [x for x in targets if spilled_bytes(source_of(dtype, jet, n).text, *x)] == []
+
+
+def test_a_spill_is_noticed():
+    text = re.sub(r"__launch_bounds__\(.*?\)", "", source_of("float32", 1, 16).text)
+    assert spilled_bytes(text, "sm_80", "-maxrregcount=32")
+
+
 @pytest.mark.parametrize("jet", [1, 2])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_it_serves_exactly_the_sizes_that_do_not_spill(dtype, jet):
-    most = largest(dtype, jet)[1]
-    assert [n for n in range(1, most + 1) if spills(dtype, jet, n)] == []
-    assert spills(dtype, jet, most + 1, shared=True)
+def test_larger_sizes_are_refused_with_the_limit(dtype, jet):
+    most = (64 if dtype == "float32" else 32) // jet
+    assert largest(dtype, jet) == most
+    with pytest.raises(NoKernelError, match=f"serves n up to {most}.*got n = {most + 1}"):
+        cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1), PretendDevice(None))
 
 
-def test_larger_sizes_are_refused_with_the_limit():
-    with pytest.raises(NoKernelError, match="up to 6, got n = 7"):
-        cuda.CudaLaunch(task_for("float64", 1, 1, 7), PretendDevice(None))
+@pytest.fixture(params=["address", "thread"])
+def device(request):
+    return sanitized_device(request.param)
 
 
-pretend_device = cache(PretendDevice)
+def spread(a, n):
+    """Interleaved copies of size n. Unlike zeros, they keep the norm and the mean diagonal."""
+    return np.kron(a, np.eye(n // a.shape[-1], dtype=a.dtype))
 
 
-def on_cpu(build, *inputs, **options):
-    a = inputs[0]
-    task = task_for(a.dtype, len(inputs), len(a), a.shape[-1], **options)
-    return cuda.CudaLaunch(task, pretend_device(build)).run(inputs)[0]
+def padded(a, n):
+    return np.pad(a, (0, n - len(a)))
 
 
-def check_cases(build):
-    """Stacks of 33 and 129 leave a block nearly empty."""
+def sizes_in(layout, dtype, jet):
+    return [n for n in range(1, largest(dtype, jet) + 1) if layout_of(dtype, jet, n) == layout]
+
+
+def by_size(cases, layout, jet, fits):
+    """The cases that this layout can hold, by the size that takes the most of those that remain."""
+    for dtype in DTYPES:
+        left = [case for case in cases if case.a.dtype == dtype]
+        while True:
+            groups = {
+                n: [case for case in left if fits(n, len(case.a))]
+                for n in sizes_in(layout, dtype, jet)
+            }
+            n, group = max(groups.items(), key=lambda item: len(item[1]))
+            if not group:
+                break
+            yield n, group
+            left = [case for case in left if not fits(n, len(case.a))]
+
+
+def is_multiple(n, size):
+    return n % size == 0
+
+
+# A thread holds no 6 × 6 matrix, and in double precision no 4 × 4 one.
+@pytest.mark.parametrize(("layout", "count"), [("thread", 26), ("warp", 42), ("block", 42)])
+def test_hard_cases(device, layout, count):
     checked = 0
-    for case in hard_cases():
-        if len(case.a) <= largest(case.a.dtype, 1)[1]:
-            (result,) = on_cpu(build, np.stack([case.a, np.nan * case.a, 0 * case.a] * 43))
-            assert error(result[::3], case.expected) <= case.bound, case.name
-            assert np.isnan(result[1::3]).all()
-            checked += 1
-    for case in gradient_cases():
-        if len(case.a) <= largest(case.a.dtype, 2)[1]:
-            upstream, expected = case.expected
-            scales = (2.0 ** np.linspace(-30, 24, 33).round()[:, None, None]).astype(
-                upstream.real.dtype
-            )
-            a = np.broadcast_to(case.a.conj().T, (33, *case.a.shape))
-            assert error(on_cpu(build, a, upstream * scales)[1] / scales, expected) <= case.bound, (
-                case.name
-            )
-            checked += 1
-    for case in networks("float32") + networks("float64"):
-        if len(case.a) <= 4:
-            (result,) = on_cpu(build, case.a[None])
-            assert reference.entrywise_error(result[0], case.expected) <= case.bound, case.name
-    a, e = (gaussian((5, 3, 3), 5, "complex128", seed) for seed in range(2))
-    assert error(on_cpu(build, a, e)[1][4], reference.frechet(a[4], e[4])) < 1e-14
-    return checked
+    for n, cases in by_size(hard_cases(), layout, 1, is_multiple):
+        stack = np.stack([spread(case.a, n) for case in cases] + [spread(cases[0].a, n)] * 2)
+        stack[-2], stack[-1, -1, 0] = 0, np.nan
+        (*results, one, spoiled) = run(device, stack)[0]
+        for case, result in zip(cases, results, strict=True):
+            assert error(result, spread(case.expected, n)) <= case.bound, case.name
+        assert (one == np.eye(n)).all()
+        assert np.isnan(spoiled).all()
+        checked += len(cases)
+    assert checked == count
 
 
-@pytest.fixture(scope="module")
-def build(tmp_path_factory):
-    return cache(partial(build_for_cpu, folder=tmp_path_factory.mktemp("kernels")))
+@pytest.mark.parametrize(
+    ("dtype", "n", "layout"),
+    [
+        ("float32", 4, "thread"),
+        ("float32", 12, "warp"),
+        ("float32", 24, "block"),
+        ("float64", 3, "thread"),
+        ("float64", 12, "warp"),
+        ("float64", 24, "block"),
+        exhaustive("float32", 64, "block"),
+        exhaustive("float64", 32, "block"),
+    ],
+)
+def test_every_entry_of_networks(device, dtype, n, layout):
+    assert layout_of(dtype, 1, n) == layout
+    least = 0 if layout != "block" else 8
+    cases = [case for case in networks(dtype) if least < len(case.a) <= n]
+    assert len(cases) >= 12
+    (results,) = run(device, np.stack([padded(case.a, n) for case in cases]))
+    for (name, a, expected, bound), result in zip(cases, results, strict=True):
+        assert entrywise_error(result[: len(a), : len(a)], expected) <= bound, name
+        assert result.min() >= 0, name
 
 
-@pytest.fixture(autouse=True)
-def _no_kernels_yet(monkeypatch):
-    monkeypatch.setattr(cuda, "_checked", {})
+@pytest.mark.parametrize(
+    ("dtype", "n", "layout"),
+    [
+        ("float32", 4, "warp"),
+        ("float32", 16, "block"),
+        ("float64", 8, "warp"),
+        ("complex64", 4, "warp"),
+        ("complex128", 8, "block"),
+        exhaustive("float32", 32, "block"),
+        exhaustive("float64", 16, "block"),
+        exhaustive("complex64", 16, "block"),
+        exhaustive("complex128", 4, "warp"),
+        exhaustive("complex128", 16, "block"),
+    ],
+)
+def test_gradient_cases(device, dtype, n, layout):
+    assert layout_of(dtype, 2, n) == layout
+    cases = [case for case in gradient_cases() if case.a.dtype == dtype]
+    a = np.stack([spread(case.a.conj(), n) for case in cases]).mT  # as autograd gives it
+    upstream = np.stack([spread(case.expected[0], n) for case in cases])
+    scales = np.resize(2.0 ** np.array([-30, 0, 24]), (len(a), 1, 1)).astype(a.real.dtype)
+    gradients = run(device, a, upstream * scales)[1] / scales
+    for case, gradient in zip(cases, gradients, strict=True):
+        assert error(gradient, spread(case.expected[1], n)) <= case.bound, case.name
 
 
-def sanitized(code, folder):
-    library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
-    prelude = f"""
-        from functools import partial
-        from pathlib import Path
-        from tests.engines.fused.test_cuda import *
-        build = partial(build_for_cpu, folder=Path({str(folder)!r}), flags=("-fsanitize=address",))
-    """
-    return run_python(prelude + code, LD_PRELOAD=library, ASAN_OPTIONS="detect_leaks=0")
+@pytest.mark.parametrize(("dtype", "n"), [("float32", 3), ("float64", 2)])
+def test_gradients_of_entries_with_a_thread_for_each_matrix(device, dtype, n):
+    """The gradient cases are too large for this layout."""
+    assert layout_of(dtype, 2, n) == "thread"
+    cases = [case for case in networks(dtype) if len(case.a) == n]
+    a, upstream = np.stack([case.a for case in cases]), np.eye(n, k=n - 1, dtype=dtype)
+    _, gradients = run(device, a.mT, np.broadcast_to(upstream, a.shape))
+    for (name, a, _, bound), gradient in zip(cases, gradients, strict=True):
+        expected = reference.frechet(a.T, upstream, reference.EVERY_ENTRY)
+        assert entrywise_error(gradient, expected, a != 0) <= bound, name
 
 
-def test_hard_cases_and_gradients_under_address_sanitizer(tmp_path):
-    # The last lines plant an overrun, to show that the sanitizer is awake.
-    code = """
-        print("checked", check_cases(build), flush=True)
-        launch = cuda.CudaLaunch(task_for("float64", 1, 300, 2), pretend_device(build))
-        a, out = np.zeros((300, 2, 2)), np.zeros((299, 2, 2))
-        launch.start([a.ctypes.data, *a.strides, out.ctypes.data])
-    """
-    with pytest.raises(AssertionError, match=r"(?s)^checked 72\n.*heap-buffer-overflow"):
-        sanitized(code, tmp_path)
+def layouts_in_memory(a):
+    yield a
+    yield a.mT.copy().mT
+    yield a[::-1, ::-1].copy()[::-1, ::-1]
+    wide = np.full([2 * length for length in a.shape], np.nan, a.dtype)
+    wide[::2, ::2, ::2] = a
+    yield wide[::2, ::2, ::2]
 
 
-def test_options(build):
-    a = gaussian((2, 2, 2), [1e-9, 3])
-    (result,) = on_cpu(build, a, max_norm=2.0, minus_identity=True)
+# Sizes 7 and 17 do not fill their tiles, and 33 takes the largest block.
+@pytest.mark.parametrize(
+    ("dtype", "n"),
+    [("float32", 4), ("complex64", 7), ("float32", 17), exhaustive("float32", 33)],
+)
+def test_stacks_that_do_not_fill_a_block_in_any_layout(device, dtype, n):
+    count = source_of(dtype, 1, n).matrices + 1
+    a = gaussian((count, n, n), np.geomspace(0.01, 9, count), dtype)
+    expected = np.stack([*map(reference.exp, a)])
+    for x in layouts_in_memory(a):
+        assert error(run(device, x)[0], expected) < 60 * roundoff(dtype)
+    assert error(run(device, a[-1:])[0], expected[-1:]) < 60 * roundoff(dtype)
+
+
+def launch_unchecked(device, n):
+    """With no check first, which would wrap the sanitizer's report in an error of its own."""
+    a = gaussian((3, n, n), 5, "float32")
+    kernel = device.build(source_of("float32", 1, n).text, cuda.NAME)
+    launch = cuda.CudaLaunch(task_for("float32", 1, len(a), n), device, kernel)
+    return launch.run([a])
+
+
+@pytest.mark.parametrize(("n", "layout"), [(12, "warp"), (24, "block")])
+@pytest.mark.parametrize("barrier", ["before", "after"])
+def test_a_removed_barrier_is_caught(n, layout, barrier):
+    """One of the two around the factors of each product."""
+    assert layout_of("float32", 1, n) == layout
+    pattern = {
+        "before": r"team\.wait\(\);\s*(team\.offer)",
+        "after": r"(team\.offer.*)\s*team\.wait\(\);",
+    }
+    device = SanitizedDevice("thread", partial(re.sub, pattern[barrier], r"\1"))
+    with pytest.raises(SanitizerError, match="data race"):
+        launch_unchecked(device, n)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "report"),
+    [
+        ("count - first < HELD", "false", "heap-buffer-overflow"),
+        ("rooms[BLOCK / TEAM][ROOM]", "rooms[BLOCK / TEAM][ROOM / 2]", "global-buffer-overflow"),
+    ],
+    ids=["past the stack", "past the shared memory"],
+)
+def test_a_planted_overrun_is_caught(right, wrong, report):
+    device = SanitizedDevice("address", lambda text: text.replace(right, wrong))
+    with pytest.raises(SanitizerError, match=report):
+        launch_unchecked(device, 12 if "heap" in report else 24)
+
+
+def test_options():
+    a = gaussian((2, 3, 3), [1e-9, 3])
+    (result,) = run(sanitized_device("address"), a, max_norm=2.0, minus_identity=True)
     assert error(result[0], reference.expm1(a[0])) < 1e-15
     assert np.isnan(result[1]).all()
 
 
-def test_indices_past_two_to_the_32(build):
-    """Runs the last block alone, on addresses set back so that it lands on real memory."""
-    skipped, a, out = 2**31, gaussian((5, 2, 2), 3), np.empty((5, 2, 2))
-    on_cpu(build, a)
-    ((key, kernel),) = cuda._checked.items()
-    cuda._checked[key] = partial(kernel, first_block=skipped // key[0].block)
+@pytest.mark.parametrize("n", [2, 6, 13])
+def test_indices_past_two_to_the_32(n):
+    """Runs the last blocks alone, on addresses set back so that they land on real memory."""
+    source = source_of("float64", 1, n)
+    built = compiler.load_kernel(compiler.build_kernel(source.text, cuda.NAME))
+    first_block = 2**30
+    skipped, a, out = first_block * source.matrices, gaussian((5, n, n), 3), np.empty((5, n, n))
+
+    def kernel(blocks, threads, arguments):
+        compiler.bind(built, [x.tobytes() for x in arguments], blocks, threads, first_block)()
+
     start, end = ((x.ctypes.data - skipped * x.strides[0]) % 2**64 for x in (a, out))
-    cuda.CudaLaunch(task_for("float64", 1, skipped + 5, 2), key[1]).start([start, *a.strides, end])
+    task = task_for("float64", 1, skipped + 5, n)
+    cuda.CudaLaunch(task, PretendDevice(None), kernel).start([start, *a.strides, end])
     assert error(out[4], reference.exp(a[4])) < 1e-15
 
 
-def test_a_kernel_that_fails_its_check_is_never_used(build):
-    def miscompile(text):
-        return build(text.replace("(0.5)", "(0.51)"))
+def test_a_kernel_that_fails_its_check_is_never_used():
+    built = []
 
+    def miscompile(text):
+        built.append(text)
+        return text.replace("sum[p ^ q][i][j] +=", "sum[p ^ q][i][j] += 1.001 *")
+
+    device = SanitizedDevice("address", miscompile)
     for _ in range(2):
-        with pytest.raises(NoKernelError, match="differs from the portable engine"):
-            on_cpu(miscompile, np.ones((1, 2, 2)), np.ones((1, 2, 2)))
+        with pytest.raises(BrokenKernelError, match="differs from the portable engine"):
+            run(device, np.ones((1, 2, 2)))
+    assert len(built) == 1
 
 
 def test_every_cupy_name_in_the_source_exists():

@@ -1,6 +1,7 @@
 """`nox` runs lint, types and tests. `nox --list` shows the other sessions."""
 
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -63,7 +64,7 @@ def tests(session):
 @nox.session
 def example(session):
     """The uranium-238 series, beside SciPy."""
-    session.install(".[fast]", "scipy")
+    session.install(".", "scipy")
     session.run("python", "docs/examples/decay_series.py")
 
 
@@ -77,7 +78,7 @@ def docs(session):
 @nox.session
 def figures(session):
     """Measures and draws the manual's figures."""
-    install(session, "cpu-torch", "figures", extras="fast")
+    install(session, "cpu-torch", "figures")
     for script in "accuracy", "paper", "speed":
         session.run("python", "-m", f"docs.figures.{script}")
     session.run("python", "docs/examples/driven_qutrit.py", "docs/figures/driven_qutrit.png")
@@ -92,9 +93,9 @@ def derive(session):
 
 @nox.session
 def cuda_sizes(session):
-    """The CUDA kernel: no spills at any size, and its largest blocks under the sanitizers."""
+    """The CUDA kernel: no spills at any size, its largest blocks; and the CPU's other targets."""
     install(session, "test", "cuda-checks")
-    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/fused/test_cuda.py")
+    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/fused")
 
 
 @nox.session
@@ -137,20 +138,128 @@ def packaging(session, source):
             session.run("python", "-m", "pip", "uninstall", "-qy", "build", "packaging")
             package = next(Path(folder).iterdir()).as_uri()
         with session.chdir(folder):
-            for requirement, engine in (package, "auto"), ("taylorexp[fast]", "fused"):
+            for requirement, engine in (package, "fused"), ("taylorexp[fast]", "fused"):
                 session.install(requirement)
                 session.run("python", "-c", SMOKE_TEST, engine)
 
 
 @nox.session
 def oldest(session):
-    """The tests of values, on the oldest NumPy, array-api-compat and Numba that are declared."""
-    declared = (
-        PROJECT["project"]["dependencies"] + PROJECT["project"]["optional-dependencies"]["fast"]
-    )
-    pins = [requirement.replace(">=", "==") for requirement in declared]
+    """The tests of values, on the oldest NumPy, array-api-compat and llvmlite that are declared."""
+    pins = {x.partition(";")[0].partition(",")[0] for x in PROJECT["project"]["dependencies"]}
+    pins = [requirement.replace(">=", "==") for requirement in pins]
     install(session, "cpu-torch")
     session.install(*pins, "hypothesis", "pytest", "python-flint", "scipy")
     files = ["tests/functions", "tests/api/test_planning.py", "tests/engines/test_rules.py"]
     files += ["tests/test_integrate.py", "tests/test_properties.py"]
     pytest(session, "-q", *files, TAYLOREXP_TEST_LIBRARIES="numpy numpy-fused torch")
+
+
+def need(session, *programs):
+    for program in programs:
+        if not shutil.which(program):
+            session.error(f"this needs the program {program}")
+
+
+def check_elsewhere(session, *python, **environment):
+    """Runs tests/elsewhere.py with that interpreter, on truths that are worked out here."""
+    install(session)
+    session.install("python-flint")
+    file = Path(session.create_tmp()) / "cases"
+    session.run("python", "-m", "tests.elsewhere", "write", file)
+    # The second run takes its kernels from the cache.
+    for _ in range(2):
+        arguments = "-m", "tests.elsewhere", "check", os.path.relpath(file)
+        session.run(*python, *arguments, external=True, env=environment)
+
+
+def foreign_packages(session, folder, version, *platforms):
+    chosen = [f"--platform={name}" for name in platforms]
+    options = "--upgrade", "--only-binary=:all:", f"--python-version={version}", *chosen
+    session.install("--target", folder, *options, "numpy", "array-api-compat", "llvmlite")
+
+
+def conda_python(session, *arguments):
+    need(session, "micromamba")
+    prefix = Path(session.virtualenv.location).resolve() / "conda"
+    if not prefix.exists():
+        options = "-qy", "-p", prefix, "-c", "conda-forge"
+        session.run("micromamba", "create", *options, *arguments, external=True)
+    return prefix
+
+
+@nox.session
+def aarch64(session):
+    """The kernel on 64-bit ARM. It needs Debian 12, with qemu-user."""
+    need(session, "qemu-aarch64", "apt-get", "dpkg-deb")
+    folder = Path(session.virtualenv.location).resolve() / "arm64"
+    root = folder / "root"
+    if not root.exists():
+        for name in "lists/partial", "archives/partial":
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        (folder / "status").touch()
+        settings = {"APT::Architecture": "arm64", "APT::Architectures::": "arm64"}
+        settings |= {"Dir::State": folder, "Dir::State::status": folder / "status"}
+        settings |= {"Dir::Cache": folder, "APT::Install-Recommends": 0}
+        apt = ["apt-get", "-qq", *(f"-o{name}={value}" for name, value in settings.items())]
+        # The system's own hooks would tidy the downloads away.
+        (folder / "apt.conf").write_text('Dir::Etc::Parts "none";\n' + _apt_proxies(session))
+        private = {"external": True, "env": {"APT_CONFIG": str(folder / "apt.conf")}}
+        session.run(*apt, "update", **private)
+        session.run(*apt, "-dy", "install", "python3.11", "libstdc++6", "libgomp1", **private)
+        for package in folder.glob("archives/*.deb"):
+            session.run("dpkg-deb", "-x", package, root, external=True, log=False)
+    platforms = "manylinux_2_28_aarch64", "manylinux2014_aarch64"
+    foreign_packages(session, folder / "site", "3.11", *platforms)
+    paths = "-E", f"PYTHONHOME={root / 'usr'}", "-E", f"PYTHONPATH={folder / 'site'}"
+    emulator = "qemu-aarch64", "-cpu", "neoverse-n1", "-L", root, *paths
+    check_elsewhere(session, *emulator, root / "usr/bin/python3.11")
+
+
+def _apt_proxies(session):
+    lines = session.run("apt-config", "dump", "Acquire", external=True, silent=True).splitlines()
+    return "\n".join(line for line in lines if re.match(r"Acquire::https?::", line))
+
+
+@nox.session
+def windows(session):
+    """The kernel on Windows, under Wine. It needs wine and micromamba."""
+    need(session, "wine")
+    prefix = conda_python(session, "--platform", "win-64", "python=3.12")
+    foreign_packages(session, prefix / "Lib/site-packages", "3.12", "win_amd64")
+    (prefix / "DLLs/_wmi.pyd").unlink(missing_ok=True)  # it hangs under Wine 8
+    wine = {"WINEPREFIX": str(prefix.parent / "wine"), "WINEDEBUG": "-all"}
+    session.run("wine", "winecfg", "-v", "win10", external=True, env=wine)
+    # NumPy 2 needs functions that Wine's own C library lacks.
+    check_elsewhere(session, "wine", prefix / "python.exe", **wine, WINEDLLOVERRIDES="ucrtbase=n")
+
+
+@nox.session
+def free_threaded(session):
+    """The kernel on Python with no global lock. It needs micromamba."""
+    python = conda_python(session, "python-freethreading", "pip") / "bin/python"
+    session.run(python, "-m", "pip", "install", "-q", "-e", ".", external=True)
+    check_elsewhere(session, python)
+
+
+@nox.session
+def newest(session):
+    """The tests of values on the newest Python, with SciPy 1.18 or later. It needs micromamba."""
+    python = conda_python(session, "python", "pip") / "bin/python"
+    packages = "-e", ".", "scipy>=1.18.1", "pytest", "python-flint"
+    session.run(python, "-m", "pip", "install", "-q", *packages, external=True)
+    files = "tests/functions/test_exponential.py", "tests/engines/test_rules.py"
+    arguments = "-m", "pytest", "-q", *files, "-k", "not flushed and not needs_no_product"
+    libraries = {"TAYLOREXP_TEST_LIBRARIES": "numpy numpy-fused"}
+    session.run(python, *arguments, external=True, env=libraries)
+
+
+@nox.session(reuse_venv=False)
+def frozen(session):
+    """A program built by PyInstaller, on both engines."""
+    session.install(".", "pyinstaller")
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        Path("program.py").write_text(SMOKE_TEST.replace("site-packages", "_internal"))
+        session.run("pyinstaller", "--log-level=ERROR", "program.py")
+        for engine in "fused", "fused", "portable":
+            session.run("dist/program/program", engine, external=True)

@@ -89,7 +89,7 @@ def test_the_benchmarks_stacks_are_large_but_fit_the_gpu(free, least, most):
 
     session = _measure.Session("cuda", quick=False)
     session._gpu_memory = free
-    for size in _speed.STACKS + _gradients.SIZES[:-1]:
+    for size in _speed.STACKS + [size for size in _gradients.SIZES if size[0]]:
         count, n = session.filling(size, "float32")
         assert n == size[1]
         assert least <= 4 * count * n * n <= most

@@ -47,5 +47,5 @@ def expm_multiply(
     columns, times = xp.broadcast_to(columns, shape), xp.reshape(t, (math.prod(t.shape),))
     with ops.guard(a):
         result, valid = action(backend, request, a, columns, times)
-    result = operands.deliver_where(valid & ops.all_finite(columns), result)
+    result = operands.deliver_where(valid, result)
     return xp.reshape(result, (*t.shape, *(shape[:-1] if b.ndim == 1 else shape)))

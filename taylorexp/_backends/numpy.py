@@ -120,6 +120,12 @@ class NumPyOperations(InPlaceOperations, HostOperations):
             return _tiny_product(_with_batch_last(left), _with_batch_last(right))
         return left @ right
 
+    def apply(self, matrices: Array, columns: Array) -> Array:
+        if columns.shape[-1] == 1 and columns.shape[-2] <= 4 and matrices.dtype.kind == "f":
+            # matmul would call BLAS for each.
+            return np.einsum("...ij,...j->...i", matrices, columns[..., 0])[..., None]
+        return matrices @ columns
+
     def adjoint(self, x: Array) -> Array:
         return x.swapaxes(-1, -2).conj()
 
@@ -141,7 +147,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def zero_off_diagonal(self, like: Array) -> Array:
         n = like.shape[-1]
-        return _zero_off_diagonal(n, like.dtype) if n <= 64 else super().zero_off_diagonal(like)
+        return (_remembered if n <= 64 else _zero_off_diagonal)(n, like.dtype)
 
     def may_hold(self, flags: Array) -> bool:
         return bool(np.count_nonzero(flags))
@@ -182,9 +188,11 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         np.matmul(weights, members, out=out)
 
 
-@lru_cache(maxsize=16)
 def _zero_off_diagonal(n: int, dtype: Any) -> Array:
     return np.diag(np.full(n, np.nan, dtype))
+
+
+_remembered = lru_cache(maxsize=16)(_zero_off_diagonal)
 
 
 def _with_batch_last(x: Array) -> Array:

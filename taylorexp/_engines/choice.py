@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
-from .fused.launch import Launch, Memory, Task
+from .fused.launch import HostMemory, Launch, Memory, Task
 from .fused.machine import Variant
 from .portable import driver
 from .portable.operations import Operations
@@ -48,8 +47,9 @@ def run(
 
 
 def _report(error: Exception, memory: Memory) -> None:
-    if isinstance(error, BrokenKernelError) and not memory.has_warned:
-        memory.has_warned = True
+    place = HostMemory if isinstance(memory, HostMemory) else memory  # libraries share the host
+    if isinstance(error, BrokenKernelError) and not place.has_warned:
+        place.has_warned = True
         warn(f"{error}; using the portable engine, which is slower")
 
 
@@ -81,9 +81,11 @@ def _choose(
         return None
     variant = Variant(function, *WORKING_KINDS[str(dtype).rpartition(".")[2]], jet)
     task = Task(request, variant, count, n)
-    if engine == "fused":
+    # A function with no such option must not fail for want of a kernel.
+    if engine == "fused" and "engine" in function.options:
         return memory.launch_for(task)
-    if memory.gains(task):
-        with suppress(NoKernelError):
-            return memory.launch_for(task)
-    return None
+    try:
+        return memory.launch_for(task) if memory.gains(task) else None
+    except NoKernelError as error:
+        _report(error, memory)
+        return None

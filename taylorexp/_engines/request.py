@@ -36,6 +36,8 @@ class Function:
     the kernels'. Each gives a jet, and for each member which matrices had valid input (None: all).
     A function has a `derivative` if both take a direction. It then gets PyTorch's operator, whose
     arguments are the `options` of the request; saved programs name them, so only add to the end.
+    One that `unrolls` gets a CPU kernel for each tiny size too. `of_numbers(xp, request, x)` is the
+    function of single numbers, for a diagonal.
     """
 
     def __init__(
@@ -45,12 +47,15 @@ class Function:
         steps: Callable[..., tuple[list[Array], list[Array | None]]],
         body: Callable[[Any], tuple[list[Any], list[Any]]] | None = None,
         *,
+        of_numbers: Callable[[Any, Request, Array], Array] | None = None,
         shifts: bool = False,
         derivative: bool = False,
+        unrolls: bool = False,
         options: tuple[str, ...] = (),
     ) -> None:
         self.name, self.ladder, self.steps, self.body = name, ladder, steps, body
-        self.shifts, self.derivative, self.options = shifts, derivative, options
+        self.shifts, self.derivative, self.unrolls = shifts, derivative, unrolls
+        self.of_numbers, self.options = of_numbers, options
 
     def __repr__(self) -> str:
         return self.name

@@ -105,6 +105,11 @@ def may_turn_negative(norm: Array, least: Array) -> Array:
     return (least >= 0.0) & (least <= 2.0**-20 * norm)
 
 
+def may_fade(least_size: Array, norm: Array, real_mean: Array, precision: Precision) -> Array:
+    """Whether the powers may fill with subnormal numbers, as banded and damped matrices' do."""
+    return (least_size <= 2.0**-24 * norm) | (real_mean < -0.5 * precision.max_exponent)
+
+
 def halving_loses(size: Array, norm: Array, precision: Precision) -> Array:
     """Whether halving by the norm would take an entry of this size out of the normal numbers."""
     large = norm > 2.0**precision.bits

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 _LIMIT_VARIABLES = (
@@ -36,11 +37,29 @@ def _blas_libraries() -> Any:
     return sys.modules["threadpoolctl"].ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """The cores' worth of time that Linux's control groups allow this process, rounded up."""
+    quotas, groups = [], root / "sys/fs/cgroup"
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+            # A container sees its own group at the top, whatever the path says.
+            for folder in (own := Path(path.lstrip("/")), *own.parents):
+                with suppress(OSError, ValueError, ZeroDivisionError):
+                    texts = ((groups / controllers / folder / x).read_text() for x in names)
+                    quota, period = map(int, " ".join(texts).split())
+                    quotas += [-(-quota // period)] * (quota > 0)
+    return min(quotas, default=None)
+
+
 def thread_limit() -> int:
     """The lowest of the limits that the user has set, by whatever means."""
     if getattr(_local, "alone", False):
         return 1
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    limits.append(cpu_quota())
     for name in _LIMIT_VARIABLES:
         outermost = os.environ.get(name, "").partition(",")[0].strip()
         if outermost.isdecimal():
@@ -65,10 +84,11 @@ def single_threaded() -> Iterator[None]:
         _local.alone = before
 
 
-def share(work: Callable[[], bool], threads: int) -> None:
+def share(work: Callable[[], object], threads: int, is_done: Callable[[], bool] = bool) -> None:
     """Calls `work` on each thread until it says that none is left.
 
-    Each call must be short: between two of them is where an interrupt takes effect.
+    Each call must be short: between two of them is where an interrupt takes effect. If
+    `is_done` says that no thread will write again, they are not waited for.
     """
     stopped = False
 
@@ -83,7 +103,7 @@ def share(work: Callable[[], bool], threads: int) -> None:
             helpers.extend(_pool().submit(keep_working) for _ in range(threads - 1))
         keep_working()
         for helper in helpers:
-            if not helper.cancel():
+            if not (helper.cancel() or is_done()):
                 helper.result()
     except BaseException:
         stopped = True

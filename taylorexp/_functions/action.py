@@ -39,32 +39,59 @@ def _degree_and_theta(precision: Precision) -> tuple[int, float]:
 
 
 def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> tuple[Array, Array]:
-    """With the times, of one axis, on a new first axis; and where `a` and `t` were valid."""
-    ops, xp = backend.ops, backend.ops.xp
+    """With the times, of one axis, on a new first axis; and where the input was valid."""
+    ops, xp = backend.ops_for(a, b, t), backend.ops.xp
     spread = xp.reshape(t, (t.shape[0], *[1] * b.ndim))
     if 0 in b.shape or 0 in t.shape:
-        return spread * (a @ b), xp.isfinite(spread)
+        return spread * (a @ b), xp.isfinite(spread) & ops.all_finite(b)
     if request.max_norm is None:
         with suppress(UnreadableError):
-            norm, times = ops.read(xp.max(ops.norm(ops.constant(a)))), ops.read_all(t)
-            times = times.astype(np.result_type(times, float))
-            sizes = math.prod(b.shape[:-2]), *b.shape[-2:]
-            if rays := rays_if_cheaper(times, norm, ops.precision(a), *sizes):
-                return _by_series(backend.ops_for(a, b, t), a, b, t, times, norm, rays), True
+            if (result := _by_series_if_cheaper(ops, a, b, t)) is not None:
+                return result, ops.all_finite(b)
 
-    length = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape))
-    pieces, within = [], []
+    length, pieces, within = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape)), [], []
     for start in range(0, t.shape[0], length):
-        scaled = spread[start : min(start + length, t.shape[0]), ...] * a
+        part = spread[start : min(start + length, t.shape[0]), ...]
+        scaled = part * a if part.shape[0] > 1 or ops.may_hold(part != 1) else a
         (value,), overflowed = backend.compute(EXPONENTIAL, request, scaled)
-        pieces.append(ops.product(value, b))
+        pieces.append(ops.apply(value, b[None, ...]))
         # With no overflow, a NaN means that the matrix was over `max_norm`.
-        within.append(ops.all_finite(value) | (overflowed or request.max_norm is None))
-    return xp.concat(pieces), ops.all_finite(a) & xp.isfinite(spread) & xp.concat(within)
+        if request.max_norm is not None:
+            within.append(
+                xp.broadcast_to(
+                    ops.all_finite(value) | overflowed, (part.shape[0], *b.shape[:-2], 1, 1)
+                )
+            )
+    result = xp.concat(pieces) if pieces[1:] else pieces[0]
+    valid = xp.isfinite(spread)
+    # Input that is not valid gives a result that is not finite.
+    if ops.may_hold(~xp.isfinite(result)):
+        valid = valid & ops.all_finite(a) & ops.all_finite(b)
+        valid = valid & xp.concat(within) if within else valid
+    return result, valid
+
+
+def _by_series_if_cheaper(ops: Operations, a: Array, b: Array, t: Array) -> Array | None:
+    times = ops.read_all(t)
+    times = times.astype(np.result_type(times, float))
+    precision = ops.precision(a)
+    sizes = math.prod(a.shape[:-2]), math.prod(b.shape[:-2]), *b.shape[-2:]
+    # Where it is dearer even for one step, the norms are not worth a pass.
+    if not rays_if_cheaper(times, 0.0, precision, *sizes):
+        return None
+    norm = ops.read(ops.xp.max(ops.norm(ops.constant(a))))
+    rays = rays_if_cheaper(times, norm, precision, *sizes)
+    return _by_series(ops, a, b, t, times, norm, rays) if rays else None
 
 
 def rays_if_cheaper(
-    times: np.ndarray, norm: float, precision: Precision, count: int, n: int, columns: int
+    times: np.ndarray,
+    norm: float,
+    precision: Precision,
+    matrices: int,
+    count: int,
+    n: int,
+    columns: int,
 ) -> list[Ray] | None:
     """None where forming each exp(tA) is cheaper, as it is for huge norms and tiny matrices."""
     degree, theta = _degree_and_theta(precision)
@@ -72,9 +99,12 @@ def rays_if_cheaper(
     if not reach < 2.0**40:
         return None
     # Costs in multiplications at the speed of a large product. Reading A anew is slower than that.
-    series_step = degree * (300_000 + count * (n * n * (columns + 5) + 2000))
+    applying = count * n * n * (columns + 5)
+    series_step = degree * (300_000 + applying + count * 2000)
     products = 6 + math.log2(max(reach, 1))
-    forming = 500_000 + times.size * count * n * n * (n * products + columns + 60)
+    forming = 500_000 + times.size * (matrices * n * n * (n * products + 55) + applying)
+    if forming < series_step:
+        return None
 
     angles = np.round(np.angle(times + 0.0), 9)
     rays = []

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 from .._engines import rules
 from .._engines.fused import steps
 from .._engines.fused.machine import Jet, Machine
-from .._engines.fused.symbols import Symbol
+from .._engines.fused.symbols import Symbol, parts_of
 from .._engines.portable.evaluation import evaluate
 from .._engines.portable.operations import Operations
 from .._engines.portable.pattern import keep_signs
@@ -44,7 +45,8 @@ def _steps(
 
     ones: Array = 1.0
     if scaled.shift is not None or scaled.most_squarings:
-        ones, *jet = repeat_doubling(ops, scaled, square, _unshift(ops, scaled, jet))
+        double = partial(square, lifted=scaled.fades)
+        ones, *jet = repeat_doubling(ops, scaled, double, _unshift(ops, scaled, jet))
     jet[0] = ops.add_diagonal(jet[0], ones - 1.0 if request.minus_identity else ones)
     jet[1:] = [derivative * restore[:, None, None] for derivative in jet[1:]]
     return jet, validity
@@ -64,7 +66,7 @@ def _body(m: Machine) -> tuple[Jet, list[Symbol]]:
     jet, square = m.jet("input"), m.jet("square")
     tamed = steps.tame(m, jet[0])
     valid, first = tamed.valid, tamed.halvings
-    norm, shift = steps.take_shift(m, jet[0], tamed.norm)
+    norm, shift, mean = steps.take_shift(m, jet[0], tamed.norm)
     norm, more, square_is_zero = steps.square_and_scale(m, jet, square, tamed, norm)
 
     validity = [valid]
@@ -76,15 +78,19 @@ def _body(m: Machine) -> tuple[Jet, list[Symbol]]:
         with m.when(norm > m.settings.square_above):
             m.multiply(square, jet, jet, None, range(1, 2))
 
+    real_mean = parts_of(mean, 1)[0]
+    fades = rules.may_fade(tamed.least_size, tamed.norm, real_mean, m.variant.precision)
+    lift = m.lift(fades, [*jet, *square])
     result = m.evaluate(norm)
     with m.when(square_is_zero):
         for cell in steps.cells(m):
             result[0][cell] = m.where(square_is_zero, jet[0][cell], result[0][cell])
     steps.keep_signs(m, tamed.nonnegative, result[0])
 
-    ones = steps.ones_of(m, _unshift_in_kernel(m, result, shift * m.power_of_two(-more)))
+    ones = steps.ones_of(m, _unshift_in_kernel(m, result, shift * m.power_of_two(-more), lift))
     for active in steps.repeat(m, first + more):
-        steps.square_once(m, result, ones, active)
+        steps.square_once(m, result, ones, active, lift)
+    m.lower(result)
 
     for i in m.rows():
         result[0].set_diagonal(i, result[0].diagonal(i) + (ones[i] - m.settings.identity))
@@ -93,16 +99,20 @@ def _body(m: Machine) -> tuple[Jet, list[Symbol]]:
     return result, validity
 
 
-def _unshift_in_kernel(m: Machine, jet: Jet, shift: Any) -> Symbol:
+def _unshift_in_kernel(m: Machine, jet: Jet, shift: Any, lift: Any) -> Symbol:
     """Multiplies by e^shift, and returns the multiple of I that F now leaves out."""
     one = m.variable(1.0)
-    with m.when(m.abs(shift) > 0.0):
+    with m.when(m.abs(shift) > 0.0), m.gradually():
         factor, term, near = rules.undo_shift(m, shift)
         for member in jet:
             steps.scale(m, member, factor)
-        steps.add_diagonal(m, jet[0], term)
+        steps.add_diagonal(m, jet[0], term * lift)
         one.value = m.where(near, 1.0, 0.0)
     return one.value
+
+
+def _of_numbers(xp: Any, request: Request, x: Array) -> Array:
+    return xp.expm1(x) if request.minus_identity else xp.exp(x)
 
 
 EXPONENTIAL = Function(
@@ -110,7 +120,9 @@ EXPONENTIAL = Function(
     lambda request, precision: ladder_for(request.method, precision, request.tol),
     _steps,
     _body,
+    of_numbers=_of_numbers,
     shifts=True,
     derivative=True,
+    unrolls=True,
     options=("tol", "method", "max_norm", "engine", "minus_identity"),
 )

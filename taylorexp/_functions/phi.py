@@ -65,4 +65,10 @@ def _body(m: Machine) -> tuple[Jet, list[Symbol]]:
     return [result], [tamed.valid]
 
 
-PHI = Function("phi", lambda request, precision: phi_ladder(request.k, precision), _steps, _body)
+PHI = Function(
+    "phim",
+    lambda request, precision: phi_ladder(request.k, precision),
+    _steps,
+    _body,
+    options=("max_norm", "engine", "k"),
+)

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
+
+from .._engines.fused import steps
+from .._engines.fused.machine import Jet, Machine
+from .._engines.fused.symbols import Symbol
 from .._engines.portable.evaluation import evaluate, run_steps
 from .._engines.portable.operations import Operations
 from .._engines.portable.scaling import Scaled
@@ -47,5 +52,39 @@ def _double_both(ops: Operations, state: State) -> State:
     return [real, ops.multiply(c, s, ops.multiply(s, c, 2 * s))]
 
 
-COSINE = Function("cosine", lambda _, precision: trigonometric_ladder(precision), _cos)
-SINE = Function("sine", COSINE.ladder, _sin)
+def _body(wanted: str, m: Machine) -> tuple[Jet, list[Symbol]]:
+    jet, temporary = m.jet("input"), m.jet("square")
+    tamed = steps.tame(m, jet[0])
+    norm, more, _ = steps.square_and_scale(m, jet, temporary, tamed, tamed.norm)
+    m.evaluate(norm)
+    names = [step.name for step in trigonometric().both.steps]
+    cos, sin = (m.member(1 + names.index(name)) for name in ("cos", "sin"))
+
+    # As in `_double_both`. A matrix that is done goes through the products as zeros.
+    c, s, minus_s, plus, one = m.jet("left"), m.jet("right"), jet, m.jet("plus"), range(1)
+    for active in steps.repeat(m, tamed.halvings + more):
+        weight = m.where(active, 2.0, 1.0)
+        for cell in steps.cells(m):
+            c[0][cell], s[0][cell] = (m.where(active, x[0][cell], 0.0) for x in (cos, sin))
+            minus_s[0][cell], plus[0][cell] = -s[0][cell], cos[0][cell] * weight
+        m.multiply(temporary, minus_s, s, plus, one)
+        m.multiply(cos, c, c, temporary, one)
+        for cell in steps.cells(m):
+            plus[0][cell] = sin[0][cell] * weight
+        m.multiply(temporary, s, c, plus, one)
+        m.multiply(sin, c, s, temporary, one)
+    steps.add_diagonal(m, cos[0], 1.0)
+    return cos if wanted == "cos" else sin, [tamed.valid]
+
+
+COSINE, SINE = (
+    Function(
+        f"{name}m",
+        lambda _, precision: trigonometric_ladder(precision),
+        portable_steps,
+        partial(_body, name),
+        unrolls=True,
+        options=("max_norm",),
+    )
+    for name, portable_steps in (("cos", _cos), ("sin", _sin))
+)

@@ -7,12 +7,14 @@ import os
 import platform
 from importlib import metadata
 
-from . import _gradients, _related, _scale, _speed
+from . import _gradients, _related, _scale, _speed, _structured
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
     "speed": _speed.stacks,
     "norms": _speed.other_inputs,
+    "structured": _structured.structured,
+    "tiny": _structured.tiny,
     "gradients": _gradients.forward_and_backward,
     "scale": _scale.large_stacks,
     "outlier": _scale.outlier,
@@ -43,7 +45,7 @@ def main(arguments: list[str] | None = None) -> int:
     wanted = {
         "taylorexp",
         "numpy",
-        "numba",
+        "llvmlite",
         "scipy",
         "torch",
         "jax",

@@ -27,7 +27,7 @@ from ._measure import (
     to_numpy,
 )
 
-SIZES = [(32768, 3), (8192, 8), (2048, 16), (512, 32), (128, 64), (0, 256)]
+SIZES = [(32768, 3), (8192, 8), (2048, 16), (512, 32), (128, 64), (0, 4), (0, 256)]
 
 
 def _peak_bytes(call: Call, device: str) -> int:

@@ -87,15 +87,34 @@ def _multiply(against_scipy: bool, a: np.ndarray) -> _Contest:
     return ours, "`expm(a) @ b`", lambda: expm(a) @ b, truth
 
 
+def _beside_expm(contest: Callable[[np.ndarray], _Contest], a: np.ndarray) -> _Contest:
+    ours, _, _, truth = contest(a)
+    return ours, "`expm`", partial(expm, a), truth
+
+
+def _on_vectors(a: np.ndarray) -> _Contest:
+    b = np.ones((len(a) if a.ndim == 3 else 1000, a.shape[-1], 1))
+    return (
+        partial(expm_multiply, a, b),
+        "`expm(a) @ b`",
+        lambda: expm(a) @ b,
+        series(_last(a), b[0]),
+    )
+
+
 def related_functions(session: Session) -> None:
     contests: list[tuple[str, Callable[[np.ndarray], _Contest], list[Size]]] = [
         ("`expm1m`", _expm1m, [(8192, 8)]),
-        ("`cosm`", partial(_trigonometric, cosm), [(2048, 8), (0, 30), (0, 256)]),
+        ("`cosm`", partial(_trigonometric, cosm), [(2048, 8), (0, 4), (0, 30), (0, 256)]),
         ("`sinm`", partial(_trigonometric, sinm), [(2048, 8), (0, 30), (0, 256)]),
+        ("`cosm`", partial(_beside_expm, partial(_trigonometric, cosm)), [(20000, 4)]),
+        ("`sinm`", partial(_beside_expm, partial(_trigonometric, sinm)), [(20000, 4)]),
         ("`phim`, k = 1", partial(_phim, 1), [(0, 32), (128, 32), (0, 128), (0, 256)]),
         ("`phim`, k = 3", partial(_phim, 3), [(0, 32), (0, 128)]),
         ("`expm_multiply`", partial(_multiply, False), [(0, 1024)]),
         ("`expm_multiply`", partial(_multiply, True), [(0, 1024)]),
+        ("`expm_multiply`", partial(_beside_expm, _on_vectors), [(20000, 4)]),
+        ("`expm_multiply`, 1000 vectors", _on_vectors, [(0, 100)]),
     ]
 
     def row(name: str, contest: Callable[[np.ndarray], _Contest], size: Size) -> list[str]:

@@ -47,9 +47,7 @@ def _jitted_jax(a: np.ndarray) -> dict[str, Call]:
     return {"jax": lambda: function(x).block_until_ready()}
 
 
-def _speedup(
-    best: dict[str, float], name: str, rivals: tuple[str, ...] = ("scipy", "torch")
-) -> str:
+def speedup(best: dict[str, float], name: str, rivals: tuple[str, ...] = ("scipy", "torch")) -> str:
     rival = min((best[peer] for peer in rivals if peer in best), default=math.nan)
     return times(rival / best.get(name, math.nan))
 
@@ -77,7 +75,7 @@ def stacks(session: Session) -> None:
             dtype,
             *(duration(best.get(name, math.nan)) for name in ("ours", "scipy", "torch", "jax")),
             *(
-                _speedup(best, f"ours{kind}")
+                speedup(best, f"ours{kind}")
                 for kind in ("", " tensor", " portable", " portable tensor")
             ),
             f"{share:.0%}",
@@ -107,12 +105,12 @@ def other_inputs(session: Session) -> None:
     columns = [(dtype, norm) for norm in (0.01, 100) for dtype in REAL]
     columns += [("complex64", 4), ("complex128", 4)]
 
-    def speedup(size: Size, dtype: str, norm: float) -> str:
+    def ratio(size: Size, dtype: str, norm: float) -> str:
         a = session.gaussian(size, dtype, norm)
         # The result would overflow single precision for the odd tiny matrix of norm 100.
         if norm > 80:
             a[np.linalg.eigvals(a).real.max(-1) > 80] *= -0.8
-        return _speedup(
+        return speedup(
             session.best_times(
                 {"ours": partial(expm, a)} | peers(a), partial(check_exponential, a)
             ),
@@ -122,7 +120,7 @@ def other_inputs(session: Session) -> None:
     session.table(
         "Other norms, and complex stacks: the speed over the faster of SciPy and PyTorch.",
         ["stack", *(f"{dtype}, norm {norm}" for dtype, norm in columns)],
-        lambda size: [label(size), *(speedup(size, *column) for column in columns)],
+        lambda size: [label(size), *(ratio(size, *column) for column in columns)],
         [(size,) for size in session.sizes(STACKS[:-1])],
     )
 
@@ -162,7 +160,7 @@ def _on_cuda(session: Session, library: str) -> None:
             dtype,
             *(state if seconds is None else duration(seconds) for seconds in ours),
             duration(best.get("theirs", math.nan)),
-            _speedup(best, "ours default", ("theirs",)),
+            speedup(best, "ours default", ("theirs",)),
         ]
 
     session.table(

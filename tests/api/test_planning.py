@@ -116,7 +116,7 @@ def test_the_shift_is_taken_only_where_it_halves_the_norm():
 def test_plan_has_the_shape_of_the_stack(portable):
     for shape in (2, 3, 4, 4), (4, 4), (0, 4, 4), (2, 0, 0):
         for counts in portable.call(tx.plan, np.ones(shape)):
-            assert (counts.shape, counts.dtype) == (shape[:-2], np.int64)
+            assert (counts.shape, counts.dtype) == (shape[:-2], np.arange(0).dtype)
 
 
 @pytest.mark.parametrize("outlier", [gaussian((4, 4), 1e200), np.diag([-1e200, 1, 2, 3])])

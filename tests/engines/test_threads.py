@@ -87,14 +87,14 @@ def test_an_interrupt_stops_a_long_call_early(monkeypatch, engine):
     """Judged by the work left undone, not by the clock."""
     share, calls = threads.share, []
 
-    def counting(work, count):
+    def counting(work, *others):
         def counted():
             calls.append(1)
             if len(calls) == interrupt_at:
                 signal.raise_signal(signal.SIGINT)
             return work()
 
-        share(counted, count)
+        share(counted, *others)
 
     for module in "_engines.fused.cpu.launch", "_engines.portable.host":
         monkeypatch.setattr(f"taylorexp.{module}.share", counting)
@@ -115,3 +115,36 @@ def test_no_temporary_grows_with_the_stack(engine):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < result.nbytes + 2**24
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("0::/a/b", {"a/cpu.max": "50000 100000", "a/b/cpu.max": "400000 100000"}, 1),
+        (
+            "3:cpu:/outside",
+            {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"},
+            3,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota(tmp_path, monkeypatch, own, files, expected):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {"proc/self/cgroup": own, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert threads.cpu_quota(tmp_path) == expected
+    monkeypatch.setattr(threads, "cpu_quota", lambda: 1)
+    assert threads.thread_limit() == 1
+
+
+def test_numbas_limit():
+    run_python("""
+        import numba
+        from taylorexp._engines.threads import thread_limit
+        numba.set_num_threads(1)
+        assert thread_limit() == 1
+    """)

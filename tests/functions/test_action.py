@@ -17,7 +17,7 @@ def route(request, monkeypatch):
     n = 10**5 if request.param == "series" else 1
 
     def chosen(times, norm, precision, *_):
-        rays = choose(times, norm, precision, 1, n, 1)
+        rays = choose(times, norm, precision, 1, 1, n, 1)
         assert (rays is None) == (request.param == "formed") or times.size > 5
         return rays if request.param == "series" else None
 

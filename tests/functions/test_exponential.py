@@ -127,3 +127,13 @@ def test_where_subnormal_numbers_are_flushed_a_result_is_right_or_nan(engine, dt
         torch.set_flush_denormal(False)
     assert np.isnan(result[0]).all()
     np.testing.assert_allclose(result[1:, 1], [[1, 1], [np.exp(-1)] * 2], rtol=1e-5)
+
+
+def test_a_large_diagonal_matrix_needs_no_product(portable, products):
+    x = np.linspace(-30, 30, 100)
+    for function, exact in (tx.expm, np.exp), (tx.expm1m, np.expm1):
+        np.testing.assert_allclose(portable.run(function, np.diag(x)), np.diag(exact(x)), 1e-14)
+    assert not products or "device" in portable.name
+    almost = np.diag(x) + 1e-30 * np.eye(100, k=-99)
+    assert portable.run(tx.expm, almost)[99, 0] > 0
+    assert np.isnan(portable.run(tx.expm, np.diag([*x, -np.inf]))).all()

@@ -92,7 +92,7 @@ class TorchBackend(Backend):
             from .traced import apply
 
             return apply(a, e, function.name, *request)
-        return autograd.Differentiable.apply(a, e, autograd.Call(function.name, request))
+        return autograd.differentiable(a, e, autograd.Call(function.name, request))
 
 
 def outside_the_compiler(function: Any) -> Any:

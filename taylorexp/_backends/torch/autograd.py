@@ -35,8 +35,6 @@ class Call(NamedTuple):
 class Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(a: Array, e: Array | None, call: Call) -> Array:
-        if is_unwatched(a) and (e is None or is_unwatched(e)):
-            return _run(a, e, call)
         with private.below_autograd():
             return _call_operator(a, e, call)
 
@@ -68,11 +66,29 @@ class Differentiable(torch.autograd.Function):
         return Differentiable.apply(*_batched(info, dims, a, e), call), 0
 
 
+class _Eager(torch.autograd.Function):
+    """The same where no transform is at work. This older form is applied in a third of the time."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Array, e: Array | None, call: Call) -> Array:
+        ctx.call = call
+        ctx.save_for_backward(a, e)
+        return _run(a, e, call)
+
+    backward = staticmethod(Differentiable.backward)
+
+
+def differentiable(a: Array, e: Array | None, call: Call) -> Array:
+    if not (_is_ordinary(a) and (e is None or _is_ordinary(e))):
+        return Differentiable.apply(a, e, call)
+    return _Eager.apply(a, e, call) if torch.is_grad_enabled() else _run(a, e, call)
+
+
 def _adjoint_derivative(call: Call, a: Array, g: Array) -> Array:
     """L(Aᴴ, G), which is also L(A, Gᴴ)ᴴ. That costs a copy, but `max_norm` still bounds A."""
     if call.request.max_norm is None:
-        return Differentiable.apply(a.mH, g, call)
-    return Differentiable.apply(a, g.mH, call).mH
+        return differentiable(a.mH, g, call)
+    return differentiable(a, g.mH, call).mH
 
 
 def _unpack(x: Array | None) -> tuple[Any, Any]:
@@ -124,15 +140,18 @@ def _second_derivative(
     return block[..., :n, n:] * restore
 
 
-def is_unwatched(x: Array) -> bool:
-    """Whether nothing in PyTorch is watching, so that the dispatcher's cost can be spared."""
+def _is_ordinary(x: Array) -> bool:
+    """Whether nothing but autograd is watching, so that the dispatcher's cost can be spared."""
     return not (
         torch.compiler.is_compiling()
         or type(x) is not torch.Tensor
-        or (x.requires_grad and torch.is_grad_enabled())
         or not x.is_cpu
         or private.is_observed(x)
     )
+
+
+def is_unwatched(x: Array) -> bool:
+    return _is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
 
 
 def is_lazy(x: Array) -> bool:
@@ -169,8 +188,7 @@ def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
             return forward_ad.make_dual(_call_operator(a, e, call), tangent, level=0)
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (a, e)):
         return Differentiable.apply(a, e, call)
-    with private.below_autograd():
-        return _call_operator(a, e, call)
+    return Differentiable.forward(a, e, call)
 
 
 def _define(function: Function) -> tuple[Any, Any]:

@@ -1,8 +1,4 @@
-"""Machine code on disk. Whatever is wrong with the cache costs a compilation, never a failure.
-
-Numba's own cache would need Numba imported and set up in every process, which takes longer than
-all the rest of a first call, and it does not notice a damaged file or a change in another module.
-"""
+"""Machine code on disk. Whatever is wrong with the cache costs a compilation, never a failure."""
 
 from __future__ import annotations
 

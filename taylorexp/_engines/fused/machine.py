@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -137,6 +137,25 @@ class Machine(ABC):
     @abstractmethod
     def evaluate(self, norm: Symbol) -> Jet:
         """Runs the scheme for `norm` past its first square; "left" and "plus" do not last."""
+
+    @abstractmethod
+    def member(self, index: int) -> Jet:
+        """Of the basis that `evaluate` has made: A, and then the result of each step."""
+
+    def lift(self, wanted: Symbol, matrices: list[Matrix]) -> Any:
+        """May multiply these by a power of two, which it returns and which products then keep.
+
+        That is for a processor that is slow on subnormal numbers. It can then flush them, since
+        they stand for less than the least subnormal number.
+        """
+        return 1.0
+
+    def gradually(self) -> AbstractContextManager[None]:
+        """A block in which nothing is flushed."""
+        return nullcontext()
+
+    def lower(self, matrices: list[Matrix]) -> None:  # noqa: B027
+        """Undoes `lift`."""
 
     def doubling_rows(self) -> Iterable[tuple[Matrix, Symbol, Callable[[], Matrix]]]:
         """A loop over the ladder's `doubling`: the lowest term, its weight, and the sum."""

@@ -144,8 +144,8 @@ def keep_signs(m: Machine, nonnegative: Symbol, x: Matrix) -> None:
                 x.set_diagonal(i, diagonal)
 
 
-def take_shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
-    """The norm afterwards, and the multiple of I taken out."""
+def take_shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any, Any]:
+    """The norm afterwards, the multiple of I taken out, and the mean of the diagonal before."""
     trace, shift = ([m.variable(0.0) for _ in range(m.variant.parts)] for _ in range(2))
     least = m.variable(math.inf)
     for i in m.rows():
@@ -168,7 +168,7 @@ def take_shift(m: Machine, x: Matrix, norm: Symbol) -> tuple[Symbol, Any]:
         new_norm.value = m.where(pays, shifted_norm, norm)
         for variable, part in zip(shift, parts_of(taken, len(shift)), strict=True):
             variable.value = part
-    return new_norm.value, from_parts([variable.value for variable in shift])
+    return new_norm.value, from_parts([variable.value for variable in shift]), mean
 
 
 def square_and_scale(
@@ -228,12 +228,12 @@ def ones_of(m: Machine, one: Any) -> Vector:
     return ones
 
 
-def square_once(m: Machine, jet: Jet, ones: Vector, active: Symbol) -> None:
-    f = jet[0]
+def square_once(m: Machine, jet: Jet, ones: Vector, active: Symbol, lift: Any = 1.0) -> None:
+    f, unlift = jet[0], 1.0 / lift
     for i in m.rows():
         entry = f.diagonal(i)
-        released = rules.released_ones(m, entry, ones[i])
-        f.set_diagonal(i, entry + released)
+        released = rules.released_ones(m, entry * unlift, ones[i])
+        f.set_diagonal(i, entry + released * lift)
         ones[i] = ones[i] - released
     # A matrix that is done goes through the product as 0 @ 0 + F.
     left, plus, columns = m.jet("left"), m.jet("plus"), m.by_columns(ones)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from .. import rules
 from ..request import Array, Function, Outcome, Request
 from .operations import Operations
+from .pattern import finite_diagonal
 from .scaling import Scaling
 
 
@@ -17,8 +18,13 @@ def run(ops: Operations, function: Function, request: Request, inputs: Sequence[
     derivative = len(inputs) > 1 or ops.traces_derivatives
     scaling = Scaling(ops, function.ladder(request, precision), limit, function.shifts, derivative)
     scale = scaling.as_needed if request.max_norm is None or ops.on_host else scaling.within_limit
+    is_plain = scaling.ladder.entrywise and not derivative and request.max_norm is None
 
     def work(x: Array, *others: Array) -> Outcome:
+        if function.of_numbers and is_plain and (entries := finite_diagonal(ops, x)) is not None:
+            values = function.of_numbers(ops.xp, request, entries)
+            value = ops.add_diagonal(ops.xp.zeros_like(x), values)
+            return Outcome([value], ops.overflowed(values, None))
         jet, validity = function.steps(ops, request, scale(x), *others)
         return Outcome(jet, any(map(ops.overflowed, jet, validity)))
 

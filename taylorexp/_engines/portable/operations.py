@@ -194,6 +194,10 @@ class Operations:
         """Of any shapes that broadcast."""
         return self.product(left, right)
 
+    def apply(self, matrices: Array, columns: Array) -> Array:
+        """The same, for few columns."""
+        return self.product(matrices, columns)
+
     def stack(self, arrays: Sequence[Array]) -> Array:
         return self.xp.stack(arrays)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+from ..._schemes.ladder import FAR_ENTRIES_UP_TO
 from .. import rules
 from ..request import Array
 from .operations import Operations
@@ -47,11 +48,22 @@ def pattern_of(ops: Operations, x: Array) -> Pattern:
     return Pattern(ops.xp.full_like(size, -1.0) if ops.is_complex(x) else ops.least(entries), size)
 
 
+def finite_diagonal(ops: Operations, x: Array) -> Array | None:
+    """The diagonals, if the matrices are large, on the host, finite, and have nothing else."""
+    if x.shape[-1] <= FAR_ENTRIES_UP_TO or not ops.on_host or ops.may_hold(x[:, 0, 1:] != 0):
+        return None
+    xp, entries = ops.xp, ops.diagonal(x)
+    if xp.count_nonzero(x != 0) > xp.count_nonzero(entries) or ops.may_hold(~xp.isfinite(entries)):
+        return None
+    return entries
+
+
 def keep_signs(ops: Operations, nonnegative: Array | None, x: Array) -> Array:
     """Zeroes what errors have made negative off the diagonal of these matrices."""
     if nonnegative is None:
         return x
-    return ops.xp.where(nonnegative[:, None, None] & (x < 0) & (ops.identity(x) == 0), 0.0, x)
+    wrong = nonnegative[:, None, None] & (x < ops.zero_off_diagonal(x))
+    return ops.xp.where(wrong, 0.0, x) if ops.may_hold(wrong) else x
 
 
 def most_halvings(ops: Operations, x: Array, norm: Array, theta: float) -> Array | None:

@@ -36,6 +36,7 @@ class Scaled(NamedTuple):
     squarings: Array | None = None  # None: `most_squarings` for every matrix
     most_squarings: int = 0
     counts: list[int] | None = None  # of the matrices with each number of squarings, if known
+    fades: bool = False  # whether the products are worth keeping from underflow
 
 
 class _Tamed(NamedTuple):
@@ -62,7 +63,8 @@ class Scaling(NamedTuple):
         ops, xp, ladder = self.ops, self.ops.xp, self.ladder
         norm = ops.norm(ops.constant(x))
         pattern = pattern_of(ops, x) if self._minds(x) and may_be_notable(ops, x) else None
-        flags = [rules.shift_may_halve(ops, _mean_diagonal(ops, x), norm)]
+        mean = _mean_diagonal(ops, x)
+        flags = [rules.shift_may_halve(ops, mean, norm)]
         if pattern is not None:
             flags.append(pattern.is_notable(ops, None if self.derivative else norm))
         largest, (may_shift, *notable) = ops.read_largest(norm, flags)
@@ -101,6 +103,7 @@ class Scaling(NamedTuple):
         return scaled._replace(
             most_squarings=most,
             counts=counts,
+            fades=most > 0 and self._fades(x, norm, mean, pattern),
             square_is_zero=zero if any_zero else None,
             factor=scaled.factor if most else None,
         )
@@ -138,6 +141,15 @@ class Scaling(NamedTuple):
     def _ordinary(self, x: Array) -> float:
         """The largest norm that needs no taming."""
         return 2.0 ** min(self.ops.precision(x).bits, self.ladder.headroom)
+
+    def _fades(self, x: Array, norm: Array, mean: Array, pattern: Pattern | None) -> bool:
+        """Lifting takes three passes, which only a large product repays."""
+        ops = self.ops
+        if not ops.on_host or x.shape[-1] <= 32:
+            return False
+        least_size = math.inf if pattern is None else pattern.least_size
+        real = ops.xp.real(mean) if ops.is_complex(x) else mean
+        return ops.may_hold(rules.may_fade(least_size, norm, real, ops.precision(x)))
 
     def _minds(self, x: Array) -> bool:
         """Whether the entries off the diagonal have a say."""

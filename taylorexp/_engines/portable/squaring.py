@@ -25,18 +25,32 @@ def ones_for(ops: Operations, f: Array) -> Array:
     return ops.xp.ones_like(ops.xp.real(diagonal) if ops.is_complex(f) else diagonal)
 
 
-def square(ops: Operations, state: State) -> State:
+def square(ops: Operations, state: State, lifted: bool = False) -> State:
     """Of the ones, F, and any derivative of F. It changes no value that `state` stands for."""
     ones, f, *tangents = state
     released = rules.released_ones(ops, ops.diagonal(f), ones)
     state[:2] = ones, f = ones - released, ops.add_diagonal(f, released)
-    weight = ones[:, :, None] + ones[:, None, :]
-    squared = [ones, ops.multiply(f, f, weight * f)]
+    alike = lifted and not ops.may_hold(ones != ones[:, :1])  # a large matrix is spared a pass
+    weight = 2 * ones[:, :1, None] if alike else ones[:, :, None] + ones[:, None, :]
+    squared = [ones, _lifted_square(ops, f, weight) if lifted else ops.multiply(f, f, weight * f)]
     for df in tangents:
         # Halving here, rather than scaling the direction by 2^-s first, cannot underflow.
         half = 0.5 * df
         squared.append(ops.multiply(half, f, ops.multiply(f, half, weight * half)))
     return squared
+
+
+def _lifted_square(ops: Operations, f: Array, weight: Array) -> Array:
+    """With factors as large as may be, since some processors are slow on terms that underflow."""
+    half = ops.precision(f).max_exponent / 2 - 2
+    norm = ops.norm(f)
+    exponent = ops.xp.where(norm < 2.0**half, ops.clip(half - ops.ceil_log2(norm), 0.0, half), 0.0)
+    lifted = f * ops.power_of_two(exponent)[:, None, None]
+    product = ops.multiply(lifted, lifted)
+    product *= ops.power_of_two(-2 * exponent)[:, None, None]
+    if ops.may_hold(weight != 0):
+        product += weight * f
+    return product
 
 
 def repeat_doubling(ops: Operations, scaled: Scaled, double: Doubling, state: State) -> State:

@@ -1,7 +1,11 @@
-"""The CPU kernel: its layouts and vector widths, its cache, and life without Numba."""
+"""The CPU kernel: its layouts and vector widths, its cache, and life without it."""
 
 import ctypes
 import mmap
+import platform
+import re
+import textwrap
+import zipfile
 
 import numpy as np
 import pytest
@@ -10,11 +14,15 @@ import taylorexp as tx
 from taylorexp._engines import choice
 from taylorexp._engines.fused import cache
 from taylorexp._engines.fused.cpu import launch, loader
+from taylorexp._engines.fused.cpu.layout import Design
 from taylorexp._engines.fused.machine import Variant
+from taylorexp._engines.request import WORKING_KINDS
 from taylorexp._functions import EXPONENTIAL
-from taylorexp._schemes.ladder import DOUBLE
-from tests.cases import DTYPES, gaussian
-from tests.processes import output_of, run_python, start_python
+from taylorexp._schemes.ladder import DOUBLE, SINGLE
+from taylorexp.bench import _structured
+from tests import reference
+from tests.cases import DTYPES, gaussian, hard_cases, networks
+from tests.processes import ROOT, output_of, run_python, start_python
 from tests.reference import error, roundoff
 
 WORKS = """
@@ -23,7 +31,8 @@ for n, count in (3, 37), (19, 2):
     a = np.random.default_rng(0).standard_normal((count, n, n)) - 30 * np.eye(n)
     x, y = tx.expm(a, engine="fused"), tx.expm(a, engine="portable")
     assert np.abs(x - y).max() < 1e-14 * np.abs(y).max()
-print("compiled" if "numba" in sys.modules else "cached")
+assert "numba" not in sys.modules
+print("compiled" if "taylorexp._engines.fused.cpu.compiler" in sys.modules else "cached")
 """
 
 
@@ -64,9 +73,7 @@ def test_every_tile_and_remainder_stays_within_its_arrays(monkeypatch, dtype):
 
 
 def test_vectors_as_wide_as_avx512s(monkeypatch):
-    from taylorexp._engines.fused.cpu.compiler import compile_kernel
-
-    wide = loader.link(compile_kernel(Variant(EXPONENTIAL, DOUBLE, 1, 2), vector_bytes=64))
+    wide = loader.load(Design(Variant(EXPONENTIAL, DOUBLE, 1, 2)), vector_bytes=64)
     monkeypatch.setattr(launch, "kernel_for", lambda _: wide)
     monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
     check_every_shape(monkeypatch, "float64", [2, 7, 8, 9, 16, 25])
@@ -86,9 +93,9 @@ for case in hard_cases():
         assert error(tx.expm(np.stack([case.a] * 5)), case.expected) <= case.bound, case.name
 """
     )
-    run_python(code, NUMBA_CACHE_DIR=tmp_path, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
-    (file,) = tmp_path.rglob("*.kernel")
-    assert int(file.read_bytes().split(b"\n")[2]) == vector_bytes
+    code += "print(sys.modules['taylorexp._engines.fused.cpu.target'].host().vector_bytes)"
+    target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    assert run_python(code, NUMBA_CACHE_DIR=tmp_path, **target).endswith(f"\n{vector_bytes}\n")
 
 
 def test_two_processes_compile_at_once_and_a_later_one_needs_no_compiler(tmp_path):
@@ -116,17 +123,174 @@ def test_a_cache_that_is_damaged_or_cannot_be_written_is_only_a_miss(tmp_path, m
     assert cache.load("key") is None
 
 
-def test_a_numba_that_fails_to_import_leaves_the_portable_engine(tmp_path):
-    (tmp_path / "numba.py").write_text("raise SystemError('built for another NumPy')")
+FALLS_BACK = """
+import math, numpy, warnings, taylorexp as tx
+with warnings.catch_warnings(record=True, action="always") as caught:
+    for dtype in "fd":
+        assert abs(tx.expm(numpy.eye(2, dtype=dtype))[0, 0] - math.e) < 1e-6
+print(len(caught), *(x.message for x in caught))
+try:
+    tx.expm([[1.0]], engine="fused")
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_an_llvmlite_that_fails_to_import_gives_one_warning_with_the_reason(tmp_path):
+    (tmp_path / "llvmlite.py").write_text("raise SystemError('built for another C library')")
+    warning, error = run_python(FALLS_BACK, PYTHONPATH=tmp_path).splitlines()
+    assert warning.startswith("1 ")
+    assert all("built for another C library" in line for line in (warning, error))
+
+
+def test_without_llvmlite_there_is_no_warning():
+    output = run_python('import sys; sys.modules["llvmlite"] = None' + FALLS_BACK)
+    assert output == "0\nthe fused CPU kernel needs llvmlite, which is not installed\n"
+
+
+def test_a_cached_kernel_where_executable_memory_is_forbidden():
+    tx.expm(np.eye(2))
+    forbid = "import ctypes, sys, numpy\nif ctypes.CDLL(None).prctl(65, 1, 0, 0, 0): sys.exit()"
+    output = run_python(forbid + FALLS_BACK)
+    if not output:
+        pytest.skip("this Linux has no PR_SET_MDWE")
+    assert output.startswith("1 the fused CPU kernel could not be loaded")
+
+
+def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
     code = """
-        import math, taylorexp as tx
-        assert abs(tx.expm([[1.0]])[0, 0] - math.e) < 1e-15
-        try:
-            tx.expm([[1.0]], engine="fused")
-        except RuntimeError as error:
-            print(error)
+        import taylorexp as tx
+        assert ".zip" in tx.__file__
+        print(round(tx.expm([[0.0, 1.0], [0.0, 0.0]], engine="fused")[0, 0]))
     """
-    assert "built for another NumPy" in run_python(code, PYTHONPATH=tmp_path)
+    for release in 1, 2:
+        with zipfile.ZipFile(archive := tmp_path / f"{release}.zip", "w") as files:
+            for path in (ROOT / "taylorexp").rglob("*.py"):
+                text = path.read_text().replace("(ones[i] - m.s", f"({release} * ones[i] - m.s")
+                files.writestr(str(path.relative_to(ROOT)), text)
+        first = f"import sys; sys.path.insert(0, {str(archive)!r})"
+        assert run_python(first + textwrap.dedent(code), NUMBA_CACHE_DIR=tmp_path) == f"{release}\n"
+
+
+@pytest.mark.parametrize(
+    ("triple", "features", "n"),
+    [
+        ("x86_64-unknown-linux-gnu", "", 0),
+        ("x86_64-pc-windows-msvc", "+avx,+avx2,+fma,+avx512f", 3),
+        ("arm64-apple-darwin", "", 0),
+        ("aarch64-unknown-linux-gnu", "", 2),
+        *(
+            pytest.param(triple, features, n, marks=pytest.mark.exhaustive)
+            for triple in ("x86_64-pc-windows-msvc", "x86_64-apple-darwin", "aarch64-windows-msvc")
+            for features in ("", "+avx,+avx2,+fma")[: 1 + ("x86" in triple)]
+            for n in (0, 4)
+        ),
+    ],
+)
+def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
+    from llvmlite import binding
+
+    from taylorexp._engines.fused.cpu import compiler, target
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    chosen, design = (
+        target.Target(triple, "", features),
+        Design(Variant(EXPONENTIAL, SINGLE, 2, 1), n),
+    )
+    machine = chosen.machine()
+    module = compiler.write_module(design, triple, chosen.vector_bytes)
+    text = machine.emit_assembly(compiler.optimise(module, machine))
+    named = re.findall(r"(?:\b(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
+    named += re.findall(r"(\w+)@GOTPAGE\b", text)
+    outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
+    bound = {x.lstrip("_") for x in loader.external_functions()}
+    assert bound <= outside <= bound | ({"chkstk"} if "windows" in triple else set())
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4])
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_the_kernel_of_one_tiny_size(monkeypatch, dtype, n):
+    """On the hard cases and networks of that size, with a last group that is not full."""
+    real = np.finfo(dtype).dtype.name
+    hard = [c for c in hard_cases() if len(c.a) == n and np.result_type(c.a, dtype) == dtype]
+    hard = [c for c in hard if c.a.real.dtype == real]
+    sparse = [c for c in networks(real) if len(c.a) == n and dtype == real]
+    a = gaussian((8195, n, n), np.geomspace(1e-9, 20, 8195), dtype)
+    a[3 : 3 + len(hard + sparse)], a[0, 0, 0] = [c.a for c in hard + sparse], -np.inf
+    empty = np.empty
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "empty", lambda *x: fenced(empty(*x)))
+        result = tx.expm(fenced(a))
+    assert Design(Variant(EXPONENTIAL, *WORKING_KINDS[dtype], 1), n) in loader._kernels
+    assert np.isnan(result[0]).all()
+    for case, x in zip(hard + sparse, result[3:], strict=False):
+        measure = error if any(case is c for c in hard) else reference.entrywise_error
+        assert measure(x, case.expected) <= case.bound, case.name
+    some = slice(None, 100, -100)
+    for got, truth in (result, reference.exp), (tx.expm1m(a), reference.expm1):
+        assert error(got[some], np.stack([*map(truth, a[some])])) < 100 * roundoff(dtype)
+    assert error(tx.expm(a.swapaxes(1, 2))[some].swapaxes(1, 2), result[some]) < 1e-5
+    assert np.isnan(tx.expm(a, max_norm=10)[-1]).all()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_single_numbers_over_the_whole_range(dtype):
+    info = np.finfo(dtype)
+    x = np.linspace(
+        np.log(info.smallest_subnormal) - 9, np.log(info.max) - 0.01, 20_000, dtype=dtype
+    )
+    wide = x.astype(np.longdouble)
+    for function, exact in (tx.expm, np.exp(wide)), (tx.expm1m, np.expm1(wide)):
+        errors = np.abs(function(x[:, None, None])[:, 0, 0] - exact)
+        assert (errors <= 3 * roundoff(dtype) * np.abs(exact) + info.smallest_subnormal).all()
+
+
+@pytest.mark.parametrize("n", [5, 40])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+def test_lifting_keeps_subnormal_results_large_results_and_the_callers_mode(engine, dtype, n):
+    info, mild = np.finfo(dtype), np.triu(gaussian((n, n), 2, dtype))
+    for rate in np.log(info.tiny) + np.array([-8, 3]), [np.log(info.max) - 4] * 2:
+        # The last state is too fast for the shift to take the decay out.
+        a = np.stack([mild + np.diag([r] * (n - 1) + [-9 * abs(r)]) for r in rate] * 5).astype(
+            dtype
+        )
+        for x, y in zip(tx.expm(a, engine=engine)[:2], a, strict=False):
+            exact = reference.exp(y, reference.EVERY_ENTRY)
+            allowed = 30 * abs(rate[0]) * roundoff(dtype) * np.abs(exact).max()
+            assert np.abs(x - exact).max() <= allowed + n * float(info.smallest_subnormal)
+            assert x[0, 0] != 0
+    assert info.tiny * info.dtype.type(0.25) > 0
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is x86's")
+def test_no_product_meets_a_subnormal_number(monkeypatch, products):
+    """Counts the products after which the processor's flag for such an operand is set."""
+    from taylorexp._engines.fused.cpu.simd import SimdMachine
+
+    multiply = SimdMachine.multiply
+
+    def counting(m, *arguments):
+        before = m.products.value
+        m.w.set_mode(m.w.mode() & ~2)
+        multiply(m, *arguments)
+        m.products.value = before + m.w.select((m.w.mode() & 2) > 0, 1, 0)
+
+    def counts():
+        kernel = loader.load(Design(Variant(EXPONENTIAL, SINGLE, 1, 1)))
+        monkeypatch.setattr(launch, "kernel_for", lambda _: kernel)
+        products.clear()
+        for make in _structured._FAMILIES.values():
+            tx.expm(make(16, 64, np.random.default_rng(0)).astype("float32"))
+        return list(products)
+
+    monkeypatch.setattr(cache, "load", lambda _: None)
+    monkeypatch.setattr(cache, "store", lambda *_: None)
+    monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
+    monkeypatch.setattr(SimdMachine, "multiply", counting)
+    assert counts() == [0, 0, 0]
+    monkeypatch.setattr(SimdMachine, "lift", lambda *_: 1.0)
+    assert min(counts()) >= 16
 
 
 def test_import_loads_no_extra():

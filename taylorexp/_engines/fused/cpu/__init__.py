@@ -1,1 +1,1 @@
-"""The CPU kernel: SIMD code compiled by Numba, kept on disk, and run on all cores."""
+"""The CPU kernel: SIMD code compiled by LLVM, kept on disk, and run on all cores."""

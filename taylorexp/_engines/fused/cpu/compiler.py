@@ -1,108 +1,126 @@
-"""Compiling the kernel with Numba, to machine code that needs nothing of Numba to run."""
+"""Writing a whole kernel as an LLVM module."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any, cast
 
-import numba
 from llvmlite import binding, ir
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic
 
-from ..machine import Variant
+from ...request import Request
+from ..machine import Machine
 from ..symbols import Symbol
-from .layout import JOB
-from .llvm import ADDRESS, WORD, Writer
+from .layout import ENTRY, JOB, Design
+from .llvm import ADDRESS, WORD, Writer, new_function
 from .products import define_combination, read_plan
 from .simd import Planes, SimdMachine
 from .transfer import read_input, write_output
-
-_NEXT, _COUNT, _CHUNK = (JOB.index(name) for name in ("next", "count", "chunk"))
-
-
-def compile_kernel(variant: Variant, vector_bytes: int | None = None) -> bytes:
-    """kernel(job, workspace, limit) takes chunks of the job for some milliseconds, then returns."""
-    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
-    widest = vector_bytes or _widest_vector(features)
-
-    @intrinsic
-    def take_chunk(_: Any, job: Any) -> Any:
-        def write(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            w = Writer(builder, variant.precision, widest)
-            job = Symbol(w, builder.bitcast(arguments[0], ADDRESS))
-            return w.add_atomically(job + 8 * _NEXT, w.load(job + 8 * _CHUNK, WORD)).code
-
-        return numba.int64(job), write
-
-    @intrinsic
-    def exponentiate(_: Any, job: Any, workspace: Any, limit: Any, start: Any, stop: Any) -> Any:
-        def write(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            w = Writer(builder, variant.precision, widest)
-            job = builder.bitcast(arguments[0], ADDRESS)
-            return _write_chunk(w, variant, *(Symbol(w, x) for x in (job, *arguments[1:]))).code
-
-        return numba.float64(job, workspace, limit, start, stop), write
-
-    def kernel(job: Any, workspace: Any, limit: float) -> None:
-        spent = 0.0
-        while spent < 1:
-            start = take_chunk(job)
-            if start >= job[_COUNT]:
-                return
-            stop = start + job[_CHUNK] if start + job[_CHUNK] < job[_COUNT] else job[_COUNT]
-            spent += exponentiate(job, workspace, limit, start, stop)
-
-    signature = numba.void(numba.types.CPointer(numba.int64), numba.types.voidptr, numba.float64)
-    compiled = numba.cfunc(signature, error_model="numpy")(kernel)
-
-    # The C wrapper would call on Numba's runtime to report an exception. The kernel raises none,
-    # so the wrapper is left out and the loader calls what it wraps.
-    module = binding.parse_assembly(compiled.inspect_llvm())
-    module.get_function(compiled.native_name).linkage = "available_externally"
-    symbol = module.get_function(compiled.native_name.removeprefix("cfunc.")).name
-    machine = binding.Target.from_triple(triple).create_target_machine(
-        cpu=cpu, features=features, opt=3, codemodel="jitdefault", jit=True
-    )
-    return f"{symbol}\n{widest}\n".encode() + machine.emit_object(module)
+from .unrolled import UnrolledMachine
 
 
-def _widest_vector(features: str) -> int:
-    offered = features.split(",")
-    return 64 if "+avx512f" in offered else 32 if "+avx" in offered else 16
+def write_module(design: Design, triple: str, vector_bytes: int) -> str:
+    """kernel(job, workspace) works on the job for some milliseconds; true if more is left."""
+    module = ir.Module()
+    module.triple = triple
+    function = new_function(module, ENTRY, ir.IntType(32), [ADDRESS, ADDRESS])
+    w, (job, workspace) = Writer.at_start(function, design.variant.precision, vector_bytes)
+    count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
+    plan = w.load(_field(job, "plan"), ADDRESS)
+    if design.n:
+        layouts = [_define_chunk(w, "unrolled", design, _unrolled)]
+    else:
+        combination = define_combination(w)
+        layouts = [
+            _define_chunk(w, name, design, _in_workspace(name == "lanes", combination))
+            for name in ("rows", "lanes")
+        ]
+
+    budget = read_plan(w, plan, "budget")
+    left = w.variable(256 * budget)
+    with w.loop(lambda: (left.value > 0) & (w.load_atomically(_field(job, "next")) < count)):
+        start = w.add_atomically(_field(job, "next"), chunk)
+        for lanes, layout in enumerate(layouts):
+            chosen = read_plan(w, plan, "lanes").equals(1 if design.n else lanes)
+            with w.when(chosen & (start < count)):
+                stop = w.least(start + chunk, count)
+                products = w.invoke(layout, job, workspace, start, stop)
+                w.add_atomically(_field(job, "products"), products)
+                w.add_atomically(_field(job, "done"), stop - start)
+                # A chunk of zeros needs no product, yet takes time.
+                left.value = left.value - (256 * products + budget)
+    w.add_atomically(_field(job, "done"), 0)
+    more = w.load_atomically(_field(job, "next")) < count
+    w.builder.ret(w.convert("zext", more, ir.IntType(32)).code)
+    return str(module)
 
 
-def _write_chunk(w: Writer, variant: Variant, job: Symbol, *arguments: Symbol) -> Symbol:
-    """Does a range of matrices in the plan's layout. Gives the share of the budget spent."""
-    plan = w.load(job + 8 * JOB.index("plan"), ADDRESS)
-    combination = define_combination(w)
-    products = w.variable(0)
-    for lanes in (False, True):
-        with w.when(read_plan(w, plan, "lanes").equals(int(lanes))):
-            function = _define_layout(w, variant, lanes, combination)
-            products.value = w.invoke(function, job, plan, *arguments)
-    w.add_atomically(job + 8 * JOB.index("products"), products.value)
-    spent, budget = (
-        w.convert("sitofp", count, ir.DoubleType())
-        for count in (products.value, read_plan(w, plan, "budget"))
-    )
-    # A chunk of zeros needs no product, yet takes time.
-    return spent / budget + 2.0**-8
+def optimise(text: str, machine: Any) -> Any:
+    module = binding.parse_assembly(text)
+    module.data_layout = str(machine.target_data)
+    module.verify()
+    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(3))
+    builder.getModulePassManager().run(module, builder)
+    return module
 
 
-def _define_layout(outer: Writer, variant: Variant, lanes: bool, combination: Any) -> Any:
-    signature = [ADDRESS, ADDRESS, ADDRESS, ir.DoubleType(), WORD, WORD]
-    function = outer.define(f"exponentiate_{lanes}", WORD, signature)
-    w, (job, plan, workspace, limit, first, stop) = outer.inside(function)
+def _field(job: Symbol, name: str) -> Any:
+    return job + 8 * JOB.index(name)
+
+
+def _define_chunk(outer: Writer, name: str, design: Design, write: Callable[..., Symbol]) -> Any:
+    """chunk(job, workspace, start, stop) does those matrices, and gives the products made."""
+    function = outer.define(name, WORD, [ADDRESS, ADDRESS, WORD, WORD])
+    w, (job, workspace, *span) = outer.inside(function)
+    limit = w.load(_field(job, "limit"), ir.DoubleType())
     limit = w.splat(w.convert("fptrunc", limit, w.real_type))
-    identity = w.as_real(w.load(job + 8 * JOB.index("identity"), WORD))
-    m = SimdMachine(w, variant, lanes, combination, plan, workspace, limit, identity)
-    for start in w.count(first, stop, w.width if lanes else 1):
-        for member, matrix in enumerate(m.jet("input")):
-            read_input(m, job, member, (start, stop), matrix)
-        jet, validity = cast(Any, variant.function.body)(m)
-        for member, valid in enumerate(validity):
-            finite = write_output(m, job, member, (start, stop), cast(Planes, jet[member]))
-            with w.when(valid & ~finite):
-                w.store(job + 8 * JOB.index("overflowed"), 1)
-    w.builder.ret(m.products.value.code)
+    identity = w.as_real(w.load(_field(job, "identity"), WORD))
+    w.builder.ret(write(w, design, job, workspace, (limit, identity), *span).code)
     return function
+
+
+def _run_body(m: Machine) -> tuple[list[Any], list[Symbol]]:
+    return cast(Any, m.variant.function.body)(m)
+
+
+def _of_numbers(m: Machine) -> tuple[list[Any], list[Symbol]]:
+    (matrix,), function = m.jet("input"), cast(Any, m.variant.function.of_numbers)
+    x = matrix[0, 0]
+    valid = (m.abs(x) < math.inf) & (m.abs(x) <= m.settings.limit)
+    for less_one in False, True:
+        with m.when(m.settings.identity.equals(float(less_one))):
+            value = function(m, Request(minus_identity=less_one), m.where(valid, x, 0.0))
+            matrix[0, 0] = m.where(valid, value, math.nan)
+    return [matrix], [valid]
+
+
+def _in_workspace(lanes: bool, combination: Any) -> Callable[..., Symbol]:
+    def write(w: Writer, design: Design, job: Symbol, workspace: Symbol, *rest: Any) -> Symbol:
+        given, first, stop = rest
+        plan = w.load(_field(job, "plan"), ADDRESS)
+        m = SimdMachine(w, design.variant, lanes, combination, plan, workspace, *given)
+        for start in w.count(first, stop, w.width if lanes else 1):
+            for overflowed in m.attempts():
+                for member, matrix in enumerate(m.jet("input")):
+                    read_input(m, job, member, (start, stop), matrix)
+                jet, validity = _run_body(m)
+                for member, valid in enumerate(validity):
+                    finite = write_output(m, job, member, (start, stop), cast(Planes, jet[member]))
+                    overflowed.value = overflowed.value | w.any(valid & ~finite)
+            with w.when(overflowed.value):
+                w.store(_field(job, "overflowed"), 1)
+        return m.products.value
+
+    return write
+
+
+def _unrolled(w: Writer, design: Design, job: Symbol, _: Symbol, *rest: Any) -> Symbol:
+    given, first, stop = rest
+    m = UnrolledMachine(w, design, *given)
+    for start in w.count(first, stop, w.width):
+        m.read(job, start, stop)
+        is_number = design.n == design.variant.parts == 1 and design.variant.function.of_numbers
+        (result,), (valid,) = _of_numbers(m) if is_number else _run_body(m)
+        with w.when(valid & ~m.write(job, start, stop, result)):
+            w.store(_field(job, "overflowed"), 1)
+    return m.products.value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import threading
 from array import array
 from typing import NamedTuple
@@ -10,56 +11,78 @@ import numpy as np
 
 from ...threads import share
 from ..launch import HostMemory, Launch, Task
-from .layout import JOB, Plan, plan_for, use_lanes
+from .layout import JOB, Design, Plan, plan_for, unrolls, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
 _CHUNK_COST = 2**16
 _THREAD_COST = 2**19
 _KEPT_WORKSPACE_BYTES = 2**22
-_NEXT, _COUNT, _OVERFLOWED = map(JOB.index, ("next", "count", "overflowed"))
+_POLLS = 2000
+_DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
 
-_local = threading.local()
+
+class _Workspace(NamedTuple):
+    plan: Plan | None = None
+    address: int = 0
+    memory: np.ndarray | None = None
+
+
+class _ThisThread(threading.local):
+    workspace = _Workspace()
+
+
+_local = _ThisThread()
 
 
 class CpuLaunch(Launch):
-    def __init__(self, task: Task, memory: HostMemory) -> None:
+    def __init__(self, task: Task, memory: HostMemory, may_unroll: bool = True) -> None:
         super().__init__(task, memory)
         request, variant, count, n = task
-        self._thread_limit = memory.thread_limit
-        ladder, self._limit = task.ladder(), task.limit()
-        self._kernel = kernel_for(variant)
-        size = self._kernel.vector_bytes
+        ladder, self._task, self._memory = task.ladder(), task, memory
+        design = Design(variant, n)
+        unrolled = may_unroll and unrolls(variant, n, count) and ladder == design.ladder()
+        design = design if unrolled else Design(variant)
+        self._run, size, _ = kernel_for(design)
+        entry = variant.parts * variant.precision.itemsize
+        self._needed_strides = [n * n * entry, n * entry, entry] if unrolled else None
+
         lanes = use_lanes(n, count, size // variant.precision.itemsize)
         self._plan = plan = plan_for(ladder, variant, size, n, lanes)
-        chunk = plan.group * max(1, _CHUNK_COST // plan.group_cost)
-        self._job = array("q", [0, 0, 0, 0, count, chunk, plan.address, request.minus_identity])
+        cost = plan.group_cost * design.vectors()
+        chunk = plan.group * max(1, _CHUNK_COST // cost)
+        words = 0, 0, 0, 0, count, chunk, plan.address, request.minus_identity
+        self._job = array("q", struct.pack("8qd", *words, task.limit()))
         groups = -(-count // plan.group)
-        self._useful_threads = min(groups, groups * plan.group_cost // _THREAD_COST)
+        self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
     def start(self, operands: list[int]) -> bool:
+        if self._needed_strides and operands[1:4] != self._needed_strides:
+            return CpuLaunch(self._task, self._memory, may_unroll=False).start(operands)
         job = self._job[:]
         job.fromlist(operands)
         if self._useful_threads > 1:
-            share(lambda: self._work(job), min(self._useful_threads, self._thread_limit()))
+            threads = min(self._useful_threads, self._memory.thread_limit())
+            share(lambda: self._work(job), threads, lambda: self._is_done(job))
         else:
             while self._work(job):
                 pass
         return job[_OVERFLOWED] != 0
 
-    def _work(self, job: array[int]) -> bool:
-        workspace: _Workspace | None = getattr(_local, "workspace", None)
-        if workspace is None or workspace.plan is not self._plan:
-            workspace = _new_workspace(self._plan)
-        address = job.buffer_info()[0]
-        self._kernel.run(address, address, address, workspace.address, self._limit)
-        return job[_NEXT] < job[_COUNT]
+    def _is_done(self, job: array[int]) -> bool:
+        """Waits a moment for the others' last chunks: being woken by them would take longer."""
+        count = self._task.matrices
+        for _ in range(_POLLS):
+            if job[_DONE] == count:
+                self._work(job)  # it finds none, but orders our reads after their writes
+                return True
+        return False
 
-
-class _Workspace(NamedTuple):
-    plan: Plan
-    address: int
-    memory: np.ndarray
+    def _work(self, job: array[int]) -> int:
+        plan, address, _memory = _local.workspace
+        if plan is not self._plan:
+            _, address, _memory = _new_workspace(self._plan)
+        return self._run(job.buffer_info()[0], address)
 
 
 def _new_workspace(plan: Plan) -> _Workspace:

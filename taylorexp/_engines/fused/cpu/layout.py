@@ -1,7 +1,7 @@
 """What the kernel is told at run time: the job, and the plan for its size of matrix.
 
-The kernel takes n and the scheme tables as data, so it is compiled once for each dtype and can
-never disagree with a table. Sizes and offsets are in bytes.
+The general kernel takes n and the scheme tables as data, so it is compiled once for each dtype.
+Sizes and offsets are in bytes.
 """
 
 from __future__ import annotations
@@ -15,10 +15,15 @@ import numpy as np
 
 from ...._schemes.ladder import Ladder
 from ...._schemes.table import Row, sole_term, terms
+from ...request import Request
 from ..machine import Settings, Variant, ladder_settings
 
-# The words of a job, before its operands. `next` is the first matrix that no thread has taken.
-JOB = ("returned", "next", "overflowed", "products", "count", "chunk", "plan", "identity")
+# The words of a job, before its operands. `next` is the first matrix that no thread has taken,
+# and `done` counts those that are written.
+JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
+# Of the kernel's own symbols.
+PREFIX = "taylorexp_"
+ENTRY = PREFIX + "kernel"
 
 # Registers hold a tile of a product (rows, cells), or a run of cells of a linear combination.
 TILES = ((4, 3), (3, 3), (4, 2), (8, 1), (2, 2), (1, 1))
@@ -28,6 +33,26 @@ RUNS = (9, 8, 4)
 SLOTS = ("zero", "ones", "scratch", "left", "right", "plus", "result", "input", "square")
 
 CACHE_LINE = 64
+
+
+class Design(NamedTuple):
+    """What one compiled kernel serves: any size and ladder, or one `n` with the usual ladder."""
+
+    variant: Variant
+    n: int = 0
+
+    def vectors(self) -> int:
+        """How many go side by side. Few numbers would wait on each other, and on each branch."""
+        numbers = self.n**2 * self.variant.parts
+        return 2 if 0 < numbers <= 4 else 1
+
+    def ladder(self) -> Ladder:
+        return self.variant.function.ladder(Request(), self.variant.precision)
+
+
+def unrolls(variant: Variant, n: int, count: int) -> bool:
+    """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
+    return count >= 8192 and n <= 4 and variant.jet == 1 and variant.function.unrolls
 
 
 class Geometry(NamedTuple):

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 from ...._schemes.ladder import Precision
 from ..symbols import Symbol
+from .layout import PREFIX
 
 WORD = ir.IntType(64)
 ADDRESS = ir.IntType(8).as_pointer()
@@ -20,12 +20,17 @@ _WHOLE = {"+": "add", "-": "sub", "*": "mul", "&": "and_", "|": "or_", "^": "xor
 _REAL = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 
 
+def new_function(module: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    function = ir.Function(module, ir.FunctionType(result, arguments), name)
+    function.attributes.add("nounwind")
+    # Else LLVM turns loops into calls of the C library. llvmlite does not know this attribute.
+    set.add(function.attributes, '"no-builtins"')
+    return function
+
+
 class Variable:
-    def __init__(self, writer: Writer, value: Any) -> None:
-        self._writer = writer
-        self._type = writer.code(value).type
-        self._slot = cgutils.alloca_once(writer.builder, self._type)
-        self.value = value
+    def __init__(self, writer: Writer, kind: Any) -> None:
+        self._writer, self._type, self._slot = writer, kind, writer.allocate(kind)
 
     @property
     def value(self) -> Any:
@@ -39,8 +44,10 @@ class Variable:
 class Writer:
     """Writes into one function. Python ints become words, and floats become vectors."""
 
-    def __init__(self, builder: Any, precision: Precision, vector_bytes: int) -> None:
-        self.builder, self.precision, self.vector_bytes = builder, precision, vector_bytes
+    def __init__(self, function: Any, precision: Precision, vector_bytes: int) -> None:
+        self.precision, self.vector_bytes = precision, vector_bytes
+        self._first, self.builder = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
+        self._first.position_before(self._first.branch(self.builder.block))
         self.itemsize = precision.itemsize
         self.width = vector_bytes // self.itemsize
         self.real_type = ir.FloatType() if self.itemsize == 4 else ir.DoubleType()
@@ -49,16 +56,31 @@ class Writer:
 
     def define(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
         """A function of this module that is never inlined, to keep compilation short."""
-        function = ir.Function(self.builder.module, ir.FunctionType(result, arguments), name)
+        function = new_function(self.builder.module, name, result, arguments)
         function.linkage = "internal"
         function.attributes.add("noinline")
-        function.attributes.add("nounwind")
         return function
 
-    def inside(self, function: Any) -> tuple[Writer, list[Symbol]]:
-        builder = ir.IRBuilder(function.append_basic_block())
-        writer = Writer(builder, self.precision, self.vector_bytes)
+    @staticmethod
+    def at_start(function: Any, precision: Precision, size: int) -> tuple[Writer, list[Symbol]]:
+        writer = Writer(function, precision, size)
         return writer, [Symbol(writer, argument) for argument in function.args]
+
+    def inside(self, function: Any) -> tuple[Writer, list[Symbol]]:
+        return Writer.at_start(function, self.precision, self.vector_bytes)
+
+    def external(self, name: str, result: Any, *arguments: Any) -> Symbol:
+        """Calls an intrinsic, or a function that the loader binds."""
+        module, codes = self.builder.module, [getattr(x, "code", x) for x in arguments]
+        kind = ir.FunctionType(result, [x.type for x in codes])
+        function = module.globals.get(name) or ir.Function(module, kind, name)
+        return Symbol(self, self.builder.call(function, codes))
+
+    def allocate(self, kind: Any) -> Any:
+        return self._first.alloca(kind)
+
+    def constant(self, x: float) -> Symbol:
+        return Symbol(self, self.code(x))
 
     def invoke(self, function: Any, *arguments: Any) -> Symbol:
         return Symbol(self, self.builder.call(function, [self.code(x) for x in arguments]))
@@ -96,7 +118,9 @@ class Writer:
         return self.select(x < y, x, y)
 
     def variable(self, value: Any) -> Variable:
-        return Variable(self, value)
+        variable = Variable(self, self.code(value).type)
+        variable.value = value
+        return variable
 
     def any(self, condition: Symbol) -> Symbol:
         if not isinstance(condition.code.type, ir.VectorType):
@@ -111,19 +135,19 @@ class Writer:
 
     @contextmanager
     def repeat_while(self, condition: Callable[[], Symbol]) -> Iterator[None]:
-        with self.when(condition()), self._loop(condition):
+        with self.when(condition()), self.loop(condition):
             yield
 
     def count(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Symbol]:
         """A loop over a range that is not empty; the Python loop around it runs once."""
         index = self.variable(start)
-        with self._loop(lambda: index.value < stop):
+        with self.loop(lambda: index.value < stop):
             current = index.value
             yield current
             index.value = current + step
 
     @contextmanager
-    def _loop(self, again: Callable[[], Symbol]) -> Iterator[None]:
+    def loop(self, again: Callable[[], Symbol]) -> Iterator[None]:
         builder, module = self.builder, self.builder.module
         body, after = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(body)
@@ -150,14 +174,15 @@ class Writer:
 
     def prefetch(self, address: Symbol) -> None:
         """Harmless at any address."""
-        kind = ir.FunctionType(ir.VoidType(), [ADDRESS, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
         reading, second_level, data = map(_INT32, (0, 2, 1))
-        self.builder.call(function, [address.code, reading, second_level, data])
+        self.external("llvm.prefetch.p0", ir.VoidType(), address, reading, second_level, data)
+
+    def load_atomically(self, address: Symbol) -> Symbol:
+        return Symbol(self, self.builder.load_atomic(self._pointer(address, WORD), "monotonic", 8))
 
     def add_atomically(self, address: Symbol, amount: Any) -> Symbol:
         pointer = self._pointer(address, WORD)
-        return Symbol(self, self.builder.atomic_rmw("add", pointer, self.code(amount), "monotonic"))
+        return Symbol(self, self.builder.atomic_rmw("add", pointer, self.code(amount), "acq_rel"))
 
     def convert(self, instruction: str, x: Symbol, kind: Any) -> Symbol:
         return Symbol(self, getattr(self.builder, instruction)(x.code, kind))
@@ -187,19 +212,29 @@ class Writer:
 
     def call(self, function: str, x: Any, lanes: int) -> Symbol:
         """A function of the C library, on the first `lanes` lanes at least."""
-        module = self.builder.module
-        if function in ("fabs", "sqrt", "ceil"):
+        if function == "ceil":
+            # For small numbers. Old processors have no instruction for it.
+            large = 1.5 * 2.0 ** (self.precision.bits - 1)
+            nearest = x + large - large
+            return self.select(nearest < x, nearest + 1.0, nearest)
+        if function in ("fabs", "sqrt"):
             name = f"llvm.{function}.v{self.width}f{8 * self.itemsize}"
-            kind = ir.FunctionType(self.vector_type, [self.vector_type])
-            return self.invoke(cgutils.get_or_insert_function(module, kind, name), x)
-        double = ir.DoubleType()
-        scalar = cgutils.get_or_insert_function(module, ir.FunctionType(double, [double]), function)
-        result = self.variable(x)
+            return self.external(name, self.vector_type, self.code(x))
+        double, result = ir.DoubleType(), self.variable(x)
         for index in self.count(0, lanes):
-            value = self.invoke(scalar, self.convert("fpext", self.lane(x, index), double))
+            wide = self.convert("fpext", self.lane(x, index), double)
+            value = self.external(PREFIX + function, double, wide)
             value = self.convert("fptrunc", value, self.real_type)
             result.value = self.with_lane(result.value, index, value)
         return self.splat(self.lane(result.value, 0)) if lanes == 1 else result.value
+
+    def larger(self, x: Symbol, y: Symbol) -> Symbol:
+        """Sizes are in the order of their bits, with NaN last."""
+        bits = (self.convert("bitcast", size, self._bits_type) for size in (x, y))
+        name = f"llvm.umax.v{self.width}i{8 * self.itemsize}"
+        return self.convert(
+            "bitcast", self.external(name, self._bits_type, *bits), self.vector_type
+        )
 
     def ceil_log2(self, x: Any) -> Symbol:
         """Rounds the exponent field up. Zero gives the lowest exponent, not -∞."""
@@ -214,3 +249,24 @@ class Writer:
         field = self.convert("fptosi", exponent, ir.VectorType(_INT32, self.width))
         field = self.convert("zext", field + (self.precision.max_exponent - 1), self._bits_type)
         return self.convert("bitcast", field * 2 ** (self.precision.bits - 1), self.vector_type)
+
+    def mode(self) -> Symbol:
+        """An x86 processor's floating-point mode."""
+        slot = self.allocate(_INT32)
+        self.external("llvm.x86.sse.stmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
+        return Symbol(self, self.builder.load(slot))
+
+    def set_mode(self, mode: Symbol) -> None:
+        self.builder.store(mode.code, slot := self.allocate(_INT32))
+        self.external("llvm.x86.sse.ldmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
+
+    def lowered(self, x: Symbol, lift: float) -> Symbol:
+        """x / lift, with no operation that has a subnormal result."""
+        least, sign = self.precision.least_normal * lift, 2 ** (8 * self.itemsize - 1)
+        size = self.call("fabs", x, 0)
+        bits, over, base = (
+            self.convert("bitcast", y, self._bits_type)
+            for y in (x, size + least, self.constant(least))
+        )
+        subnormal = self.convert("bitcast", (over - base) | (bits & -sign), self.vector_type)
+        return self.select(size < least, subnormal, x * (1 / lift))

@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import ctypes
-import importlib.util
 import os
+import sys
 import threading
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...request import NoKernelError
+from ...request import BrokenKernelError, NoKernelError
 from .. import cache
-from ..machine import Variant
+from .layout import ENTRY, PREFIX, Design
 
-# Numba's convention puts two addresses first, for the return value and for an exception.
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4, ctypes.c_double)
-_LIBRARY_FUNCTIONS = ("exp", "expm1", "sin", "cos")
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Kernel(NamedTuple):
-    run: Callable[[int, int, int, int, float], int]
+    run: Callable[[int, int], int]
     vector_bytes: int
     owner: Any  # frees the code when it is collected
 
 
 # A kernel, or the reason why there is none.
-_kernels: dict[Variant, Kernel | str] = {}
+_kernels: dict[Design, Kernel | str] = {}
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -36,69 +35,67 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def kernel_for(variant: Variant) -> Kernel:
-    if variant not in _kernels:
+def kernel_for(design: Design) -> Kernel:
+    if design not in _kernels:
+        if find_spec("llvmlite") is None:
+            raise NoKernelError("the fused CPU kernel needs llvmlite, which is not installed")
         with _lock:
-            if variant not in _kernels:
+            if design not in _kernels:
                 try:
-                    _kernels[variant] = link(_machine_code(variant))
-                # A Numba that is broken can raise anything as it is imported.
+                    _kernels[design] = load(design)
+                # An llvmlite that is broken can raise anything as it is imported.
                 except Exception as error:
-                    _kernels[variant] = f"{type(error).__name__}: {error}"
-    kernel = _kernels[variant]
+                    _kernels[design] = f"{type(error).__name__}: {error}"
+    kernel = _kernels[design]
     if isinstance(kernel, str):
-        raise NoKernelError(
-            f"the fused CPU kernel needs a working Numba (the 'fast' extra), but got {kernel}"
-        )
+        raise BrokenKernelError(f"the fused CPU kernel could not be loaded ({kernel})")
     return kernel
 
 
-def _machine_code(variant: Variant) -> bytes:
-    numba = importlib.util.find_spec("numba")
-    if numba is None or numba.origin is None:
-        raise ModuleNotFoundError("No module named 'numba'")
+def load(design: Design, vector_bytes: int | None = None) -> Kernel:
     import llvmlite
     from llvmlite import binding
 
-    key = cache.fingerprint(
-        variant,
-        numba.origin,
-        os.stat(numba.origin).st_mtime_ns,
-        llvmlite.__version__,
-        binding.get_process_triple(),
-        binding.get_host_cpu_name(),
-        _host_features(binding),
-        *map(os.getenv, ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX")),
-        *map(Path.read_bytes, sorted(Path(__file__).parents[3].glob("_[ef]*/**/*.py"))),
-    )
-    code = cache.load(key)
-    if code is None:
-        from .compiler import compile_kernel
+    from .target import host
 
-        code = compile_kernel(variant)
-        cache.store(key, code)
-    return code
-
-
-def _host_features(binding: Any) -> str:
-    try:
-        return str(binding.get_host_cpu_features().flatten())
-    except RuntimeError:  # LLVM cannot tell on every system
-        return ""
-
-
-def link(code: bytes) -> Kernel:
-    from llvmlite import binding
-
-    symbol, vector_bytes, object_file = code.split(b"\n", 2)
+    binding.check_jit_execution()  # else, where executable memory is forbidden, a call would crash
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        jit=True
-    )
-    owner = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
-    if not all(map(binding.address_of_symbol, _LIBRARY_FUNCTIONS)):
-        raise OSError("the C library's mathematical functions were not found")
-    owner.add_object_file(binding.ObjectFileRef.from_data(object_file))
+    target = host()
+    vector_bytes = vector_bytes or target.vector_bytes * design.vectors()
+
+    def write() -> str:
+        from .compiler import write_module
+
+        return write_module(design, target.triple, vector_bytes)
+
+    # A zip or a frozen program has no source to tell releases apart, so the code itself must.
+    package = Path(__file__).parents[3]
+    has_source = Path(__file__).suffix == ".py" and Path(__file__).is_file()
+    text = None if has_source else write()
+    code = text or [*map(Path.read_bytes, sorted(package.glob("_[efs]*/**/*.py")))]
+    key = cache.fingerprint(design, target, vector_bytes, llvmlite.__version__, code)
+    machine_code = cache.load(key)
+    if machine_code is None:
+        from .compiler import optimise
+
+        machine = target.machine()
+        cache.store(key, machine_code := machine.emit_object(optimise(text or write(), machine)))
+
+    for name, function in external_functions().items():
+        binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+    owner = binding.create_mcjit_compiler(binding.parse_assembly(""), target.machine())
+    owner.add_object_file(binding.ObjectFileRef.from_data(machine_code))
     owner.finalize_object()
-    return Kernel(_SIGNATURE(owner.get_function_address(symbol.decode())), int(vector_bytes), owner)
+    if not (address := owner.get_function_address(ENTRY)):
+        raise OSError("its entry point was not found")
+    return Kernel(_SIGNATURE(address), vector_bytes, owner)
+
+
+def external_functions() -> dict[str, Any]:
+    """All that a kernel calls. Left to itself, LLVM takes them from any library, or from none."""
+    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    functions = {PREFIX + name: getattr(library, name) for name in ("sin", "cos")}
+    if sys.platform == "win32":
+        functions["__chkstk"] = ctypes.CDLL("ntdll")["__chkstk"]  # for a large stack frame
+    return functions

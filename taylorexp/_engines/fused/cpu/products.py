@@ -15,14 +15,14 @@ def read_plan(w: Writer, plan: Symbol, name: str) -> Any:
     return w.load(plan + 8 * PLAN.index(name), ADDRESS if name == "numbers" else WORD)
 
 
-def define_product(outer: Writer, lanes: bool) -> Any:
-    """product(plan, out, left, right, plus, sign): out = left @ right + sign plus, on planes.
+def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
+    """product(plan, out, left, right, plus, scale, sign): out = scale left right + sign plus.
 
-    Tiles at the edge overlap their neighbours, so `out` must be none of the others.
+    They are planes. Tiles at the edge overlap, so `out` must be none of the others.
     """
-    signature = [ADDRESS] * 5 + [outer.real_type]
+    signature = [ADDRESS] * 5 + [outer.real_type] * 2
     function = outer.define(f"product_{lanes}", ir.VoidType(), signature)
-    w, (plan, out, left, right, plus, sign) = outer.inside(function)
+    w, (plan, out, left, right, plus, scale, sign) = outer.inside(function)
     n, cells, row, tile = (read_plan(w, plan, name) for name in ("n", "cells", "row", "tile"))
     cell = w.vector_bytes
     load_left, left_step = (w.load, cell) if lanes else (w.load_splat, w.itemsize)
@@ -44,9 +44,9 @@ def define_product(outer: Writer, lanes: bool) -> Any:
                                 sums[r, c].value = entry * factor + sums[r, c].value
                     for r, c in places:
                         offset = top + column + r * row + c * cell
-                        w.store(
-                            out + offset, w.splat(sign) * w.load(plus + offset) + sums[r, c].value
-                        )
+                        addend = w.load(plus + offset)
+                        addend = w.splat(sign) * addend if signed else addend
+                        w.store(out + offset, w.splat(scale) * sums[r, c].value + addend)
     w.builder.ret_void()
     return function
 

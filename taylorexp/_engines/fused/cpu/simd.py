@@ -7,15 +7,20 @@ matrix, and a number that belongs to the whole matrix is the same in every lane.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from ..machine import Combine, Jet, Machine, Settings, Variant
+from ..machine import Combine, Jet, Settings, Variant
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import NUMBERS, PLAN, SLOTS, Geometry
 from .llvm import WORD, Writer
 from .products import define_product, read_plan
+from .vectors import VectorMachine
+
+# The bit of x86's mode that makes subnormal results zero.
+_FLUSH = 0x8000
 
 
 class Planes:
@@ -68,25 +73,65 @@ class Row:
             w.store(self.address + i * w.itemsize, w.lane(value, 0))
 
 
-class SimdMachine(Machine):
+class SimdMachine(VectorMachine):
     def __init__(self, w: Writer, variant: Variant, lanes: bool, combination: Any, *call: Symbol):
         plan, workspace, limit, identity = call
-        self.w, self.variant, self.lanes = w, variant, lanes
-        self.select, self.ceil_log2, self.power_of_two = w.select, w.ceil_log2, w.power_of_two
-        self.variable, self.when, self.repeat_while = w.variable, w.when, w.repeat_while
+        super().__init__(w, variant, lanes)
         self.plan, self._workspace = plan, workspace
-        self._product, self._combination = define_product(w, lanes), combination
+        self._product, self._combination = define_product(w, lanes, variant.parts > 1), combination
         self.geometry = Geometry(*(read_plan(w, plan, name) for name in Geometry._fields))
         self._numbers = read_plan(w, plan, "numbers")
         numbers = map(self._number, range(len(Settings._fields) - 2))
         self.settings = Settings(limit, identity, *numbers)
-        self.products = w.variable(0)
+        self._mode = w.mode() if w.builder.module.triple.startswith("x86_64") else None
+        self._may_lift, self._lifted = (w.variable(w.operate("<", 0, 0)) for _ in range(2))
+        self._lift = 2.0**variant.precision.bits
 
     def _number(self, index: Any) -> Symbol:
         return self.w.load_splat(self._numbers + index * self.w.itemsize)
 
-    def call(self, function: str, x: Any) -> Symbol:
-        return self.w.call(function, x, self.w.width if self.lanes else 1)
+    def attempts(self) -> Iterator[Any]:
+        """A loop whose flag is to be set on overflow. If lifting did that, it goes round again."""
+        w, yes = self.w, self.w.operate("<", 0, 1)
+        overflowed, self._may_lift.value = w.variable(~yes), yes
+        with w.loop(lambda: overflowed.value & self._lifted.value):
+            overflowed.value = self._lifted.value = ~yes
+            yield overflowed
+            self._may_lift.value = ~yes
+
+    def lift(self, wanted: Symbol, matrices: list[Any]) -> Any:
+        if self._mode is None:
+            return 1.0
+        self._lifted.value = self.w.any(wanted) & self._may_lift.value
+        with self.when(self._lifted.value):
+            self._each(matrices, lambda x: x * self._lift)
+            self.w.set_mode(self._mode | _FLUSH)
+        return self.w.select(self._lifted.value, self._lift, 1.0)
+
+    @contextmanager
+    def gradually(self) -> Iterator[None]:
+        self._flush_if_lifted(0)
+        yield
+        self._flush_if_lifted(_FLUSH)
+
+    def lower(self, matrices: list[Any]) -> None:
+        with self.when(self._lifted.value):
+            self._each(matrices, lambda x: self.w.lowered(x, self._lift))
+        self._flush_if_lifted(0)
+
+    def _flush_if_lifted(self, bit: int) -> None:
+        if self._mode is not None:
+            with self.when(self._lifted.value):
+                self.w.set_mode(self._mode | bit)
+
+    def _each(self, matrices: list[Any], change: Callable[[Symbol], Symbol]) -> None:
+        for i in self.rows():
+            for j in self.columns():
+                for x in matrices:
+                    x[i, j] = from_parts([*map(change, parts_of(x[i, j], self.variant.parts))])
+
+    def member(self, index: int) -> list[Any]:
+        return self._jet_at(self._offset("input") + index * self.geometry.slot)
 
     def rows(self) -> Iterable[Any]:
         return self.w.count(0, self.geometry.n)
@@ -153,10 +198,11 @@ class SimdMachine(Machine):
         """The running total carries the sign of its latest term, and ends up in `out`."""
         places = [out, self._workspace + self._offset("scratch")]
         previous = 1.0
+        scale = self.w.lane(self.w.select(self._lifted.value, 1 / self._lift, 1.0), 0)
         for index, (sign, left, right) in enumerate(products):
             place = places[(len(products) - 1 - index) % 2]
             flip = self.w.lane(sign * previous, 0)
-            self.w.invoke(self._product, self.plan, place, left, right, total, flip)
+            self.w.invoke(self._product, self.plan, place, left, right, total, scale, flip)
             total, previous = place, sign
 
     def evaluate(self, norm: Symbol) -> Jet:

@@ -18,8 +18,10 @@ from .simd import Planes, SimdMachine
 
 def read_input(m: SimdMachine, job: Symbol, member: int, span: tuple[Any, Any], to: Planes) -> None:
     w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
-    strides = [w.load(_field(job, member, name), WORD) for name in ("batch", "row", "column")]
-    stack = _Stack(m, w.load(_field(job, member, "input"), ADDRESS), strides, *span)
+    strides = [
+        w.load(operand_field(job, member, name), WORD) for name in ("batch", "row", "column")
+    ]
+    stack = _Stack(m, w.load(operand_field(job, member, "input"), ADDRESS), strides, *span)
     if not m.lanes:
         stack.read(to)
         return
@@ -38,7 +40,7 @@ def write_output(
     """Returns, by lane, whether all that was written is finite."""
     w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
     strides = [n * n * entry, n * entry, Symbol(w, w.code(entry))]
-    stack = _Stack(m, w.load(_field(job, member, "output"), ADDRESS), strides, *span)
+    stack = _Stack(m, w.load(operand_field(job, member, "output"), ADDRESS), strides, *span)
     finite = w.variable(w.operate("<", 0.0, 1.0))
 
     def load(offset: Symbol) -> Symbol:
@@ -57,7 +59,7 @@ def write_output(
     return finite.value
 
 
-def _field(job: Symbol, member: int, name: str) -> Any:
+def operand_field(job: Symbol, member: int, name: str) -> Any:
     return job + 8 * (len(JOB) + member * len(OPERAND) + OPERAND.index(name))
 
 
@@ -110,21 +112,15 @@ class _Stack:
 
     def read_pieces(self, matrix: Planes, transposed: Symbol) -> None:
         """For one matrix to a lane, each of them contiguous: a few numbers of each at a time."""
-        w, size = self._w, self._piece
-        kind = ir.VectorType(w.real_type, size)
-        for addresses, offsets in self._pieces(w.select(transposed, 1, 0)):
-            pieces = [w.load(address, kind) for address in addresses]
-            vectors = _transpose(w, [_join(w, pieces[k::size]) for k in range(size)])
-            for offset, vector in zip(offsets, vectors, strict=True):
-                w.store(matrix.planes[0] + offset, vector)
+        for addresses, offsets in self._pieces(self._w.select(transposed, 1, 0)):
+            for offset, vector in zip(
+                offsets, gather(self._w, addresses, self._piece), strict=True
+            ):
+                self._w.store(matrix.planes[0] + offset, vector)
 
     def write_pieces(self, load: Callable[[Symbol], Symbol]) -> None:
-        w, size = self._w, self._piece
         for addresses, offsets in self._pieces(0):
-            vectors = _transpose(w, [*map(load, offsets)])
-            for lane in reversed(range(w.width)):
-                vector, start = vectors[lane % size], lane - lane % size
-                w.store(addresses[lane], w.shuffle(vector, vector, range(start, start + size)))
+            scatter(self._w, addresses, [*map(load, offsets)])
 
     def _pieces(self, transposed: Any) -> Iterator[tuple[list[Symbol], list[Symbol]]]:
         """Where each lane's piece is, and where its numbers are in the workspace's matrix.
@@ -170,6 +166,19 @@ class _Stack:
         w = self._w
         used = w.lane_numbers() < w.as_real(count)
         return [w.least(count - 1, lane) * stride for lane in range(w.width)], used
+
+
+def gather(w: Writer, addresses: list[Symbol], size: int) -> list[Symbol]:
+    """The next `size` numbers from each lane's address, as that many vectors."""
+    pieces = [w.load(address, ir.VectorType(w.real_type, size)) for address in addresses]
+    return _transpose(w, [_join(w, pieces[k::size]) for k in range(size)])
+
+
+def scatter(w: Writer, addresses: list[Symbol], vectors: list[Symbol]) -> None:
+    size, vectors = len(vectors), _transpose(w, vectors)
+    for lane in reversed(range(w.width)):
+        vector, start = vectors[lane % size], lane - lane % size
+        w.store(addresses[lane], w.shuffle(vector, vector, range(start, start + size)))
 
 
 def _join(w: Writer, pieces: list[Symbol]) -> Symbol:

@@ -61,8 +61,8 @@ def source_for(ladder: Ladder, variant: Variant, n: int) -> Source:
     """Strides count real numbers. A matrix's index is 64 bits wide, so no stack is too long."""
     double = variant.precision.itemsize == 8
     largest, largest_tile = _SIZES[variant.precision.itemsize, variant.parts, variant.jet]
-    if ladder.doubling:
-        raise NoKernelError("there is no fused CUDA kernel for phim")
+    if not variant.function.derivative:  # the others hold more matrices than the registers do
+        raise NoKernelError(f"there is no fused CUDA kernel for {variant.function}")
     if n > largest:
         raise NoKernelError(
             "for this dtype the fused CUDA kernel serves "

@@ -12,8 +12,8 @@ from functools import partial
 from typing import Any
 
 from ...._schemes.ladder import Ladder
-from ...._schemes.table import Row, terms
-from ..machine import Combine, Jet, Machine, Settings, Variant, ladder_settings
+from ..folded import FoldedMachine
+from ..machine import Combine, Jet, Settings, Variant, ladder_settings
 from ..symbols import Symbol, from_parts, parts_of
 from .c_writer import CWriter, Variable
 
@@ -44,9 +44,9 @@ class Stored:
             self[i, i] = value
 
 
-class TileMachine(Machine):
+class TileMachine(FoldedMachine):
     def __init__(self, w: CWriter, ladder: Ladder, variant: Variant, n: int, side: int) -> None:
-        self.w, self.variant, self._ladder, self._side = w, variant, ladder, side
+        self.w, self.variant, self.ladder, self._side = w, variant, ladder, side
         self.select, self.variable = w.select, w.variable
         self.ceil_log2 = partial(w.invoke, "ceil_log2")
         self.power_of_two = partial(w.invoke, "power_of_two")
@@ -132,46 +132,18 @@ class TileMachine(Machine):
             self.w.lines.append(f"team.offer({k}, {left[k].name}, {right[k].name});")
         self.w.lines.append("team.wait();")
         for k in members:
-            self._assign([out[k]], lambda *_: 0.0)
+            self.assign([out[k]], lambda *_: 0.0)
             for p in range(k + 1):
                 factors = f"{p}, {k - p}, {left[p].name}, {right[k - p].name}"
                 self.w.lines.append(f"team.add_product({out[k].name}, {factors});")
         if plus is not None:
-            self._assign(out, lambda k, cell: out[k][cell] + plus[k][cell])
+            self.assign(out, lambda k, cell: out[k][cell] + plus[k][cell])
 
-    def evaluate(self, norm: Symbol) -> Jet:
-        *lower, top = self._ladder.schemes
-        for scheme, theta in zip(lower, self._ladder.thetas, strict=False):
-            test = f"{self.w.text(norm)} > {self.w.text(theta)}"
-            with self.w.block(f"if (!team.any({test}))"):
-                self._run(scheme.program)
-            self.w.lines.append("else")
-        with self.w.block(""):
-            self._run(top.program)
-        return self.jet("result")
+    def multiply_add(self, x: Symbol, weight: float, y: Symbol) -> Symbol:
+        return self.w.call("fma", x, weight, y)
 
-    def _run(self, program: Any) -> None:
-        basis = [self.jet(name) for name in ("input", "square")[: len(program.steps) + 1]]
-        for rows in program.steps[1:]:
-            named = zip(("left", "right", "plus"), rows, strict=True)
-            left, right, plus = (self._combine(name, row, basis) for name, row in named)
-            basis.append(self.jet(f"step{len(basis)}"))
-            self.multiply(basis[-1], left, right, plus, range(self.variant.jet))
-        self._combine("result", program.result, basis)
-
-    def _combine(self, name: str, row: Row, basis: list[list[Any]]) -> list[Any]:
-        def entry(k: int, cell: Any) -> Any:
-            total: list[Any] = [0.0] * self.variant.parts
-            for done, (index, weight) in enumerate(terms(row)):
-                pairs = zip(parts_of(basis[index][k][cell], len(total)), total, strict=True)
-                total = [self.w.call("fma", x, weight, y) if done else x * weight for x, y in pairs]
-            return from_parts(total)
-
-        self._assign(self.jet(name), entry)
-        return self.jet(name)
-
-    def _assign(self, out: list[Any], entry: Callable[[int, Any], Any]) -> None:
-        for i in self.rows():
-            for j in self.columns():
-                for k, member in enumerate(out):
-                    member[i, j] = entry(k, (i, j))
+    def first_case(self, conditions: list[Symbol]) -> Iterator[int]:
+        tests = [f"if (!team.any({self.w.text(condition)}))" for condition in conditions]
+        for index, test in enumerate([*tests, ""]):
+            with self.w.block(f"else {test}" if index else test):
+                yield index

@@ -1,0 +1,38 @@
+"""exp and expm1 on whole vectors, where the C library would take them a lane at a time."""
+
+from __future__ import annotations
+
+import math
+from decimal import Context
+from typing import Any
+
+from ..machine import Machine
+
+_LOG_2 = Context(prec=40).ln(2)
+
+
+def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
+    """e^x = (1 + p) s t, with |p| < 1/2 and powers of two s and t, each of them in range."""
+    precision = m.variant.precision
+    limit = 1.2 * math.log(2) * precision.max_exponent
+    x = m.clip(x, -limit, limit)
+    k = m.ceil(x * (1 / math.log(2)) - 0.5)
+    # Few digits in the first part keep its product with k exact.
+    scale = 2 ** (precision.bits - 12)
+    first = round(_LOG_2 * scale) / scale
+    r = x - k * first - k * float(_LOG_2 - type(_LOG_2)(first))
+    total: Any = 0.0
+    for degree in range(8 if precision.itemsize == 4 else 13, 1, -1):
+        total = total * r + 1 / math.factorial(degree)
+    half = m.ceil(0.5 * k)
+    return total * (r * r) + r, m.power_of_two(half), m.power_of_two(k - half)
+
+
+def exp(m: Machine, x: Any) -> Any:
+    p, s, t = _reduced(m, x)
+    return (1.0 + p) * s * t
+
+
+def expm1(m: Machine, x: Any) -> Any:
+    p, s, t = _reduced(m, x)
+    return m.select(m.abs(x) < 2.0, p * (s * t) + (s * t - 1.0), (1.0 + p) * s * t - 1.0)

@@ -1,0 +1,43 @@
+"""The processor to compile for."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, NamedTuple
+
+from llvmlite import binding
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def vector_bytes(self) -> int:
+        offered = self.features.split(",")
+        return 64 if "+avx512f" in offered else 32 if "+avx" in offered else 16
+
+    def machine(self) -> Any:
+        return binding.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.cpu, features=self.features, opt=3, codemodel="jitdefault", jit=True
+        )
+
+
+def host() -> Target:
+    """This one, unless the variables that Numba reads say otherwise."""
+    cpu, features = os.getenv("NUMBA_CPU_NAME"), os.getenv("NUMBA_CPU_FEATURES")
+    if features is None:
+        features = "" if (cpu or "").lower() == "generic" else _host_features()
+    cpu = binding.get_host_cpu_name() if cpu is None else cpu
+    return Target(binding.get_process_triple(), cpu, features)
+
+
+def _host_features() -> str:
+    try:
+        features = binding.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on every system
+        return ""
+    if os.getenv("NUMBA_ENABLE_AVX", "1").strip() == "0":
+        features.update({name: False for name in features if name.startswith("avx")})
+    return str(features.flatten())

@@ -1,0 +1,143 @@
+"""The machine for one tiny size: a matrix to a lane, with no loop and no workspace."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import product
+from typing import Any
+
+from ..folded import FoldedMachine
+from ..machine import Jet, Settings, ladder_settings
+from ..symbols import Symbol, from_parts, parts_of
+from .layout import CACHE_LINE, Design
+from .llvm import ADDRESS, Variable, Writer
+from .transfer import gather, operand_field, scatter
+from .vectors import VectorMachine
+
+
+class Registers:
+    """A matrix or a vector, each number of it a variable."""
+
+    def __init__(self, w: Writer, parts: int) -> None:
+        self._numbers: dict[Any, list[Variable]] = defaultdict(
+            lambda: [Variable(w, w.vector_type) for _ in range(parts)]
+        )
+
+    def __getitem__(self, index: Any) -> Any:
+        return from_parts([x.value for x in self._numbers[index]])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        variables = self._numbers[index]
+        for variable, part in zip(variables, parts_of(value, len(variables)), strict=True):
+            variable.value = part
+
+    def diagonal(self, i: int) -> Any:
+        return self[i, i]
+
+    def set_diagonal(self, i: int, value: Any) -> None:
+        self[i, i] = value
+
+
+class UnrolledMachine(VectorMachine, FoldedMachine):
+    """For values alone, of matrices that are contiguous."""
+
+    def __init__(self, w: Writer, design: Design, *given: Symbol) -> None:
+        super().__init__(w, design.variant, lanes=True)
+        self.ladder, self._n = design.ladder(), design.n
+        numbers = map(w.constant, ladder_settings(self.ladder, self.variant, self._n))
+        self.settings = Settings(*given, *numbers)
+        self._jets: dict[str, Jet] = defaultdict(lambda: [Registers(w, self.variant.parts)])
+        self._cells = [*product(self.rows(), self.columns())]
+        self._reals = len(self._cells) * self.variant.parts
+
+    def rows(self) -> range:
+        return range(self._n)
+
+    columns = rows
+
+    def off_diagonal(self, x: Any) -> list[Any]:
+        return [x[i, j] for i, j in self._cells if i != j]
+
+    def jet(self, name: str) -> Jet:
+        return self._jets[name]
+
+    def vector(self, name: str) -> Registers:
+        return Registers(self.w, 1)
+
+    def by_columns(self, vector: Any) -> Any:
+        return [vector[j] for j in self.columns()]
+
+    def multiply(self, out: Jet, left: Jet, right: Jet, plus: Jet | None, members: range) -> None:
+        x, y = ({cell: factor[0][cell] for cell in self._cells} for factor in (left, right))
+        for i, j in self._cells:
+            first, *others = (x[i, k] * y[k, j] for k in self.rows())
+            total = sum(others, first)
+            out[0][i, j] = total if plus is None else total + plus[0][i, j]
+        self.products.value = self.products.value + 1
+
+    def first_case(self, conditions: list[Symbol]) -> Iterator[int]:
+        with ExitStack() as nested:
+            for index, condition in enumerate(conditions):
+                either = self.w.builder.if_else((~self.w.any(condition)).code)
+                then, otherwise = nested.enter_context(either)
+                with then:
+                    yield index
+                nested.enter_context(otherwise)
+            yield len(conditions)
+
+    def read(self, job: Symbol, start: Symbol, stop: Symbol) -> None:
+        w, parts = self.w, self.variant.parts
+        reals: dict[int, Symbol] = {}
+        for address, whole in self._group(job, "input", start, stop):
+            for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
+                w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
+            if whole:
+                reals = {0: w.load(address)}
+            else:
+                for first, size, lanes in self._pieces(address, stop - start):
+                    reals.update(enumerate(gather(w, lanes, size), first))
+            for k, cell in enumerate(self._cells):
+                self.jet("input")[0][cell] = from_parts(
+                    [reals[k * parts + p] for p in range(parts)]
+                )
+
+    def write(self, job: Symbol, start: Symbol, stop: Symbol, result: Any) -> Symbol:
+        """Returns, by lane, whether all that was written is finite."""
+        w = self.w
+        reals = [x for cell in self._cells for x in parts_of(result[cell], self.variant.parts)]
+        for address, whole in self._group(job, "output", start, stop):
+            if whole:
+                w.store(address, reals[0])
+            else:
+                for first, size, lanes in self._pieces(address, stop - start):
+                    scatter(w, lanes, reals[first : first + size])
+        zeros = reals[0] * 0.0
+        for x in reals[1:]:
+            zeros = x * 0.0 + zeros
+        return zeros < math.inf
+
+    def _group(self, job: Symbol, name: str, start: Any, stop: Any) -> Iterator[tuple[Any, bool]]:
+        """The address of the first matrix, and whether all of them are just one vector."""
+        w = self.w
+        address = w.load(operand_field(job, 0, name), ADDRESS) + start * (self._reals * w.itemsize)
+        if self._reals > 1:
+            yield address, False
+            return
+        for case in self.first_case([stop - start < w.width]):
+            yield address, case == 0
+
+    def _pieces(self, address: Any, count: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
+        """The first number of each piece, their count, and where it is in each lane.
+
+        Unused lanes point at the last used one, and the last piece overlaps the one before.
+        """
+        w = self.w
+        size = min(4, w.width, 2 ** int(math.log2(self._reals)))
+        step = self._reals * w.itemsize
+        lanes = [address + w.least(count - 1, lane) * step for lane in range(w.width)]
+        for first in range(0, self._reals, size):
+            first = min(first, self._reals - size)
+            yield first, size, [lane + first * w.itemsize for lane in lanes]

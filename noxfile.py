@@ -170,7 +170,8 @@ def check_elsewhere(session, *python, **environment):
     # The second run takes its kernels from the cache.
     for _ in range(2):
         arguments = "-m", "tests.elsewhere", "check", os.path.relpath(file)
-        session.run(*python, *arguments, external=True, env=environment)
+        # Through a pipe, since Wine cannot write to every kind of file.
+        print(session.run(*python, *arguments, external=True, env=environment, silent=True))
 
 
 def foreign_packages(session, folder, version, *platforms):
@@ -226,9 +227,10 @@ def windows(session):
     """The kernel on Windows, under Wine. It needs wine and micromamba."""
     need(session, "wine")
     prefix = conda_python(session, "--platform", "win-64", "python=3.12")
-    foreign_packages(session, prefix / "Lib/site-packages", "3.12", "win_amd64")
+    foreign_packages(session, site := prefix.parent / "site", "3.12", "win_amd64")
     (prefix / "DLLs/_wmi.pyd").unlink(missing_ok=True)  # it hangs under Wine 8
     wine = {"WINEPREFIX": str(prefix.parent / "wine"), "WINEDEBUG": "-all"}
+    wine["PYTHONPATH"] = os.path.relpath(site)
     session.run("wine", "winecfg", "-v", "win10", external=True, env=wine)
     # NumPy 2 needs functions that Wine's own C library lacks.
     check_elsewhere(session, "wine", prefix / "python.exe", **wine, WINEDLLOVERRIDES="ucrtbase=n")

@@ -43,7 +43,7 @@ def square(ops: Operations, state: State, lifted: bool = False) -> State:
 def _lifted_square(ops: Operations, f: Array, weight: Array) -> Array:
     """With factors as large as may be, since some processors are slow on terms that underflow."""
     half = ops.precision(f).max_exponent / 2 - 2
-    norm = ops.norm(f)
+    norm = f.shape[-1] * ops.xp.max(ops.xp.abs(f), axis=(1, 2))  # a bound, in less time
     exponent = ops.xp.where(norm < 2.0**half, ops.clip(half - ops.ceil_log2(norm), 0.0, half), 0.0)
     lifted = f * ops.power_of_two(exponent)[:, None, None]
     product = ops.multiply(lifted, lifted)

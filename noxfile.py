@@ -81,7 +81,8 @@ def figures(session):
     install(session, "cpu-torch", "figures")
     for script in "accuracy", "paper", "speed":
         session.run("python", "-m", f"docs.figures.{script}")
-    session.run("python", "docs/examples/driven_qutrit.py", "docs/figures/driven_qutrit.png")
+    for example in "driven_qutrit", "kalman_filter", "two_qubit_gate":
+        session.run("python", f"docs/examples/{example}.py", f"docs/figures/{example}.png")
 
 
 @nox.session

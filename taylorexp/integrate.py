@@ -24,24 +24,29 @@ __all__ = ["double_bracket", "fer", "isospectral", "magnus", "munthe_kaas"]
 
 
 @entry(1, chunkwise=False)
-def magnus(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
+def magnus(
+    f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4, vectorized: bool = False
+) -> Array:
     """X' = f(t) X by the Magnus expansion, of order 2, 4 or 6.
 
-    ``x0`` is as in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
+    ``x0`` is as in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``. If ``vectorized``,
+    ``f`` takes an array of k times, of the library of ``x0``, and gives ``(k, ..., n, n)``.
 
     >>> integrate.magnus(lambda t: [[0.0, 2 * t], [0.0, 0.0]], [0.0, 1.0], [0.0, 3.0]).round(9)
     array([[0., 1.],
            [9., 1.]])
     """
     check_choice("order", order, tuple(MAGNUS))
-    return linear(MAGNUS[order], f, Flow(x0, times, square=False))
+    return linear(MAGNUS[order], f, Flow(x0, times, square=False), vectorized)
 
 
 @entry(1, chunkwise=False)
-def fer(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
-    """X' = f(t) X by the Fer expansion, of order 4. ``x0`` is as for `magnus`."""
+def fer(
+    f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4, vectorized: bool = False
+) -> Array:
+    """X' = f(t) X by the Fer expansion, of order 4. The rest is as for `magnus`."""
     check_choice("order", order, tuple(FER))
-    return linear(FER[order], f, Flow(x0, times, square=False))
+    return linear(FER[order], f, Flow(x0, times, square=False), vectorized)
 
 
 @entry(1, chunkwise=False)

@@ -39,7 +39,9 @@ def error_of(kind, arrays, count):
     if kind == "entry":
         info = np.finfo(result.dtype)
         counted = expected > 2 * info.tiny / info.eps
-        return (np.abs(result - expected)[counted] / expected[counted]).max(initial=0) / (info.eps / 2)
+        return (np.abs(result - expected)[counted] / expected[counted]).max(initial=0) / (
+            info.eps / 2
+        )
     top = np.abs(expected).max() or 1
     return np.abs(result / top - expected / top).sum(0).max() / (
         np.abs(expected / top).sum(0).max() or 1

@@ -7,6 +7,8 @@ MATRIX_FUNCTIONS = {
     "expm1m": tx.expm1m,
     "expm_frechet": lambda a: tx.expm_frechet(a, a)[1],
     "expm_multiply": lambda a: tx.expm_multiply(a, a, t=0.5),
+    "expm at a time": lambda a: tx.expm(a, t=1),
+    "discretize": lambda a: tx.discretize(a, 0.5, q=a).q,
     "phim": lambda a: tx.phim(a, 2),
     "cosm": tx.cosm,
     "sinm": tx.sinm,

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import taylorexp as tx
-from docs.examples import decay_series, driven_qutrit, markov_chain, orthogonal_layer
+from docs.examples import decay_series, driven_qutrit, kalman_filter, markov_chain, orthogonal_layer, two_qubit_gate
 from taylorexp import _api
 
 from . import reference
@@ -55,6 +55,15 @@ def test_driven_qutrit_converges_and_only_magnus_stays_unitary():
         _, errors, drifts = rows.T
         assert errors[-1] < min(errors[0] / 50, 1e-4)
         assert (drifts.max() < 1e-13) == name.startswith("Magnus")
+
+
+def test_the_designed_pulse_makes_the_gate():
+    assert two_qubit_gate.main() < 1e-4
+
+
+def test_the_kalman_filters_errors_are_as_large_as_it_says():
+    errors = kalman_filter.main(count=4000)
+    assert abs(errors.std() - 1) < 0.06
 
 
 def run_doctest(test):

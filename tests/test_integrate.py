@@ -252,3 +252,36 @@ def test_a_stiff_generator_gets_one_warning_whose_remedy_works(method, order):
     assert caught[0].filename == __file__
     path = integrate.magnus(kinetics, [1, 0, 0], times, order=2)
     np.testing.assert_allclose(path[-1], [0, 1 / math.e, 1 - 1 / math.e], atol=1e-6)
+
+
+@pytest.mark.parametrize(("method", "order"), [(integrate.magnus, 2), *ORDERS[:2]])
+@pytest.mark.parametrize("own_times", [False, True])
+def test_vectorized_gives_the_same_path_in_few_calls(portable, method, order, own_times):
+    b, c = portable.array(np.stack([B, SKEW])), portable.array(C)
+    times, calls = np.expm1(np.linspace(0, 0.7, 38)), []
+    times = portable.array(times) if own_times else times.tolist()
+
+    def f(t):
+        calls.append(t.shape)
+        return b + t[:, None, None, None] * c
+
+    x0 = np.arange(3.0)
+    path = portable.call(lambda x: method(f, x, times, order=order, vectorized=True), x0)
+    expected = portable.call(lambda x: method(lambda t: b + t * c, x, times, order=order), x0)
+    assert (len(calls), path.shape) == (2, (38, 2, 3))
+    np.testing.assert_allclose(path, expected, atol=1e-13)
+
+
+def test_vectorized_keeps_the_dtype_and_says_what_shape_it_needs():
+    x0, a = np.eye(3, dtype="float32"), B.astype("float32")
+    path = integrate.magnus(lambda t: 2 * t[:, None, None] * a, x0, [0, 0.5, 1], vectorized=True)
+    assert path.dtype == "float32"
+    assert reference.error(path[-1], reference.exp(a)) < 1e-6
+    with pytest.raises(ValueError, match=r"vectorized f must give.*\(3, 3\)"):
+        integrate.magnus(lambda t: a, x0, [0, 1], vectorized=True)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_state_may_stay_in_range_where_the_product_does_not(sign):
+    path = integrate.magnus(lambda t: [[sign * 10.0]], [math.exp(-sign * 600)], range(101))
+    assert path[-1, 0] == pytest.approx(math.exp(sign * 400), rel=1e-12, abs=0)

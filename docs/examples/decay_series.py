@@ -37,7 +37,7 @@ YEARS = 10 ** (np.arange(1, 10_001) / 1000)
 
 def amounts(years):
     """Of each nuclide at each time, from one unit of U-238."""
-    return tx.expm(years[:, None, None] * MATRIX)[:, :, 0]
+    return tx.expm(MATRIX, t=years)[:, :, 0]
 
 
 def bateman(years):

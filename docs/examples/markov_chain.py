@@ -18,7 +18,11 @@ def generator(rates):
 
 def transition_rows(expm, rates, gaps, before):
     """For each observation, the probabilities of the state after its gap."""
-    return expm(gaps[:, None, None] * generator(rates))[torch.arange(len(gaps)), before]
+    return expm(generator(rates), t=gaps)[torch.arange(len(gaps)), before]
+
+
+def by_pytorch(a, t):
+    return torch.linalg.matrix_exp(t[:, None, None] * a)
 
 
 def fit(expm, gaps, before, after, steps):
@@ -41,7 +45,7 @@ def main(count=20_000):
     after = torch.multinomial(transition_rows(tx.expm, TRUE_RATES, gaps, before), 1)[:, 0]
 
     rates, ours = fit(tx.expm, gaps, before, after, steps=100)
-    _, theirs = fit(torch.linalg.matrix_exp, gaps, before, after, steps=3)
+    _, theirs = fit(by_pytorch, gaps, before, after, steps=3)
     print(
         f"true generator:\n{generator(TRUE_RATES)}\nfitted:\n{generator(rates).round(decimals=2)}"
     )

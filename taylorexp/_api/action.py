@@ -8,7 +8,7 @@ from typing import Any
 from .._engines.request import Array
 from .._functions.action import action
 from .entry import entry
-from .operands import as_columns, batch_shape, prepare_with_numbers
+from .operands import as_columns, batch_shape, check_times, prepare_with_numbers
 from .options import Engine, make_request
 
 
@@ -40,8 +40,7 @@ def expm_multiply(
     request = operands.widen(make_request(None, "auto", max_norm, engine))
     backend, (a, b, t), _ = operands
     ops, xp = backend.ops, backend.ops.xp
-    if t.ndim > 1:
-        raise ValueError(f"t must be one time or have one axis, got shape {tuple(t.shape)}")
+    check_times("t", t)
     columns = as_columns(b, a.shape)
     shape = (*batch_shape(a.shape, columns.shape), *columns.shape[-2:])
     columns, times = xp.broadcast_to(columns, shape), xp.reshape(t, (math.prod(t.shape),))

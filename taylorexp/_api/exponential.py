@@ -6,8 +6,9 @@ from typing import Any
 
 from .._engines.request import Array
 from .._functions import EXPONENTIAL
+from .._functions.many_times import at_times
 from .entry import entry
-from .operands import apply, batch_shape, check_square, prepare
+from .operands import apply, batch_shape, check_square, check_times, prepare, prepare_with_numbers
 from .options import Engine, Method, make_request
 
 
@@ -16,6 +17,7 @@ def expm(
     a: Any,
     /,
     *,
+    t: Any = None,
     tol: float | None = None,
     method: Method = "auto",
     max_norm: float | None = None,
@@ -29,6 +31,8 @@ def expm(
 
     Args:
         a: Square matrices, of shape ``(..., n, n)``.
+        t: One time, or a 1-D array of them in any order, which adds a leading axis: exp(tA), with
+            the work shared among the times. Real or complex. ``max_norm`` then bounds every tA.
         tol: The relative backward error to accept, in (0, 1). The default, and the least that
             counts, is the dtype's unit roundoff.
         method: ``"auto"`` for the cheapest Taylor scheme, ``"bader-blanes-casas"`` for the
@@ -42,7 +46,13 @@ def expm(
         A new array of the library, device, shape and dtype of ``a``. A matrix with a NaN or an
         infinity gives all NaN, and does not affect the others.
     """
-    return apply(EXPONENTIAL, make_request(tol, method, max_norm, engine), a)
+    request = make_request(tol, method, max_norm, engine)
+    if t is None:
+        return apply(EXPONENTIAL, request, a)
+    operands = prepare_with_numbers(a, numbers=t)
+    backend, (a, t), _ = operands
+    check_times("t", t)
+    return operands.deliver(*at_times(backend, operands.widen(request), a, t))[0]
 
 
 @entry(0, compiles=True)

@@ -39,15 +39,19 @@ class Operands(NamedTuple):
         return results
 
     def deliver_where(self, valid: Array, result: Array) -> Array:
-        """The result, but NaN wherever the input was not `valid`."""
-        ops, xp = self.backend.ops, self.backend.ops.xp
+        ops = self.backend.ops
         overflowed = ops.overflowed(result, valid)
         with ops.guard(result):
-            if ops.may_hold(~valid):
-                # Multiplying, unlike selecting, makes the gradient NaN too.
-                mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), float("nan"))
-                result = xp.reshape(result * mark, result.shape)
-            return self.deliver([result], overflowed)[0]
+            return self.deliver([self.marked(valid, result)], overflowed)[0]
+
+    def marked(self, valid: Array, result: Array) -> Array:
+        """The result, but NaN wherever the input was not `valid`."""
+        ops, xp = self.backend.ops, self.backend.ops.xp
+        if not ops.may_hold(~valid):
+            return result
+        # Multiplying, unlike selecting, makes the gradient NaN too.
+        mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), float("nan"))
+        return xp.reshape(result * mark, result.shape)
 
 
 def apply(function: Function, request: Request, a: Any) -> Array:
@@ -100,9 +104,7 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
         dtype = xp.complex64 if arrays[0].dtype == xp.float32 else xp.complex128
         arrays = [backend.cast(x, dtype) for x in arrays]
         dtype = arrays[0].dtype
-    with np.errstate(all="ignore"):
-        array = backend.from_numbers(numbers, arrays[0])
-    return Operands(backend, [*arrays, array], dtype)
+    return Operands(backend, [*arrays, backend.from_numbers(numbers, arrays[0])], dtype)
 
 
 def accept_beside(backend: Backend, first: Array, other: Any) -> Array:
@@ -118,6 +120,11 @@ def accept_beside(backend: Backend, first: Array, other: Any) -> Array:
 def check_square(shape: Sequence[int]) -> None:
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"expected square matrices (..., n, n), got shape {tuple(shape)}")
+
+
+def check_times(name: str, t: Array) -> None:
+    if t.ndim > 1:
+        raise ValueError(f"{name} must be one time or have one axis, got shape {tuple(t.shape)}")
 
 
 def as_columns(b: Array, matrices: Sequence[int]) -> Array:

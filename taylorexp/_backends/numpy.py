@@ -63,6 +63,13 @@ class NumPyBackend(Backend):
     def real_dtype(self, dtype: Any) -> Any:
         return np.finfo(dtype).dtype if dtype.kind == "c" else dtype
 
+    def contiguous(self, x: Array) -> Array:
+        return np.ascontiguousarray(x)
+
+    def multiply(self, x: Array, y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return x * y
+
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return self.ops.overflowed(rounded, np.isfinite(x))
 
@@ -114,6 +121,9 @@ class NumPyOperations(InPlaceOperations, HostOperations):
             return np.stack(arrays)
         out = np.empty((*first.shape[-2:], len(arrays), *first.shape[:-2]), first.dtype)
         return np.stack(arrays, out=np.moveaxis(out, (0, 1), (-2, -1)))
+
+    def arrange_steps(self, x: Array) -> Array:
+        return _with_batch_last(x) if x.shape[-1] <= self.batch_last_up_to else x
 
     def matmul(self, left: Array, right: Array) -> Array:
         if left.shape[-1] <= self.batch_last_up_to and left.size >= 256:
@@ -196,7 +206,7 @@ _remembered = lru_cache(maxsize=16)(_zero_off_diagonal)
 
 
 def _with_batch_last(x: Array) -> Array:
-    if x.ndim == 2 or x.strides[-3] <= x.itemsize:
+    if x.ndim == 2 or abs(x.strides[-3]) < abs(x.strides[-1]):
         return x
     batch = range(x.ndim - 2)
     return x.transpose(-2, -1, *batch).copy().transpose(*(axis + 2 for axis in batch), 0, 1)

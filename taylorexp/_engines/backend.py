@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,24 @@ class Backend:
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else self.ops.xp.astype(x, dtype)
 
+    def contiguous(self, x: Array) -> Array:
+        return x
+
+    def multiply(self, x: Array, y: Array) -> Array:
+        """Entry by entry, with no warning."""
+        return x * y
+
+    def is_complex_number(self, x: Any) -> bool:
+        """Of Python's numbers or an array, as they were given."""
+        return "complex" in str(x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype)
+
+    def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
+        """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
+
+        The map writes in place. A library that has no use for it differentiates the work itself.
+        """
+        return work(self.ops_for(x), fixed, x)[0]
+
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return False
 
@@ -66,7 +84,8 @@ class Backend:
         """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
         xp, place = self.ops.xp, {"dtype": like.dtype, "device": self.ops.device(like)}
         if not self.memory_of(like).capturing():
-            return xp.asarray(numbers, **place)
+            with np.errstate(all="ignore"):
+                return xp.asarray(numbers, **place)
         values = np.asarray(numbers, str(like.dtype).rpartition(".")[2])
         each = [xp.full((1,), number, **place) for number in values.ravel().tolist()]
         return xp.reshape(xp.concat([xp.empty((0,), **place), *each]), values.shape)

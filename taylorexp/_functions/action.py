@@ -7,9 +7,8 @@ weighted sum of the terms from the last restart before it, so more times cost no
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from .._engines.portable.pattern import pattern_of
 from .._engines.request import Array, Request, UnreadableError
 from .._schemes.ladder import SINGLE, Precision, longest_walk
 from .._schemes.thresholds import taylor_series
+from . import series
 from .exponential import EXPONENTIAL
 
 _EXPONENTIAL_ENTRIES = 2**21
@@ -136,9 +136,10 @@ def _by_series(
     for ray in rays:
         unit = ray.step if abs(ray.step) >= shortest else shortest
         restarts = np.minimum(np.abs(times[ray.times] / unit).astype(int), ray.steps - 1)
-        start = b
+        start, following = b, partial(_following, a, unit)
         for restart in range(ray.steps):
-            terms = list(_terms(ops, a, start, unit, most))
+            # A negligible term may have a derivative that is not, and a device is not worth asking.
+            terms = list(series.terms(ops, start, following, most, ops.on_host))
             chosen = ray.times[restarts == restart].tolist()
             if chosen:
                 fractions = xp.take(t, xp.asarray(chosen, device=device)) / unit - restart
@@ -159,21 +160,9 @@ def _most_terms(ops: Operations, a: Array) -> int:
     if n > 1 and not ops.on_host:
         # All of the terms will be made, so it is worth a read to learn if they are needed.
         notable = pattern_of(ops, xp.reshape(a, (-1, n, n))).is_notable(ops)
-        n = n if ops.read(xp.astype(xp.any(notable), xp.int32)) else 1
+        n = n if ops.read_any(notable, True) else 1
     return degree + longest_walk(n, ops.traces_derivatives)
 
 
-def _terms(ops: Operations, a: Array, b: Array, step: complex, most: int) -> Iterator[Array]:
-    """(step A)^k B / k!, until one counts in no component."""
-    xp, roundoff = ops.xp, 2.0 ** -ops.precision(a).bits
-    term, floor = b, 0.0
-    yield term
-    for k in range(1, most + 1):
-        # A negligible term may have a derivative that is not, and a device is not worth asking.
-        if ops.on_host:
-            size = xp.abs(term)
-            if xp.all(size <= floor):
-                return
-            floor = floor + size * roundoff
-        term = (a @ term) * (step / k)
-        yield term
+def _following(a: Array, step: complex, term: Array, k: int) -> Array:
+    return (a @ term) * (step / k)

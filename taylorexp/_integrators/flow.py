@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +13,8 @@ import numpy as np
 from .._api.operands import Operands, accept_beside, as_columns, batch_shape, check_square
 from .._backends import backend_of
 from .._engines.request import Array, Request, UnreadableError
-from .._engines.rules import has_decayed
 from .._engines.warning import warn
-from .._functions import EXPONENTIAL
-
-
-class Factor(NamedTuple):
-    """e^Ω as diag(ones) + rest: step after step, X + (e^Ω - I) X is rounded less than e^Ω X."""
-
-    ones: Array | None  # None for all ones
-    rest: Array
+from .._functions.product import Factor, factors
 
 
 class Step(NamedTuple):
@@ -46,7 +37,7 @@ def _values_needed() -> Iterator[None]:
 
 
 class Flow:
-    """The states so far, each of shape (..., n, m)."""
+    """The `state`, of shape (..., n, m), and the path that led to it."""
 
     def __init__(self, x0: Any, times: Any, *, square: bool) -> None:
         self.backend = backend = backend_of(x0)
@@ -60,12 +51,14 @@ class Flow:
         self._dtype = backend.result_dtype([x0])
         # The promotion of x0 and of all that f has given, which an integer x0 does not widen.
         self._specimens = {x0.dtype: x0}
-        self.steps, self._too_long = self._steps(times), False
+        self._read_times(times)
+        self._too_long = False
         state = x0[:, None] if x0.ndim == 1 else x0
         state = backend.cast(state, backend.working_dtype(self._dtype))
-        self.states = [ops.xp.where(ops.all_finite(state), state, float("nan"))]
+        self.state = ops.xp.where(ops.all_finite(state), state, float("nan"))
+        self._path = [self.state[None, ...]]
 
-    def _steps(self, times: Any) -> list[Step]:
+    def _read_times(self, times: Any) -> None:
         on_host = backend_of(times).name == "numpy"
         times = (
             backend_of(times).accept(times)
@@ -78,12 +71,21 @@ class Flow:
             values = times if on_host else self.ops.read_all(times)
         if np.iscomplexobj(values) or not np.isfinite(values).all():
             raise ValueError("times must be real and finite")
-        if on_host:
-            return [Step(*pair, float(pair[1] - pair[0])) for pair in pairwise(values.tolist())]
+        self._times, self._values = None if on_host else times, values
+        self.count = len(values) - 1
         # Differences of whole numbers are taken before they are rounded, as timestamps need.
-        whole = self.backend.result_dtype([times]) != times.dtype
-        lengths = (float(end - t) if whole else None for t, end in pairwise(values.tolist()))
-        return [Step(times[k], times[k + 1], h) for k, h in enumerate(lengths)]
+        exact = values.astype(float if values.dtype.kind == "f" else object)
+        known = on_host or self.backend.result_dtype([times]) != times.dtype
+        self._lengths = np.diff(exact).astype(float) if known else None
+
+    def steps(self) -> Iterator[Step]:
+        times = self._values.tolist() if self._times is None else self.ops.unstack(self._times)
+        lengths = [None] * self.count if self._lengths is None else self._lengths.tolist()
+        return map(Step, times[:-1], times[1:], lengths)
+
+    def extend(self, states: Array) -> None:
+        self._path.append(states)
+        self.state = states[-1, ...]
 
     def _precise(self, t: Any) -> Any:
         """A time in its own precision or the state's, whichever is more."""
@@ -106,20 +108,53 @@ class Flow:
         with np.errstate(**self._users_errors):
             value = f(t, *given)
         value = accept_beside(backend, self._x0, value)
-        check_square(value.shape)
-        as_columns(self._x0, value.shape)
-        if value.dtype not in self._specimens:
-            self._specimens[value.dtype] = value
-            self._dtype = backend.result_dtype(list(self._specimens.values()))
-            if not isinstance(t, float) and self._precise(t).dtype != t.dtype:
-                return self.sample(f, step, fraction, *state)  # f has shown t to be too coarse
-        working, state = backend.working_dtype(self._dtype), self.states[-1]
-        shape = (*batch_shape(value.shape, state.shape), *state.shape[-2:])
-        if (tuple(state.shape), state.dtype) != (shape, working):
-            self.states = [
-                self.ops.xp.broadcast_to(backend.cast(x, working), shape) for x in self.states
-            ]
-        return backend.cast(value, working)
+        if self._widens(value, t):
+            return self.sample(f, step, fraction, *state)
+        return self._meet(value, value.shape)
+
+    def sample_steps(self, f: Any, first: int, last: int, nodes: Sequence[float]) -> list[Array]:
+        """h f at each node of these steps, from one call."""
+        backend, xp, count = self.backend, self.ops.xp, last - first
+        real = backend.real_dtype(self.state.dtype)
+        like = xp.zeros((), dtype=real, device=self.ops.device(self.state))
+        h: Any = None if self._lengths is None else self._lengths[first:last]
+        if self._times is None:
+            t = self._values[first:last].astype(float) + np.multiply.outer(nodes, h)
+            t, h = (backend.from_numbers(x, like) for x in (t.ravel(), h))
+        else:
+            ends = self._precise(self._times[first : last + 1])
+            h = ends[1:] - ends[:-1] if h is None else backend.from_numbers(h, ends)
+            t = xp.concat([ends[:-1] + c * h for c in nodes])
+        with np.errstate(**self._users_errors):
+            value = accept_beside(backend, self._x0, f(t))
+        if value.ndim < 3 or value.shape[0] != t.shape[0]:
+            wanted = f"({t.shape[0]}, ..., n, n), for as many times"
+            raise ValueError(f"a vectorized f must give shape {wanted}, got {tuple(value.shape)}")
+        if self._widens(value, t):
+            self._meet(value, value.shape[1:])
+            return self.sample_steps(f, first, last, nodes)
+        value = self._meet(value, value.shape[1:])
+        h = xp.reshape(backend.cast(h, value.dtype), (count, *[1] * (value.ndim - 1)))
+        by_node = (value[k * count : (k + 1) * count, ...] for k in range(len(nodes)))
+        return [self.ops.arrange_steps(x) * h for x in by_node]
+
+    def _widens(self, value: Array, t: Any) -> bool:
+        """Notes the dtype of f's value, and says if that shows `t` to have been too coarse."""
+        if value.dtype in self._specimens:
+            return False
+        self._specimens[value.dtype] = value
+        self._dtype = self.backend.result_dtype(list(self._specimens.values()))
+        return not isinstance(t, float) and self._precise(t).dtype != t.dtype
+
+    def _meet(self, value: Array, shape: Sequence[int]) -> Array:
+        """Brings the state and f's value, which is `shape` at one time, to one dtype and stack."""
+        check_square(shape)
+        as_columns(self._x0, shape)
+        working = self.backend.working_dtype(self._dtype)
+        shape = (*batch_shape(shape, self.state.shape), *self.state.shape[-2:])
+        if (tuple(self.state.shape), self.state.dtype) != (shape, working):
+            self.state = self.ops.xp.broadcast_to(self.backend.cast(self.state, working), shape)
+        return self.backend.cast(value, working)
 
     def times_step(self, step: Step, value: Array) -> Array:
         h = self._length(step)
@@ -138,8 +173,12 @@ class Flow:
     @cached_property
     def _symmetries(self) -> list[int]:
         """1 if some x0 is Hermitian, and -1 if some is skew-Hermitian."""
-        x0 = self.states[0]
-        return [s for s in (1, -1) if 0 not in x0.shape and self._any(self._mirrors(x0, s), True)]
+        x0 = self._path[0]
+        return [
+            s
+            for s in (1, -1)
+            if 0 not in x0.shape and self.ops.read_any(self._mirrors(x0, s), True)
+        ]
 
     def _mirrors(self, x: Array, sign: int) -> Array:
         """Whether xᴴ = sign x, to rounding."""
@@ -156,16 +195,10 @@ class Flow:
     def _size(self, x: Array) -> Array:
         return self.ops.xp.sum(self.ops.xp.abs(x), axis=(-2, -1)) / max(x.shape[-1], 1)
 
-    def _any(self, flags: Array, if_unreadable: bool) -> bool:
-        xp = self.ops.xp
-        with suppress(UnreadableError):
-            return bool(self.ops.read(xp.astype(xp.any(flags), xp.int32)))
-        return if_unreadable
-
     def check_convergence(self, mean: Array, commutators: Array) -> None:
         # Under one the expansion converges, however small the mean happens to be.
         size = self._size(commutators)
-        if not self._too_long and self._any((size > self._size(mean)) & (size > 1), False):
+        if not self._too_long and self.ops.read_any((size > self._size(mean)) & (size > 1), False):
             self._too_long = True
             warn(
                 "a step is too long for this expansion: its commutators outweigh its mean, so the "
@@ -173,50 +206,22 @@ class Flow:
             )
 
     def exponentials(self, exponents: Array) -> Factor:
-        ops, xp = self.ops, self.ops.xp
-        request, may_decay = self._outlook(exponents)
-        change = self._exponential(request._replace(minus_identity=True), exponents)
-        decayed = has_decayed(ops, ops.diagonal(ops.constant(change)))
-        if not (self._any(decayed, True) if may_decay is None else may_decay):
-            return Factor(None, change)
-        # A diagonal entry of e^Ω - I near -1 has lost the digits of e^Ω's own.
-        replaced = decayed[..., None] & (ops.identity(change) == 1)
-        rest = xp.where(replaced, self._exponential(request, exponents), change)
-        return Factor(xp.astype(~decayed, change.dtype), rest)
-
-    def _outlook(self, exponents: Array) -> tuple[Request, bool | None]:
-        """For a device, whether an entry may decay: with no read if a kernel serves, else one."""
-        ops, xp = self.ops, self.ops.xp
-        if not self.backend.is_on_device(exponents) or 0 in exponents.shape:
-            return Request(), None
-        if not self.backend.has_kernel(EXPONENTIAL, Request(), exponents):
-            with suppress(UnreadableError):
-                finite = xp.where(ops.all_finite(exponents), ops.constant(exponents), 0.0)
-                if (largest := ops.read(xp.max(ops.norm(finite)))) < math.inf:
-                    return Request(max_norm=largest), largest > math.log(1.5)
-        return Request(), True
-
-    def _exponential(self, request: Request, exponents: Array) -> Array:
         with _values_needed():
-            (value,), overflowed = self.backend.compute(EXPONENTIAL, request, exponents)
+            result, overflowed = factors(self.backend, Request(), exponents)
         self._overflowed |= overflowed
-        return value
+        return result
 
-    def unstack(self, factors: Factor) -> list[Factor]:
-        rests = self.ops.unstack(factors.rest)
-        ones = [None] * len(rests) if factors.ones is None else self.ops.unstack(factors.ones)
+    def unstack(self, stack: Factor) -> list[Factor]:
+        rests = self.ops.unstack(stack.rest)
+        ones = [None] * len(rests) if stack.ones is None else self.ops.unstack(stack.ones)
         return [*map(Factor, ones, rests)]
 
-    def apply(self, factor: Factor, state: Array) -> Array:
-        kept = state if factor.ones is None else factor.ones[..., :, None] * state
-        return kept + self.ops.matmul(factor.rest, state)
-
     def multiply(self, exponent: Array, state: Array) -> Array:
-        return self.apply(self.exponentials(exponent), state)
+        return self.exponentials(exponent).times(self.ops, state)
 
     def conjugate(self, exponent: Array, state: Array) -> Array:
         left, right = self.unstack(self.exponentials(self.ops.xp.stack([exponent, -exponent])))
-        moved = self.apply(left, state)
+        moved = left.times(self.ops, state)
         kept = moved if right.ones is None else moved * right.ones[..., None, :]
         moved = kept + self.ops.matmul(moved, right.rest)
         # A unitary similarity keeps a symmetry, and long steps would magnify what rounding leaves.
@@ -226,7 +231,15 @@ class Flow:
         return moved
 
     def result(self) -> Array:
-        path = self.ops.xp.stack(self.states)
+        xp, state = self.ops.xp, self.state
+
+        def like_the_last(x: Array) -> Array:
+            if (x.shape[1:], x.dtype) == (state.shape, state.dtype):
+                return x
+            x = xp.reshape(x, (x.shape[0], *[1] * (state.ndim + 1 - x.ndim), *x.shape[1:]))
+            return xp.broadcast_to(self.backend.cast(x, state.dtype), (x.shape[0], *state.shape))
+
+        path = self.backend.contiguous(xp.concat([*map(like_the_last, self._path)]))
         overflowed = self._overflowed or self.ops.overflowed(path, self.ops.xp.isinf(path))
         path = path[..., 0] if self._x0.ndim == 1 else path
         return Operands(self.backend, [path], self._dtype).deliver([path], overflowed)[0]

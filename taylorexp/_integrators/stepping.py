@@ -3,53 +3,97 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._api.options import check_choice
 from .._engines.request import Array
+from .._functions.product import Factor, partial_products
 from .flow import Flow, Step
 from .formulas import MUNTHE_KAAS, LinearRule
 
 # Steps are exponentiated together until they hold this many entries, or are this many.
 _HOST_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES, _BATCH_STEPS = 2**16, 2**22, 1024
+# A step of more entries than this takes longer than the Python loop around it.
+_SMALL_STEP = 512
 
 
-def linear(rule: LinearRule, f: Callable[[Any], Any], flow: Flow) -> Array:
-    ops, last = flow.ops, len(flow.steps)
-    most = _HOST_BATCH_ENTRIES if ops.on_host else _DEVICE_BATCH_ENTRIES
-    samples: list[list[Array]] = []
+def linear(rule: LinearRule, f: Callable[[Any], Any], flow: Flow, vectorized: bool) -> Array:
+    if vectorized not in (False, True):
+        raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
+    most = _DEVICE_BATCH_ENTRIES if flow.backend.is_on_device(flow.state) else _HOST_BATCH_ENTRIES
     with np.errstate(all="ignore"):
-        for done, step in enumerate(flow.steps, 1):
-            # The product with h is a copy, so f may hand back one buffer every time.
-            samples.append([flow.times_step(step, flow.sample(f, step, c)) for c in rule.nodes])
-            entries = len(samples) * math.prod(samples[0][0].shape)
-            if entries >= most or len(samples) == _BATCH_STEPS or done == last:
-                with ops.guard(flow.states[0]):
-                    _advance(rule, flow, samples)
-                samples = []
+        for by_node in (_all_at_once if vectorized else _one_by_one)(rule, f, flow, most):
+            with flow.ops.guard(flow.state):
+                _advance(rule, flow, by_node)
     return flow.result()
 
 
-def _advance(rule: LinearRule, flow: Flow, samples: list[list[Array]]) -> None:
-    ops, state = flow.ops, flow.states[-1]
-    values = [flow.backend.cast(k, state.dtype) for step in samples for k in step]
-    if len({tuple(k.shape) for k in values}) > 1:
-        values = ops.xp.broadcast_arrays(*values)
+def _one_by_one(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[list[Array]]:
+    """For each batch of steps, h f at each node, with the steps along a first axis."""
+    values: list[Array] = []
     nodes = len(rule.nodes)
-    by_node = [ops.stack(values[node::nodes]) for node in range(nodes)]
+    for done, step in enumerate(flow.steps(), 1):
+        # The product with h is a copy, so f may hand back one buffer every time.
+        values += [flow.times_step(step, flow.sample(f, step, c)) for c in rule.nodes]
+        steps = len(values) // nodes
+        if (
+            steps * math.prod(values[0].shape) >= most
+            or steps == _BATCH_STEPS
+            or done == flow.count
+        ):
+            values = [flow.backend.cast(k, flow.state.dtype) for k in values]
+            if len({tuple(k.shape) for k in values}) > 1:
+                values = flow.ops.xp.broadcast_arrays(*values)
+            yield [flow.ops.stack(values[node::nodes]) for node in range(nodes)]
+            values = []
+
+
+def _all_at_once(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[list[Array]]:
+    # One step shows how large f's values are.
+    entries = math.prod(flow.sample_steps(f, 0, 1, rule.nodes)[0].shape) if flow.count else 1
+    length = max(1, most // max(entries, 1))
+    for first in range(0, flow.count, length):
+        yield flow.sample_steps(f, first, min(first + length, flow.count), rule.nodes)
+
+
+def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
+    ops, xp, state = flow.ops, flow.ops.xp, flow.state
     exponents = rule.exponents(flow.bracket, *by_node)
-    if nodes > 1:
+    if len(by_node) > 1:
         mean = sum(weight * k for weight, k in zip(rule.weights, by_node, strict=True))
         # In a factor of their own, the commutators have no mean beside them.
         flow.check_convergence(mean if len(exponents) == 1 else 0 * mean, sum(exponents, -mean))
-    stacks = map(flow.exponentials, exponents)
-    for factors in zip(*map(flow.unstack, stacks), strict=True):
-        for factor in factors:
-            state = flow.apply(factor, state)
-        flow.states.append(state)
+    each, (steps, *shape) = len(exponents), exponents[0].shape
+    shape = [*[1] * (state.ndim - len(shape)), *shape]
+    in_order = exponents[0] if each == 1 else xp.stack(exponents, axis=1)
+    in_order = xp.reshape(in_order, (steps * each, *shape))
+    factors = flow.exponentials(in_order)
+    if (products := _products_if_safe(flow, in_order, factors)) is not None:
+        flow.extend(products.part(slice(each - 1, None, each)).times(ops, state))
+        return
+    states = []
+    for done, factor in enumerate(flow.unstack(factors), 1):
+        state = factor.times(ops, state)
+        states += [state] * (done % each == 0)
+    flow.extend(xp.stack(states))
+
+
+def _products_if_safe(flow: Flow, exponents: Array, factors: Factor) -> Factor | None:
+    """The state may stay in range where the products do not. They must then go one by one."""
+    ops, xp, entries = flow.ops, flow.ops.xp, math.prod(exponents.shape[1:])
+    if not entries or (entries > _SMALL_STEP and not flow.backend.is_on_device(exponents)):
+        return None
+    fastest = flow.backend.ops_for(factors.rest)
+    products = partial_products(fastest, factors._replace(rest=fastest.arrange_steps(factors.rest)))
+    # With no entry large, and by Liouville no determinant small, no run of steps is out of range.
+    limit = ops.precision(exponents).max_exponent / 8
+    traces = xp.sum(ops.diagonal(ops.constant(exponents)), axis=-1)
+    decay = xp.sum(xp.abs(xp.real(traces) if ops.is_complex(traces) else traces), axis=0)
+    safe = (xp.max(xp.abs(ops.constant(products.rest))) < 2.0**limit) & (xp.max(decay) < 2 * limit)
+    return None if ops.read_any(~safe, True) else products
 
 
 def double_bracket_generator(flow: Flow, f: Any, step: Step, fraction: float, x: Array) -> Array:
@@ -68,20 +112,19 @@ def nonlinear(
 
     def guarded(operation: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
         # f itself runs under the user's own settings.
-        dtype = flow.states[-1].dtype
+        dtype = flow.state.dtype
         with flow.ops.guard(x):
             return operation(flow.backend.cast(x, dtype), flow.backend.cast(y, dtype))
 
     def advance(step: Step) -> Array:
         def stage(fraction: float, exponent: Array | None) -> Array:
-            x = flow.states[-1] if exponent is None else guarded(move, exponent, flow.states[-1])
+            x = flow.state if exponent is None else guarded(move, exponent, flow.state)
             return flow.times_step(step, generator(step, fraction, x))
 
         exponent = MUNTHE_KAAS[order](lambda x, y: guarded(flow.bracket, x, y), stage)
-        return guarded(move, exponent, flow.states[-1])
+        return guarded(move, exponent, flow.state)
 
     with np.errstate(all="ignore"):
-        for step in flow.steps:
-            state = advance(step)
-            flow.states.append(state)
+        for step in flow.steps():
+            flow.extend(advance(step)[None, ...])
     return flow.result()

@@ -7,7 +7,7 @@ import os
 import platform
 from importlib import metadata
 
-from . import _gradients, _related, _scale, _speed, _structured
+from . import _gradients, _jobs, _related, _scale, _speed, _structured
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
@@ -20,6 +20,7 @@ _CPU = {
     "outlier": _scale.outlier,
     "startup": _scale.startup,
     "methods": _related.methods,
+    "jobs": _jobs.whole_jobs,
     "related": _related.related_functions,
 }
 _CUDA = {"speed": _speed.on_cuda, "gradients": _gradients.forward_and_backward}

@@ -12,7 +12,7 @@ from ..._engines.fused.launch import Memory
 from ..._engines.portable import driver
 from ..._engines.portable.operations import Operations
 from ..._engines.request import WORKING_KINDS, Array, Function, NoKernelError, Outcome, Request
-from . import autograd
+from . import autograd, pull_back
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on
 from .operations import HOST, RECORDED
@@ -71,7 +71,21 @@ class TorchBackend(Backend):
         return HOST if all(self.is_plain(x) and not x.requires_grad for x in arrays) else RECORDED
 
     def is_on_device(self, x: Array) -> bool:
-        return not x.is_cpu
+        return torch.compiler.is_compiling() or not x.is_cpu
+
+    def has_kernel(self, function: Function, request: Request, a: Array) -> bool:
+        return torch.compiler.is_compiling() or super().has_kernel(function, request, a)
+
+    def from_numbers(self, numbers: Any, like: Array) -> Array:
+        if torch.compiler.is_compiling():
+            return torch.tensor(numbers, dtype=like.dtype, device=like.device)
+        return super().from_numbers(numbers, like)
+
+    def contiguous(self, x: Array) -> Array:
+        return x.contiguous()
+
+    def with_pull_back(self, work: Any, fixed: Any, x: Array) -> Array:
+        return pull_back.apply(work, fixed, x)
 
     def memory_of(self, x: Array) -> Memory:
         return HOST_MEMORY if x.is_cpu else memory_on(x.device)

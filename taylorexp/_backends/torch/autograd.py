@@ -79,7 +79,7 @@ class _Eager(torch.autograd.Function):
 
 
 def differentiable(a: Array, e: Array | None, call: Call) -> Array:
-    if not (_is_ordinary(a) and (e is None or _is_ordinary(e))):
+    if not (is_ordinary(a) and (e is None or is_ordinary(e))):
         return Differentiable.apply(a, e, call)
     return _Eager.apply(a, e, call) if torch.is_grad_enabled() else _run(a, e, call)
 
@@ -140,7 +140,7 @@ def _second_derivative(
     return block[..., :n, n:] * restore
 
 
-def _is_ordinary(x: Array) -> bool:
+def is_ordinary(x: Array) -> bool:
     """Whether nothing but autograd is watching, so that the dispatcher's cost can be spared."""
     return not (
         torch.compiler.is_compiling()
@@ -151,7 +151,7 @@ def _is_ordinary(x: Array) -> bool:
 
 
 def is_unwatched(x: Array) -> bool:
-    return _is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
+    return is_ordinary(x) and not (x.requires_grad and torch.is_grad_enabled())
 
 
 def is_lazy(x: Array) -> bool:

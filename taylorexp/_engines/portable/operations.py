@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._schemes.ladder import DOUBLE, SINGLE, Precision
 from ..._schemes.table import Row, sole_term, terms
-from ..request import Array, Outcome
+from ..request import Array, Outcome, UnreadableError
 
 State = TypeVar("State")
 
@@ -81,6 +81,11 @@ class Operations:
         number: Any = int if whole else complex if self.is_complex(x) else float
         return np.array([number(x[k]) for k in range(x.shape[0])])
 
+    def read_any(self, flags: Array, if_unreadable: bool) -> bool:
+        with suppress(UnreadableError):
+            return bool(self.read(self.xp.astype(self.xp.any(flags), self.xp.int32)))
+        return if_unreadable
+
     def read_largest(self, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
         """And which of one or two flags may be set: one read cannot tell them apart."""
         largest, either = self.xp.max(sizes), flags[0] if len(flags) == 1 else flags[0] | flags[1]
@@ -121,6 +126,10 @@ class Operations:
     def arrange(self, a: Array) -> Array:
         """`a` in the memory layout that the other operations like best."""
         return a
+
+    def arrange_steps(self, x: Array) -> Array:
+        """The same for `matmul`, with any number of axes."""
+        return x
 
     def copy(self, x: Array) -> Array:
         return self.xp.asarray(x, copy=True)

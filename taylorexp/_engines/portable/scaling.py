@@ -60,7 +60,7 @@ class Scaling(NamedTuple):
 
     def as_needed(self, x: Array) -> Scaled:
         """Does no more than the matrices need. Off the host it reads twice at most."""
-        ops, xp, ladder = self.ops, self.ops.xp, self.ladder
+        ops, ladder = self.ops, self.ladder
         norm = ops.norm(ops.constant(x))
         pattern = pattern_of(ops, x) if self._minds(x) and may_be_notable(ops, x) else None
         mean = _mean_diagonal(ops, x)
@@ -86,20 +86,7 @@ class Scaling(NamedTuple):
         if scaled.squarings is None:
             return scaled
         zero = scaled.square_is_zero
-        # The sign carries the flag, to make one read of the two.
-        signed = (
-            scaled.squarings
-            if zero is None
-            else xp.where(zero, -1 - scaled.squarings, scaled.squarings)
-        )
-        if ops.traces_derivatives:
-            largest, (any_zero,) = ops.read_largest(xp.abs(scaled.squarings), [signed < 0])
-            most, counts = int(largest), None
-        else:
-            numbers = ops.read_all(signed).astype(np.intp)
-            any_zero = bool(numbers.min() < 0)
-            counts = np.bincount(np.maximum(numbers, ~numbers) if any_zero else numbers).tolist()
-            most = len(counts) - 1
+        most, counts, any_zero = read_squarings(ops, scaled.squarings, zero)
         return scaled._replace(
             most_squarings=most,
             counts=counts,
@@ -235,6 +222,19 @@ class Scaling(NamedTuple):
             more if first is None else first + more,
             most or 0,
         )
+
+
+def read_squarings(
+    ops: Operations, squarings: Array, flags: Array | None
+) -> tuple[int, list[int] | None, bool]:
+    """In one read: the most, how many matrices have each number, and whether any flag is set."""
+    signed = squarings if flags is None else ops.xp.where(flags, -1 - squarings, squarings)
+    if ops.traces_derivatives:
+        most, (flagged,) = ops.read_largest(ops.xp.abs(squarings), [signed < 0])
+        return int(most), None, flagged
+    numbers = ops.read_all(signed).astype(np.intp)
+    counts = np.bincount(np.maximum(numbers, ~numbers)).tolist()
+    return len(counts) - 1, counts, bool(numbers.min() < 0)
 
 
 def _mean_diagonal(ops: Operations, x: Array) -> Array:

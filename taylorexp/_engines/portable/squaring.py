@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import rules
 from ..request import Array
@@ -17,6 +17,14 @@ Doubling = Callable[[Operations, State], State]
 
 # A run of doublings this long is worth a look at whether they still change anything.
 _LONG_RUN = 16
+
+
+class Doublings(NamedTuple):
+    """The part of `Scaled` that says how often to double."""
+
+    squarings: Array
+    most_squarings: int
+    counts: list[int] | None
 
 
 def ones_for(ops: Operations, f: Array) -> Array:
@@ -53,7 +61,9 @@ def _lifted_square(ops: Operations, f: Array, weight: Array) -> Array:
     return product
 
 
-def repeat_doubling(ops: Operations, scaled: Scaled, double: Doubling, state: State) -> State:
+def repeat_doubling(
+    ops: Operations, scaled: Scaled | Doublings, double: Doubling, state: State
+) -> State:
     squarings, most = scaled.squarings, scaled.most_squarings
     if squarings is None or not most:
         return ops.repeat(most, lambda _, state: double(ops, state), state)

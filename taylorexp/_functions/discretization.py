@@ -1,0 +1,85 @@
+"""The integrals of a linear system over a step: a series for a short one, which is then doubled.
+
+Van Loan's block matrix would hold exp(-A dt), which swamps the answer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from .._engines.portable.operations import Operations
+from .._engines.portable.scaling import read_squarings
+from .._engines.portable.squaring import Doublings, State, ones_for, repeat_doubling, square
+from .._engines.request import Array
+from . import series
+
+# A chain of this many integrators has every entry of its noise in the series itself.
+_LONGEST_CHAIN = 24
+
+
+def integrals(
+    ops: Operations, a: Array, dt: Array, b: Array | None, q: Array | None, limit: float
+) -> tuple[Array | None, Array | None]:
+    """For stacks of one length and steps of one axis, which goes first. `q` is Hermitian.
+
+    `limit` bounds the norm of every A dt, and if finite it fixes the work.
+    """
+    xp, (count, n, _), steps = ops.xp, a.shape, dt.shape[0]
+    top = ops.precision(a).max_exponent - 2.0
+
+    def exponent(size: Array, low: float) -> Array:
+        return ops.clip(ops.ceil_log2(xp.where(size >= 0, size, 0.0)), low, top)
+
+    # Each system has a unit of time, in which its norm is at most 1/2.
+    rate = exponent(2 * ops.norm(ops.constant(a)), -40.0)
+    length = exponent(xp.abs(ops.constant(dt)), -top)[:, None]
+    is_finite = ops.all_finite(a)[:, 0, 0] & xp.isfinite(dt)[:, None]
+    doublings = xp.where(is_finite, ops.clip(length + rate, 0.0, math.inf), 0.0)
+    most = math.ceil(math.log2(max(limit, 0.125))) + 3 if limit < math.inf else None
+    doublings = doublings if most is None else ops.clip(doublings, 0.0, most)
+    unit, fractions = ops.power_of_two(-rate), dt[:, None] * ops.power_of_two(rate - doublings)
+    x = a * unit[:, None, None]
+
+    def integral(first: Array, apply: Callable[[Array], Array], walk: int) -> Array:
+        """Σ f^(k+1) apply^k(first) / (k+1)!, for each fraction f of each system's unit."""
+        last = ops.precision(a).bits // 3 + 3 + walk
+        found = series.terms(ops, first, lambda y, k: apply(y) * (1 / (k + 1)), last, ops.on_host)
+        terms = xp.stack(list(found), axis=1)
+        weights = xp.permute_dims(series.powers(ops, fractions, terms.shape[1]), (2, 1, 0))
+        sums = ops.product(weights, xp.reshape(terms, (count, terms.shape[1], -1)))
+        sums = xp.permute_dims(sums, (1, 0, 2)) * fractions[..., None]
+        return xp.reshape(sums, (steps * count, *first.shape[1:]))
+
+    def lyapunov(y: Array) -> Array:
+        half = ops.product(x, y)
+        return half + ops.adjoint(half)
+
+    def double(ops: Operations, state: State) -> State:
+        exponential = state[:2]
+        doubled = square(ops, exponential)
+        state[:2] = ones, f = exponential
+        transition = ops.add_diagonal(ops.copy(f), ones)
+        for y, is_noise in zip(state[2:], kinds, strict=True):
+            moved = ops.product(transition, y)
+            doubled.append(y + (ops.product(transition, ops.adjoint(moved)) if is_noise else moved))
+        return doubled
+
+    chain, times_x = min(n, _LONGEST_CHAIN), lambda y: ops.product(x, y)
+    f = integral(x, times_x, chain)
+    state, kinds = [ones_for(ops, f), f], [False] * (b is not None) + [True] * (q is not None)
+    if b is not None:
+        state.append(integral(b * unit[:, None, None], times_x, chain))
+    if q is not None:
+        state.append(integral(q * unit[:, None, None], lyapunov, 2 * chain))
+
+    doublings, counts = xp.reshape(doublings, (steps * count,)), None
+    if most is None or ops.on_host:
+        most, counts, _ = read_squarings(ops, doublings, None)
+    plan = Doublings(doublings, most, counts)
+    results = [
+        xp.reshape(y, (steps, count, *y.shape[1:]))
+        for y in repeat_doubling(ops, plan, double, state)[2:]
+    ]
+    noise = None if q is None else 0.5 * results[-1] + 0.5 * ops.adjoint(results[-1])
+    return None if b is None else results[0], noise

@@ -1,0 +1,158 @@
+"""Ordered products of exponentials, by a tree whose depth is the logarithm of the steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from .._engines import rules
+from .._engines.backend import Backend
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Request, UnreadableError
+from .exponential import EXPONENTIAL
+
+
+class Factor(NamedTuple):
+    """diag(ones) + rest, so that adding I rounds away neither a tiny step nor a decayed entry."""
+
+    ones: Array | None  # None for all ones
+    rest: Array
+
+    def part(self, steps: Any) -> Factor:
+        return Factor(None if self.ones is None else self.ones[steps, ...], self.rest[steps, ...])
+
+    def times(self, ops: Operations, x: Array) -> Array:
+        kept = x if self.ones is None else self.ones[..., :, None] * x
+        return kept + ops.matmul(self.rest, x)
+
+    def whole(self, ops: Operations) -> Array:
+        identity = ops.identity(self.rest)
+        return self.rest + (identity if self.ones is None else identity * self.ones[..., None])
+
+
+def factors(backend: Backend, request: Request, exponents: Array) -> tuple[Factor, bool]:
+    """Their exponentials, and whether any overflowed."""
+    ops, xp = backend.ops, backend.ops.xp
+    request, may_decay = _outlook(backend, request, exponents)
+    (change,), overflowed = backend.compute(
+        EXPONENTIAL, request._replace(minus_identity=True), exponents
+    )
+    decayed = rules.has_decayed(ops, ops.diagonal(fixed := ops.constant(change)))
+    if not (ops.read_any(decayed, True) if may_decay is None else may_decay):
+        return Factor(None, change), overflowed
+    # A diagonal entry of e^Ω - I near -1 has lost the digits of e^Ω's own, but not its derivative.
+    (value,), _ = backend.compute(EXPONENTIAL, request, ops.constant(exponents))
+    replaced = decayed[..., None] & (ops.identity(change) == 1)
+    rest = xp.where(replaced, value + (change - fixed), change)
+    return Factor(xp.astype(~decayed, change.dtype), rest), overflowed
+
+
+def _outlook(backend: Backend, request: Request, exponents: Array) -> tuple[Request, bool | None]:
+    """For a device, whether an entry may decay: with no read if a kernel serves, else with one."""
+    ops, xp = backend.ops, backend.ops.xp
+    if not backend.is_on_device(exponents) or 0 in exponents.shape:
+        return request, None
+    if request.max_norm is None and not backend.has_kernel(EXPONENTIAL, request, exponents):
+        with suppress(UnreadableError):
+            finite = xp.where(ops.all_finite(exponents), ops.constant(exponents), 0.0)
+            if (largest := ops.read(xp.max(ops.norm(finite)))) < math.inf:
+                request = request._replace(max_norm=largest)
+    return request, request.max_norm is None or request.max_norm > math.log(1.5)
+
+
+def _compose(ops: Operations, later: Factor, earlier: Factor) -> Factor:
+    """Both have ones, or neither."""
+    rest = ops.matmul(later.rest, earlier.rest)
+    if later.ones is None or earlier.ones is None:
+        return Factor(None, rest + (later.rest + earlier.rest))
+    rest = rest + (
+        later.ones[..., :, None] * earlier.rest + later.rest * earlier.ones[..., None, :]
+    )
+    return Factor(later.ones * earlier.ones, rest)
+
+
+def _released(ops: Operations, x: Factor) -> Factor:
+    """As before a squaring. A product that has decayed would otherwise be 1 + (-1)."""
+    xp = ops.xp
+    decayed = rules.has_decayed(ops, ops.diagonal(ops.constant(x.rest)))
+    if not ops.may_hold(decayed):
+        return x
+    flags = xp.astype(decayed, x.rest.dtype)
+    ones = xp.ones_like(flags) if x.ones is None else x.ones
+    released = flags * ones
+    return Factor(ones - released, x.rest + ops.identity(x.rest) * released[..., None])
+
+
+def _joined(ops: Operations, parts: list[Factor], join: Callable[[list[Array]], Array]) -> Factor:
+    rest = join([x.rest for x in parts])
+    if all(x.ones is None for x in parts):
+        return Factor(None, rest)
+    ones = [ops.xp.ones_like(x.rest[..., 0]) if x.ones is None else x.ones for x in parts]
+    return Factor(join(ones), rest)
+
+
+def _pairs(ops: Operations, x: Factor) -> Factor:
+    """The product of each two steps, without any odd one at the end."""
+    even = x.rest.shape[0] // 2 * 2
+    return _released(ops, _compose(ops, x.part(slice(1, even, 2)), x.part(slice(0, even, 2))))
+
+
+def _levels(ops: Operations, x: Factor) -> list[Factor]:
+    levels = [x]
+    while (count := x.rest.shape[0]) > 1:
+        odd = [x.part(slice(count - 1, count))] * (count % 2)
+        x = _joined(ops, [_pairs(ops, x), *odd], ops.xp.concat) if odd else _pairs(ops, x)
+        levels.append(x)
+    return levels
+
+
+def partial_products(ops: Operations, x: Factor) -> Factor:
+    """Two products for each step."""
+    xp, count = ops.xp, x.rest.shape[0]
+    if count < 2:
+        return x
+    half = count // 2
+    odd = partial_products(ops, _pairs(ops, x))
+    even = x.part(slice(0, 1))
+    if count > 2:
+        later, earlier = x.part(slice(2, count, 2)), odd.part(slice(0, (count - 1) // 2))
+        if later.ones is None and earlier.ones is not None:
+            later = Factor(xp.ones_like(earlier.ones), later.rest)
+        even = _joined(ops, [even, _released(ops, _compose(ops, later, earlier))], xp.concat)
+
+    def interleave(arrays: list[Array]) -> Array:
+        first, second = arrays
+        both = xp.stack([first[:half, ...], second], axis=1)
+        both = xp.reshape(both, (2 * half, *second.shape[1:]))
+        return xp.concat([both, first[half:, ...]]) if count % 2 else both
+
+    return _joined(ops, [even, odd], interleave)
+
+
+def _total(ops: Operations, ones: Array | None, rest: Array) -> tuple[Array, Any]:
+    """The whole product, and the map from its gradient to that of each step."""
+    xp, levels = ops.xp, _levels(ops, Factor(ones, ops.arrange_steps(rest)))
+
+    def pull_back(gradient: Array) -> Array:
+        gradient = gradient[None, ...]
+        for level in levels[-2::-1]:
+            adjoint, half = ops.adjoint(level.whole(ops)), level.rest.shape[0] // 2
+            earlier, later = (adjoint[k : 2 * half : 2, ...] for k in (0, 1))
+            above, gradient = gradient, xp.empty_like(adjoint)
+            gradient[0 : 2 * half : 2, ...] = ops.matmul(later, above[:half, ...])
+            gradient[1 : 2 * half : 2, ...] = ops.matmul(above[:half, ...], earlier)
+            gradient[2 * half :, ...] = above[half:, ...]
+        return gradient
+
+    return levels[-1].whole(ops)[0, ...], pull_back
+
+
+def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bool) -> Array:
+    """For at least one step, of matrices that are not empty."""
+    (ones, rest), _ = factors(backend, request, a)
+    if cumulative:
+        ops = backend.ops_for(rest)
+        return partial_products(ops, Factor(ones, ops.arrange_steps(rest))).whole(ops)
+    return backend.with_pull_back(_total, ones, rest)

@@ -1,0 +1,109 @@
+"""Whole jobs, beside the usual ways to do them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from .. import discretize, expm, expm_product, integrate
+from ._measure import Call, Session, Size, duration, installed, label, require_close, series, times
+
+# Ours, the name of the usual way, the usual way if it is installed, and a check of our result.
+_Contest = tuple[Call, str, Call | None, Callable[[Any], None]]
+
+
+def _many_times(backward: bool, size: Size, rng: np.random.Generator) -> _Contest | None:
+    count, n = size
+    rates = rng.random((n, n)) * (1 - np.eye(n)) / (n / 2)
+    a, t = rates - np.diag(rates.sum(1)), rng.gamma(4, 0.1, count)
+    truth, name = series(t[-1] * a, np.eye(n)), "`expm` of the stack tA"
+    if not backward:
+        return partial(expm, a, t=t), name, lambda: expm(t[:, None, None] * a), _checker(truth, -1)
+    if not (torch := installed("torch")):
+        return None
+    x, y, upstream = torch.tensor(a), torch.tensor(t), torch.tensor(rng.random((count, n, n)))
+    ours = partial(_with_backward, lambda a: expm(a, t=y), x, upstream)
+    theirs = partial(_with_backward, lambda a: expm(y[:, None, None] * a), x, upstream)
+    return ours, name, theirs, _checker(truth, -1)
+
+
+def _with_backward(function: Any, x: Any, upstream: Any) -> np.ndarray:
+    value = function(x.detach().requires_grad_())
+    value.backward(upstream)
+    return value.detach().numpy()
+
+
+def _checker(truth: np.ndarray, index: Any = ...) -> Callable[[Any], None]:
+    return lambda result: require_close(result[index], truth, float, 100)
+
+
+def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
+    if not (torch := installed("torch")):
+        return None
+    count, n = size
+    g = rng.standard_normal((count, n, n)) + 1j * rng.standard_normal((count, n, n))
+    a = 0.1 * (g - g.conj().swapaxes(1, 2)) / n
+
+    def loop(steps: Any) -> Any:
+        return reduce(lambda total, step: step @ total, torch.linalg.matrix_exp(steps).unbind())
+
+    ours, theirs = (
+        partial(_with_backward, f, torch.tensor(a), torch.tensor(g[0])) for f in (expm_product, loop)
+    )
+    truth = reduce(lambda total, step: series(step, total), a, np.eye(n))
+    return ours, "`matrix_exp` and a loop", theirs, _checker(truth)
+
+
+def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
+    count, n = size
+    a, ends = rng.standard_normal((n, n)), np.linspace(0, 1, count + 1)
+    ours, theirs = (
+        partial(integrate.magnus, f, np.eye(n), ends, vectorized=vectorized)
+        for f, vectorized in ((lambda t: 2 * t[:, None, None] * a, True), (lambda t: 2 * t * a, False))
+    )
+    return ours, "`vectorized=False`", theirs, _checker(series(a, np.eye(n)), -1)
+
+
+def _discretize(size: Size, rng: np.random.Generator) -> _Contest:
+    count, n = size
+    a, g = rng.standard_normal((2, n, n)) / n**0.5
+    a, b, q, dt = a - np.eye(n), g[:, :2], g @ g.T, rng.exponential(0.5, count)
+    held, noise = np.block([[a, b], [np.zeros((2, n + 2))]]), np.block([[-a, q], [0 * a, a.T]])
+
+    def blocks() -> Any:
+        first, second = (scipy.expm(dt[:, None, None] * x) for x in (held, noise))
+        return first[:, :n, n:], first[:, :n, :n] @ second[:, :n, n:]
+
+    scipy, last = installed("scipy.linalg"), series(dt[-1] * noise, np.eye(2 * n))
+    check = _checker(last[n:, n:].T @ last[:n, n:], -1)
+    return lambda: discretize(a, dt, b=b, q=q).q, "SciPy on blocks", scipy and blocks, check
+
+
+def whole_jobs(session: Session) -> None:
+    many = [(3000, 4), (2000, 20), (500, 61), (130, 200)]
+    contests: list[tuple[str, Callable[..., _Contest | None], list[Size]]] = [
+        ("`expm(a, t=)`", partial(_many_times, False), many),
+        ("`expm(a, t=)` and backward", partial(_many_times, True), many),
+        ("`expm_product` and backward", _product, [(1000, 2), (1000, 4), (500, 16)]),
+        ("`magnus`, vectorized", _magnus, [(2000, 2)]),
+        ("`discretize`", _discretize, [(10000, 6)]),
+    ]
+
+    def row(name: str, make: Callable[..., _Contest | None], size: Size) -> list[str]:
+        if (contest := make(size, np.random.default_rng(0))) is None:
+            return [name, label(size), "–", "needs PyTorch", "–"]
+        ours, rival, theirs, check = contest
+        best = session.best_times({"ours": ours} | ({"theirs": theirs} if theirs else {}), check)
+        ratio = best.get("theirs", math.nan) / best["ours"]
+        return [name, label(size), duration(best["ours"]), rival, times(ratio)]
+
+    session.table(
+        "Whole jobs, in double precision.",
+        ["job", "times or steps", "time", "beside", "×"],
+        row,
+        [(name, make, size) for name, make, sizes in contests for size in session.sizes(sizes)],
+    )

@@ -1,0 +1,124 @@
+"""The transition matrix, the held input and the process noise."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import taylorexp as tx
+from tests import reference
+from tests.cases import gaussian
+from tests.reference import error, roundoff
+
+
+def exact(a, dt, b, q):
+    """Van Loan's block, in as many digits as its cancellation takes."""
+    n = len(a)
+
+    def noise(block, step, first, second):
+        value = (block * step[0, 0]).exp()
+        return (
+            (second.transpose() * value * second).conjugate().transpose()
+            * first.transpose()
+            * value
+            * second
+        )
+
+    block = np.block([[-a, q], [0 * a, a.conj().T]]).astype(complex)
+    halves = np.eye(2 * n)[:, :n], np.eye(2 * n)[:, n:]
+    held = dt * reference.phi(dt * a.astype(complex), 1) @ b
+    return held, reference.in_high_precision(noise, block, np.array([[dt]]), *halves)
+
+
+def call(library, a, dt, b, q, **options):
+    return library.run(lambda a, b, q, **x: tx.discretize(a, dt, b=b, q=q, **x), a, b, q, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("max_norm", [None, 2000])
+def test_steps_of_any_length_and_sign(portable, dtype, max_norm):
+    a = gaussian((2, 4, 4), [1, 2], dtype) - 2 * np.eye(4, dtype=dtype)
+    b, g = gaussian((4, 4), 1, dtype, 1)[:, :3], gaussian((4, 4), 1, dtype, 2)
+    steps, q = [1e-9, -0.75, 0.25, 50.0, 300.0, 0.0], g @ g.conj().T
+    transition, held, noise = call(
+        portable, a, steps, b, q + (g - g.conj().T) / 4, max_norm=max_norm
+    )
+    assert (held.shape, noise.shape, noise.dtype) == ((6, 2, 4, 3), (6, 2, 4, 4), dtype)
+    assert (noise == noise.conj().swapaxes(-1, -2)).all()
+    assert not held[-1].any()
+    assert not noise[-1].any()
+    for k, dt in enumerate(steps[:-1]):
+        for result, truth in zip((held, noise), exact(a[1], dt, b, q), strict=True):
+            assert error(result[k, 1], truth) < 30 * roundoff(dtype)
+    assert error(transition[2, 0], reference.exp(a[0] / 4)) < 10 * roundoff(dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rates_times_steps_from_a_billionth_to_a_million(dtype):
+    rates, dt = np.array([1, 1e-3, 1e-7], dtype), np.geomspace(1e-9, 1e6, 61, dtype=dtype)
+    step = tx.discretize(np.diag(-rates), dt, b=np.ones(3, dtype), q=np.ones((3, 3), dtype))
+    rates, dt = rates.astype(float), dt.astype(float)[:, None]
+    sums = rates[:, None] + rates
+    np.testing.assert_allclose(step.b, -np.expm1(-rates * dt) / rates, 30 * roundoff(dtype))
+    np.testing.assert_allclose(
+        step.q, -np.expm1(-sums * dt[..., None]) / sums, 30 * roundoff(dtype)
+    )
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(3, "float32"), (6, "float32"), (9, "float64"), (16, "float64")]
+)
+def test_every_entry_of_the_noise_of_a_chain_of_integrators(portable, n, dtype):
+    a, last, steps = np.eye(n, k=1, dtype=dtype), np.eye(n, dtype=dtype)[-1], [2.0**-7, 1.0, 24.0]
+    _, held, noise = call(portable, a, steps, last, np.outer(last, last))
+    order = np.arange(n)[::-1]
+    total, factorials = order + order[:, None] + 1, np.array([*map(math.factorial, order)], float)
+    for k, dt in enumerate(steps):
+        expected = dt**total / total / np.outer(factorials, factorials)
+        assert reference.entrywise_error(noise[k], expected) < 30 * n
+        assert (
+            reference.entrywise_error(held[k], dt ** (order + 1) / factorials / (order + 1))
+            < 30 * n
+        )
+        if n in (3, 9):
+            np.linalg.cholesky(noise[k])
+
+
+def test_gradients_in_every_argument():
+    arrays = gaussian((3, 3), 2), np.array([0.0, 0.3, -1.1, 4]), *gaussian((2, 3, 3), 1, seed=1)
+    tensors = [torch.tensor(x, requires_grad=True) for x in arrays]
+    assert torch.autograd.gradcheck(
+        lambda a, dt, b, q: tuple(tx.discretize(a, dt, b=b, q=q)), tensors, fast_mode=True
+    )
+
+
+def test_shapes_and_what_is_left_out():
+    a = gaussian((3, 1, 2, 2), 1)
+    assert tx.discretize(a, 1)[1:] == (None, None)
+    step = tx.discretize(a, [1, 2], b=np.ones((5, 2, 0)), q=np.eye(2))
+    assert [x.shape for x in step] == [(2, 3, 5, 2, 2), (2, 3, 5, 2, 0), (2, 3, 5, 2, 2)]
+    assert tx.discretize(a, [], b=[1, 0]).b.shape == (0, 3, 1, 2)
+    np.testing.assert_allclose(tx.discretize([[1.0]], 1j, b=[1.0]).b, [np.expm1(1j)])
+    np.testing.assert_allclose(tx.discretize([[0.0]], 3, q=[[2.0]]).q, [[6]])
+    for options in {"q": np.eye(3)}, {"q": np.ones(2)}, {"b": np.ones(3)}, {"q": np.ones((2, 1))}:
+        with pytest.raises(ValueError, match="shape"):
+            tx.discretize(a, 1, **options)
+    with pytest.raises(ValueError, match="real dt"):
+        tx.discretize(a, 1j, q=np.eye(2))
+
+
+def test_what_is_not_valid_spoils_only_its_own_results(portable):
+    a, b = gaussian((3, 2, 2), 1), np.ones((3, 2, 1))
+    a[0, 0, 0], b[1, 0] = np.nan, np.inf
+    results = call(portable, a, [1, np.inf, 9], b, np.eye(2), max_norm=2)
+    spoiled = [np.isnan(x).all((2, 3)).tolist() for x in results]
+    assert [x[0] for x in spoiled] == [
+        [True, False, False],
+        [True, True, False],
+        [True, False, False],
+    ]
+    assert all(x[1:] == [[True] * 3] * 2 for x in spoiled)
+    with pytest.warns(RuntimeWarning, match="overflow") as caught:
+        tx.discretize([[500.0]], [1, 2], b=[1.0], q=[[1.0]])
+    assert len(caught) == 1

@@ -1,0 +1,100 @@
+"""Ordered products of exponentials."""
+
+from itertools import accumulate
+
+import numpy as np
+import pytest
+import torch
+
+import taylorexp as tx
+from tests import reference
+from tests.cases import gaussian
+from tests.reference import error, roundoff
+
+
+def exact_partial_products(a):
+    return np.stack([*accumulate(map(reference.exp, a), lambda total, step: step @ total)])
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3, 6, 7, 77])
+@pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (5, "float32")])
+def test_the_whole_and_every_partial_product(library, steps, n, dtype):
+    a = gaussian((steps, 2, n, n), 0.7, dtype)
+    expected = np.stack([exact_partial_products(a[:, k]) for k in range(2)], axis=1)
+    whole, each = (library.run(tx.expm_product, a, cumulative=x) for x in (False, True))
+    assert (whole.dtype, whole.shape, each.shape) == (dtype, a.shape[1:], a.shape)
+    assert max(error(whole, expected[-1]), error(each, expected)) < 80 * roundoff(dtype)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_million_tiny_steps_in_single_precision(cumulative):
+    generator, weights = gaussian((2, 2), 3), np.random.default_rng(0).random(10**6) * 2e-6
+    a = np.multiply.outer(weights, generator).astype("float32")
+    result = tx.expm_product(a, cumulative=cumulative)
+    assert (
+        error(result[-1] if cumulative else result, reference.exp(weights.sum() * generator)) < 1e-5
+    )
+
+
+@pytest.mark.parametrize("step", [0.01, 9.0])
+def test_a_state_that_dies_away_keeps_its_digits(library, step):
+    a = np.tile(step * np.array([[-1.0, 0], [1, 0]]), (round(90 / step), 1, 1))
+    each = library.run(tx.expm_product, a, cumulative=True)[:, 0, 0]
+    np.testing.assert_allclose(each, np.exp(-step * np.arange(1, len(a) + 1)), 1e-12)
+    np.testing.assert_allclose(library.run(tx.expm_product, a)[0, 0], np.exp(-90), 1e-12)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (9, "float64")])
+def test_gradients_through_dissipative_steps(cumulative, n, dtype):
+    a = gaussian((5, n, n), 0.8, dtype)
+    a[2, 0, 0] = -900
+    tensors = [torch.tensor(a, requires_grad=True)]
+
+    def product(x):
+        return tx.expm_product(x, cumulative=cumulative)
+
+    assert torch.autograd.gradcheck(product, tensors, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(product, tensors, fast_mode=True)
+    (gradient,) = torch.autograd.grad(product(*tensors).abs().sum(), tensors)
+    transformed = torch.func.grad(lambda x: product(x).abs().sum())(torch.tensor(a))
+    torch.testing.assert_close(transformed, gradient)
+
+
+def test_the_gradient_takes_one_derivative_for_each_step(products):
+    a = torch.tensor(gaussian((6, 3, 3), 1) - np.diag([1.5, 0, 0]), requires_grad=True)
+    result = tx.expm_product(a, engine="portable")
+    products.clear()
+    tx.expm_frechet(a.detach().mT, a.detach(), engine="portable")
+    expected = sum(products)
+    products.clear()
+    result.sum().backward()
+    assert sum(products) == expected
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_on_a_device_the_launches_grow_with_the_logarithm(cumulative):
+    from tests.engines.test_portable import Work
+
+    def launches(steps):
+        with Work() as work:
+            a = torch.empty(steps, 3, 3, device="meta")
+            tx.expm_product(a, cumulative=cumulative, max_norm=2)
+        return work.calls.total()
+
+    counts = [launches(2**k) for k in (4, 8, 12)]
+    assert 0 < counts[2] - counts[1] == counts[1] - counts[0]
+
+
+def test_no_steps_bad_steps_and_overflow(portable):
+    assert (portable.run(tx.expm_product, np.zeros((0, 3, 2, 2))) == np.eye(2)).all()
+    assert portable.run(tx.expm_product, np.zeros((0, 2, 2)), cumulative=True).shape == (0, 2, 2)
+    with pytest.raises(ValueError, match=r"steps.*\(2, 2\)"):
+        portable.run(tx.expm_product, np.eye(2))
+    a = gaussian((4, 2, 2, 2), 1)
+    a[2, 1, 0, 0] = np.inf
+    spoiled = np.isnan(portable.run(tx.expm_product, a, cumulative=True)).all((2, 3))
+    assert spoiled.tolist() == [[False, False]] * 2 + [[False, True]] * 2
+    with pytest.warns(RuntimeWarning, match="overflow") as caught:
+        tx.expm_product(np.full((9, 1, 1), 300.0))
+    assert len(caught) == 1

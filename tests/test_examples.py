@@ -10,7 +10,14 @@ import pytest
 import torch
 
 import taylorexp as tx
-from docs.examples import decay_series, driven_qutrit, kalman_filter, markov_chain, orthogonal_layer, two_qubit_gate
+from docs.examples import (
+    decay_series,
+    driven_qutrit,
+    kalman_filter,
+    markov_chain,
+    orthogonal_layer,
+    two_qubit_gate,
+)
 from taylorexp import _api
 
 from . import reference

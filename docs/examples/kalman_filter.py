@@ -74,9 +74,7 @@ def main(file=None, count=10_000):
         min(timeit.repeat(lambda way=way: way(gaps), number=1, repeat=3))
         for way in (by_taylorexp, by_van_loan)
     )
-    print(
-        f"{count:,} intervals take {ours * 1e3:.0f} ms, and {theirs * 1e3:.0f} ms by Van Loan"
-    )
+    print(f"{count:,} intervals take {ours * 1e3:.0f} ms, and {theirs * 1e3:.0f} ms by Van Loan")
     if file:
         draw(file, *(x[:150] for x in (gaps.cumsum(), truth, measurements, mean, deviation)))
     return (truth - mean) / deviation

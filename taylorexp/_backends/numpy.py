@@ -66,9 +66,10 @@ class NumPyBackend(Backend):
     def contiguous(self, x: Array) -> Array:
         return np.ascontiguousarray(x)
 
-    def multiply(self, x: Array, y: Array) -> Array:
+    def outer(self, t: Array, a: Array) -> Array:
         with np.errstate(all="ignore"):
-            return x * y
+            # Broadcasting is slow along axes as short as a small matrix's.
+            return np.einsum("i,j->ij", t.ravel(), a.ravel()).reshape(t.shape + a.shape)
 
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return self.ops.overflowed(rounded, np.isfinite(x))
@@ -155,6 +156,10 @@ class NumPyOperations(InPlaceOperations, HostOperations):
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
 
+    def identity(self, like: Array) -> Array:
+        n = like.shape[-1]
+        return (_small_identity if n <= 64 else _identity)(n, like.dtype)
+
     def zero_off_diagonal(self, like: Array) -> Array:
         n = like.shape[-1]
         return (_remembered if n <= 64 else _zero_off_diagonal)(n, like.dtype)
@@ -167,6 +172,9 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         diagonal.setflags(write=True)  # NumPy hands this view out read-only
         diagonal += values
         return x
+
+    def plus_diagonal(self, x: Array, values: Array | float) -> Array:
+        return self.add_diagonal(x.copy(order="K"), values)
 
     def empty(self, like: Array) -> Array:
         return super().empty(like) if self.batch_last(like) else np.empty(like.shape, like.dtype)
@@ -202,11 +210,17 @@ def _zero_off_diagonal(n: int, dtype: Any) -> Array:
     return np.diag(np.full(n, np.nan, dtype))
 
 
-_remembered = lru_cache(maxsize=16)(_zero_off_diagonal)
+def _identity(n: int, dtype: Any) -> Array:
+    identity = np.eye(n, dtype=dtype)
+    identity.setflags(write=False)
+    return identity
+
+
+_small_identity, _remembered = map(lru_cache(maxsize=16), (_identity, _zero_off_diagonal))
 
 
 def _with_batch_last(x: Array) -> Array:
-    if x.ndim == 2 or abs(x.strides[-3]) < abs(x.strides[-1]):
+    if x.ndim == 2 or x.strides[-3] <= x.itemsize:
         return x
     batch = range(x.ndim - 2)
     return x.transpose(-2, -1, *batch).copy().transpose(*(axis + 2 for axis in batch), 0, 1)

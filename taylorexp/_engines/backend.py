@@ -51,9 +51,9 @@ class Backend:
     def contiguous(self, x: Array) -> Array:
         return x
 
-    def multiply(self, x: Array, y: Array) -> Array:
-        """Entry by entry, with no warning."""
-        return x * y
+    def outer(self, t: Array, a: Array) -> Array:
+        """Each number of `t` times `a`, with no warning."""
+        return self.ops.xp.reshape(t, (*t.shape, *[1] * a.ndim)) * a
 
     def is_complex_number(self, x: Any) -> bool:
         """Of Python's numbers or an array, as they were given."""
@@ -62,7 +62,7 @@ class Backend:
     def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
         """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
 
-        The map writes in place. A library that has no use for it differentiates the work itself.
+        The map is for NumPy's arrays. A library may differentiate the work itself instead.
         """
         return work(self.ops_for(x), fixed, x)[0]
 

@@ -27,15 +27,13 @@ _LEAST_WORK, _OPERATION = 6e6, 3e4
 
 def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
     """`t` has no axis or one, which goes first."""
-    xp, plain = backend.ops.xp, request == Request(engine=request.engine)
-    if plain and t.ndim and not backend.is_on_device(a):
-        work = t.shape[0] * math.prod(a.shape) * a.shape[-1] * 6
-        if a.shape[-1] > 4 and work > _LEAST_WORK:
-            with suppress(UnreadableError), backend.ops.guard(a):
-                if (outcome := _shared(backend, request, a, t)) is not None:
-                    return outcome
-    spread = xp.reshape(t, (*t.shape, *[1] * a.ndim))
-    return backend.compute(EXPONENTIAL, request, backend.multiply(spread, a))
+    n, may_share = a.shape[-1], t.ndim and request == Request(engine=request.engine)
+    may_share = may_share and n > 4 and not backend.is_on_device(a)
+    if may_share and t.shape[0] * math.prod(a.shape) * n * 6 > _LEAST_WORK:
+        with suppress(UnreadableError), backend.ops.guard(a):
+            if (outcome := _shared(backend, request, a, t)) is not None:
+                return outcome
+    return backend.compute(EXPONENTIAL, request, backend.outer(t, a))
 
 
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:
@@ -63,7 +61,9 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
     product = stack.shape[0] * n**3
     shared = (degree + (6 + np.minimum(counts, degree)[anchors != 0]).sum()) * product
     # One large product runs at twice the rate of many small ones.
-    shared += len(times) * degree * product / (2 * n) + (6 * degree + 12 * len(anchors)) * _OPERATION
+    shared += (
+        len(times) * degree * product / (2 * n) + (6 * degree + 12 * len(anchors)) * _OPERATION
+    )
     if 1.5 * shared > 6 * len(times) * product:
         return None
 

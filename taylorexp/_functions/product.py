@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._engines import rules
 from .._engines.backend import Backend
 from .._engines.portable.operations import Operations
@@ -28,8 +30,7 @@ class Factor(NamedTuple):
         return kept + ops.matmul(self.rest, x)
 
     def whole(self, ops: Operations) -> Array:
-        identity = ops.identity(self.rest)
-        return self.rest + (identity if self.ones is None else identity * self.ones[..., None])
+        return ops.plus_diagonal(self.rest, 1.0 if self.ones is None else self.ones)
 
 
 def factors(backend: Backend, request: Request, exponents: Array) -> tuple[Factor, bool]:
@@ -82,7 +83,7 @@ def _released(ops: Operations, x: Factor) -> Factor:
     flags = xp.astype(decayed, x.rest.dtype)
     ones = xp.ones_like(flags) if x.ones is None else x.ones
     released = flags * ones
-    return Factor(ones - released, x.rest + ops.identity(x.rest) * released[..., None])
+    return Factor(ones - released, ops.plus_diagonal(x.rest, released))
 
 
 def _joined(ops: Operations, parts: list[Factor], join: Callable[[list[Array]], Array]) -> Factor:
@@ -93,19 +94,10 @@ def _joined(ops: Operations, parts: list[Factor], join: Callable[[list[Array]], 
     return Factor(join(ones), rest)
 
 
-def _pairs(ops: Operations, x: Factor) -> Factor:
-    """The product of each two steps, without any odd one at the end."""
-    even = x.rest.shape[0] // 2 * 2
-    return _released(ops, _compose(ops, x.part(slice(1, even, 2)), x.part(slice(0, even, 2))))
-
-
-def _levels(ops: Operations, x: Factor) -> list[Factor]:
-    levels = [x]
-    while (count := x.rest.shape[0]) > 1:
-        odd = [x.part(slice(count - 1, count))] * (count % 2)
-        x = _joined(ops, [_pairs(ops, x), *odd], ops.xp.concat) if odd else _pairs(ops, x)
-        levels.append(x)
-    return levels
+def _halves(ops: Operations, x: Factor) -> list[Factor]:
+    """The later and the earlier of each two steps, without any odd one at the end."""
+    parts = (x.part(slice(k, x.rest.shape[0] // 2 * 2, 2)) for k in (1, 0))
+    return [Factor(ones, ops.arrange_steps(rest)) for ones, rest in parts]
 
 
 def partial_products(ops: Operations, x: Factor) -> Factor:
@@ -114,7 +106,7 @@ def partial_products(ops: Operations, x: Factor) -> Factor:
     if count < 2:
         return x
     half = count // 2
-    odd = partial_products(ops, _pairs(ops, x))
+    odd = partial_products(ops, _released(ops, _compose(ops, *_halves(ops, x))))
     even = x.part(slice(0, 1))
     if count > 2:
         later, earlier = x.part(slice(2, count, 2)), odd.part(slice(0, (count - 1) // 2))
@@ -133,20 +125,25 @@ def partial_products(ops: Operations, x: Factor) -> Factor:
 
 def _total(ops: Operations, ones: Array | None, rest: Array) -> tuple[Array, Any]:
     """The whole product, and the map from its gradient to that of each step."""
-    xp, levels = ops.xp, _levels(ops, Factor(ones, ops.arrange_steps(rest)))
+    x, levels = Factor(ones, rest), []
+    while (count := x.rest.shape[0]) > 1:
+        levels.append((count, halves := _halves(ops, x)))
+        pairs = _released(ops, _compose(ops, *halves))
+        odd = x.part(slice(count - 1, count))
+        x = _joined(ops, [pairs, odd], ops.xp.concat) if count % 2 else pairs
 
     def pull_back(gradient: Array) -> Array:
         gradient = gradient[None, ...]
-        for level in levels[-2::-1]:
-            adjoint, half = ops.adjoint(level.whole(ops)), level.rest.shape[0] // 2
-            earlier, later = (adjoint[k : 2 * half : 2, ...] for k in (0, 1))
-            above, gradient = gradient, xp.empty_like(adjoint)
-            gradient[0 : 2 * half : 2, ...] = ops.matmul(later, above[:half, ...])
-            gradient[1 : 2 * half : 2, ...] = ops.matmul(above[:half, ...], earlier)
-            gradient[2 * half :, ...] = above[half:, ...]
+        for count, halves in reversed(levels):
+            later, earlier = (ops.adjoint(half.whole(ops)) for half in halves)
+            above, even = ops.arrange_steps(gradient[: count // 2, ...]), count // 2 * 2
+            below = np.empty_like(above, shape=(count, *above.shape[1:]))
+            below[0:even:2, ...] = ops.matmul(later, above)
+            below[1:even:2, ...] = ops.matmul(above, earlier)
+            below[even:, ...], gradient = gradient[count // 2 :, ...], below
         return gradient
 
-    return levels[-1].whole(ops)[0, ...], pull_back
+    return x.whole(ops)[0, ...], pull_back
 
 
 def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bool) -> Array:
@@ -154,5 +151,5 @@ def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bo
     (ones, rest), _ = factors(backend, request, a)
     if cumulative:
         ops = backend.ops_for(rest)
-        return partial_products(ops, Factor(ones, ops.arrange_steps(rest))).whole(ops)
+        return partial_products(ops, Factor(ones, rest)).whole(ops)
     return backend.with_pull_back(_total, ones, rest)

@@ -86,8 +86,7 @@ def _products_if_safe(flow: Flow, exponents: Array, factors: Factor) -> Factor |
     ops, xp, entries = flow.ops, flow.ops.xp, math.prod(exponents.shape[1:])
     if not entries or (entries > _SMALL_STEP and not flow.backend.is_on_device(exponents)):
         return None
-    fastest = flow.backend.ops_for(factors.rest)
-    products = partial_products(fastest, factors._replace(rest=fastest.arrange_steps(factors.rest)))
+    products = partial_products(flow.backend.ops_for(factors.rest), factors)
     # With no entry large, and by Liouville no determinant small, no run of steps is out of range.
     limit = ops.precision(exponents).max_exponent / 8
     traces = xp.sum(ops.diagonal(ops.constant(exponents)), axis=-1)

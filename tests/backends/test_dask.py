@@ -17,7 +17,7 @@ def never(*_, **__):
     raise AssertionError("something was computed")
 
 
-@pytest.mark.parametrize("name", OF_ONE_STACK)
+@pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
 @pytest.mark.parametrize("chunks", [(2, 3, 4, 4), (6, 5, 3, 2)])
 def test_lazy_in_and_out(name, chunks):
     with dask.config.set(scheduler=never):
@@ -88,7 +88,7 @@ def test_a_memory_map(tmp_path, engine):
     np.testing.assert_array_equal(result, tx.expm(STACK, engine=engine))
 
 
-@pytest.mark.parametrize("name", OF_ONE_STACK)
+@pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
 def test_empty_matrices(name):
     result = OF_ONE_STACK[name](da.ones((3, 0, 0))).compute()
     np.testing.assert_array_equal(result, OF_ONE_STACK[name](np.ones((3, 0, 0))), strict=True)

@@ -45,7 +45,7 @@ def test_a_state_that_dies_away_keeps_its_digits(library, step):
 
 
 @pytest.mark.parametrize("cumulative", [False, True])
-@pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (9, "float64")])
+@pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (33, "float64")])
 def test_gradients_through_dissipative_steps(cumulative, n, dtype):
     a = gaussian((5, n, n), 0.8, dtype)
     a[2, 0, 0] = -900

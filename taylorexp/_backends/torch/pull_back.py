@@ -12,7 +12,7 @@ from .autograd import is_ordinary
 from .operations import RECORDED
 
 # Past this size the products outweigh the overhead, and are better left to PyTorch's threads.
-_SMALL = 8
+_SMALL = 32
 
 
 class _OnArrays(torch.autograd.Function):

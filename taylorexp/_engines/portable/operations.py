@@ -175,6 +175,10 @@ class Operations:
         across = values if isinstance(values, float) else values[..., None]
         return self.xp.where(self.identity(x) == 1, x + across, x)
 
+    def plus_diagonal(self, x: Array, values: Array | float) -> Array:
+        """The same as a new array, with any number of axes."""
+        return Operations.add_diagonal(self, x, values)
+
     def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
         return x + y if weight == 1 else x + weight * y
 

@@ -17,19 +17,21 @@ from .loader import kernel_for
 # In vector operations: what a thread takes at a time, and what pays for waking another.
 _CHUNK_COST = 2**16
 _THREAD_COST = 2**19
-_KEPT_WORKSPACE_BYTES = 2**22
+# A training loop takes turns between the value's and the derivative's.
+_KEPT_WORKSPACES, _KEPT_WORKSPACE_BYTES = 3, 2**22
 _POLLS = 2000
 _DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
 
 
 class _Workspace(NamedTuple):
-    plan: Plan | None = None
-    address: int = 0
-    memory: np.ndarray | None = None
+    address: int
+    memory: np.ndarray
+    plan: Plan  # kept, so that no other plan can take its address
 
 
 class _ThisThread(threading.local):
-    workspace = _Workspace()
+    def __init__(self) -> None:
+        self.workspaces: dict[int, _Workspace] = {}
 
 
 _local = _ThisThread()
@@ -79,16 +81,16 @@ class CpuLaunch(Launch):
         return False
 
     def _work(self, job: array[int]) -> int:
-        plan, address, _memory = _local.workspace
-        if plan is not self._plan:
-            _, address, _memory = _new_workspace(self._plan)
-        return self._run(job.buffer_info()[0], address)
+        workspace = _local.workspaces.get(self._plan.address) or _new_workspace(self._plan)
+        return self._run(job.buffer_info()[0], workspace.address)
 
 
 def _new_workspace(plan: Plan) -> _Workspace:
     """This thread's own. It starts as zeros, and the kernel counts on some staying so."""
     memory = np.zeros(plan.workspace_bytes + 64, np.uint8)
-    workspace = _Workspace(plan, -(-memory.ctypes.data // 64) * 64, memory)
+    workspace, kept = _Workspace(-(-memory.ctypes.data // 64) * 64, memory, plan), _local.workspaces
     if plan.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
-        _local.workspace = workspace
+        if len(kept) == _KEPT_WORKSPACES:
+            del kept[next(iter(kept))]
+        kept[plan.address] = workspace
     return workspace

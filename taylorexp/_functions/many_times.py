@@ -77,8 +77,8 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
 
     at = backend.from_numbers(anchors * unit, t)
     (starts,), overflowed = backend.compute(EXPONENTIAL, request, at[:, None, None, None] * stack)
-    order, pieces = np.argsort(which, kind="stable"), []
-    weights, ends = xp.take(weights, xp.asarray(order), axis=0), np.cumsum(counts).tolist()
+    order, pieces = xp.asarray(np.argsort(which, kind="stable"), device=ops.device(a)), []
+    weights, ends = xp.take(weights, order, axis=0), np.cumsum(counts).tolist()
     for anchor, start, first, last in zip(
         anchors, ops.unstack(starts), [0, *ends], ends, strict=False
     ):
@@ -88,7 +88,7 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
         else:
             steps = xp.tensordot(own, powers, axes=1)
             pieces.append(start @ steps if anchor else steps)
-    result = xp.reshape(ops.unsort(pieces, xp.asarray(order)), (len(times), *a.shape))
+    result = xp.reshape(ops.unsort(pieces, order), (len(times), *a.shape))
     return Outcome([result], overflowed or ops.overflowed(result, None))
 
 

@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engines import rules
 from .._engines.backend import Backend
+from .._engines.fused.machine import Variant
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Request, UnreadableError
+from .._engines.request import WORKING_KINDS, Array, Request, UnreadableError
 from .exponential import EXPONENTIAL
+
+# So many steps repay the compilation of a kernel for their size.
+_LONG = 32
 
 
 class Factor(NamedTuple):
@@ -123,8 +128,12 @@ def partial_products(ops: Operations, x: Factor) -> Factor:
     return _joined(ops, [even, odd], interleave)
 
 
-def _total(ops: Operations, ones: Array | None, rest: Array) -> tuple[Array, Any]:
+def _total(fused: bool, ops: Operations, ones: Array | None, rest: Array) -> tuple[Array, Any]:
     """The whole product, and the map from its gradient to that of each step."""
+    if fused and type(rest) is np.ndarray and rest.shape[-1] <= 4 and rest.shape[0] >= _LONG:
+        from .._engines.fused.cpu.launch import tree_product
+
+        return tree_product(Variant(EXPONENTIAL, *WORKING_KINDS[rest.dtype.name], 1), ones, rest)
     x, levels = Factor(ones, rest), []
     while (count := x.rest.shape[0]) > 1:
         levels.append((count, halves := _halves(ops, x)))
@@ -152,4 +161,6 @@ def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bo
     if cumulative:
         ops = backend.ops_for(rest)
         return partial_products(ops, Factor(ones, rest)).whole(ops)
-    return backend.with_pull_back(_total, ones, rest)
+    return backend.with_pull_back(
+        partial(_total, backend.has_kernel(EXPONENTIAL, request, a)), ones, rest
+    )

@@ -45,3 +45,15 @@ def test_jax_differentiates_the_derivative_at_a_zero_direction():
 def test_an_integrator_under_jax_jit_says_why_it_cannot_run():
     with pytest.raises(TypeError, match="an integrator reads"):
         jax.jit(lambda a: tx.integrate.magnus(lambda t: a, a, [0, 1]))(jax.numpy.eye(2))
+
+
+def test_the_whole_jobs_under_jit():
+    a, q = gaussian((3, 3), 2, "float32"), np.eye(3, dtype="float32")
+
+    def jobs(xp, a):
+        product = tx.expm_product(xp.stack([a, a.T, a]), max_norm=4)
+        noise = tx.discretize(a, [0.5, 2.0], q=xp.asarray(q), max_norm=4).q
+        return product, noise, tx.expm(a, t=[0.5, -2.0], max_norm=4)
+
+    for got, expected in zip(jax.jit(lambda a: jobs(jax.numpy, a))(a), jobs(np, a), strict=True):
+        assert error(np.asarray(got), expected) < 2e-6

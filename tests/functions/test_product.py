@@ -16,7 +16,7 @@ def exact_partial_products(a):
     return np.stack([*accumulate(map(reference.exp, a), lambda total, step: step @ total)])
 
 
-@pytest.mark.parametrize("steps", [1, 2, 3, 6, 7, 77])
+@pytest.mark.parametrize("steps", [1, 2, 3, 7, 32, 77])
 @pytest.mark.parametrize(("n", "dtype"), [(2, "complex128"), (5, "float32")])
 def test_the_whole_and_every_partial_product(library, steps, n, dtype):
     a = gaussian((steps, 2, n, n), 0.7, dtype)
@@ -59,6 +59,18 @@ def test_gradients_through_dissipative_steps(cumulative, n, dtype):
     (gradient,) = torch.autograd.grad(product(*tensors).abs().sum(), tensors)
     transformed = torch.func.grad(lambda x: product(x).abs().sum())(torch.tensor(a))
     torch.testing.assert_close(transformed, gradient)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(1, "float64"), (2, "complex128"), (3, "float32")])
+def test_the_gradient_of_many_tiny_steps(engine, n, dtype):
+    a, upstream = gaussian((45, 2, n, n), 0.3, dtype), gaussian((2, n, n), 1, dtype, seed=1)
+    a[20, :, 0, 0] = -9
+    x = torch.tensor(a, requires_grad=True)
+    tx.expm_product(x, engine=engine).backward(torch.tensor(upstream))
+    for k in 1, 20, 43:
+        before, after = (exact_partial_products(y)[-1].conj().T for y in (a[:k, 1], a[k + 1 :, 1]))
+        expected = reference.frechet(a[k, 1].conj().T, after @ upstream[1] @ before)
+        assert error(x.grad[k, 1].numpy(), expected) < 100 * roundoff(dtype)
 
 
 def test_the_gradient_takes_one_derivative_for_each_step(products):

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import struct
 import threading
 from array import array
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...threads import share
 from ..launch import HostMemory, Launch, Task
+from ..machine import Variant
 from .layout import JOB, Design, Plan, plan_for, unrolls, use_lanes
 from .loader import kernel_for
 
@@ -47,7 +49,8 @@ class CpuLaunch(Launch):
         design = design if unrolled else Design(variant)
         self._run, size, _ = kernel_for(design)
         entry = variant.parts * variant.precision.itemsize
-        self._needed_strides = [n * n * entry, n * entry, entry] if unrolled else None
+        # The stride of an axis of length one may be anything.
+        self._needed_strides = [n * n * entry, n * entry, entry][: 3 if n > 1 else 1] * unrolled
 
         lanes = use_lanes(n, count, size // variant.precision.itemsize)
         self._plan = plan = plan_for(ladder, variant, size, n, lanes)
@@ -59,7 +62,7 @@ class CpuLaunch(Launch):
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
     def start(self, operands: list[int]) -> bool:
-        if self._needed_strides and operands[1:4] != self._needed_strides:
+        if (needed := self._needed_strides) and operands[1 : 1 + len(needed)] != needed:
             return CpuLaunch(self._task, self._memory, may_unroll=False).start(operands)
         job = self._job[:]
         job.fromlist(operands)
@@ -94,3 +97,31 @@ def _new_workspace(plan: Plan) -> _Workspace:
             del kept[next(iter(kept))]
         kept[plan.address] = workspace
     return workspace
+
+
+def tree_product(variant: Variant, ones: Any, rest: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Of two steps or more, each diag(ones) + rest. Also the map that pulls its gradient back."""
+    steps, *batch, n, _ = rest.shape
+    run, trees = kernel_for(Design(variant, n, is_tree=True)).run, math.prod(batch)
+    # From left to right, the leaves of a heap begin at a power of two and wrap round.
+    leaves = steps + (np.arange(steps) + (1 << (steps - 1).bit_length())) % steps
+    rests = np.empty((trees, 2 * steps, n, n), rest.dtype)
+    all_ones = np.ones((trees, 2 * steps, n), rest.real.dtype)
+    rests[:, leaves] = rest.reshape(steps, trees, n, n).swapaxes(0, 1)
+    if ones is not None:
+        all_ones[:, leaves] = ones.real.reshape(steps, trees, n).swapaxes(0, 1)
+
+    def launch(backward: bool, gradients: np.ndarray) -> None:
+        addresses = (x.ctypes.data for x in (rests, all_ones, gradients))
+        job = array("q", [trees, steps, backward, *addresses])
+        run(job.buffer_info()[0], 0)
+
+    def pull_back(gradient: np.ndarray) -> np.ndarray:
+        gradients = np.empty_like(rests)
+        gradients[:, 1] = gradient.reshape(trees, n, n)
+        launch(True, gradients)
+        return gradients.take(leaves, axis=1).swapaxes(0, 1).reshape(rest.shape)
+
+    launch(False, rests)
+    whole = rests[:, 1] + all_ones[:, 1, None] * np.eye(n, dtype=all_ones.dtype)
+    return whole.reshape(*batch, n, n), pull_back

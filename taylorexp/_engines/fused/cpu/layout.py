@@ -21,6 +21,7 @@ from ..machine import Settings, Variant, ladder_settings
 # The words of a job, before its operands. `next` is the first matrix that no thread has taken,
 # and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
+TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -40,6 +41,7 @@ class Design(NamedTuple):
 
     variant: Variant
     n: int = 0
+    is_tree: bool = False  # of an ordered product, in place of the variant's function
 
     def vectors(self) -> int:
         """How many go side by side. Few numbers would wait on each other, and on each branch."""

@@ -65,9 +65,11 @@ def load(design: Design, vector_bytes: int | None = None) -> Kernel:
     vector_bytes = vector_bytes or target.vector_bytes * design.vectors()
 
     def write() -> str:
-        from .compiler import write_module
+        from . import compiler, tree
 
-        return write_module(design, target.triple, vector_bytes)
+        if design.is_tree:
+            return tree.write_module(design, target.triple)
+        return compiler.write_module(design, target.triple, vector_bytes)
 
     # A zip or a frozen program has no source to tell releases apart, so the code itself must.
     package = Path(__file__).parents[3]

@@ -22,6 +22,7 @@ from tests.functions.test_action import (
     test_many_times_in_any_order,
 )
 from tests.functions.test_condition import test_condition_number_of_small_matrices
+from tests.functions.test_discretization import test_steps_of_any_length_and_sign
 from tests.functions.test_exponential import (
     test_dense_matrix_whose_square_is_zero,
     test_every_rung_of_every_method,
@@ -32,8 +33,7 @@ from tests.functions.test_exponential import (
     test_tol_bounds_the_backward_error,
     test_triangular_input_gives_an_exactly_triangular_result,
 )
-from tests.functions.test_discretization import test_steps_of_any_length_and_sign
-from tests.functions.test_product import test_the_whole_and_every_partial_product
 from tests.functions.test_phi import test_phi_on_singular_tiny_and_stiff_matrices
+from tests.functions.test_product import test_the_whole_and_every_partial_product
 from tests.functions.test_trigonometric import test_cosine_and_sine
 from tests.test_integrate import test_every_library_on_a_stack

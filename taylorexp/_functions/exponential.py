@@ -80,7 +80,8 @@ def _body(m: Machine) -> tuple[Jet, list[Symbol]]:
 
     real_mean = parts_of(mean, 1)[0]
     fades = rules.may_fade(tamed.least_size, tamed.norm, real_mean, m.variant.precision)
-    lift = m.lift(fades, [*jet, *square])
+    # A huge matrix is likelier to overflow, and would then be done twice.
+    lift = m.lift(fades & (first <= 0.0), [*jet, *square])
     result = m.evaluate(norm)
     with m.when(square_is_zero):
         for cell in steps.cells(m):

@@ -52,7 +52,8 @@ def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
         return reduce(lambda total, step: step @ total, torch.linalg.matrix_exp(steps).unbind())
 
     ours, theirs = (
-        partial(_with_backward, f, torch.tensor(a), torch.tensor(g[0])) for f in (expm_product, loop)
+        partial(_with_backward, f, torch.tensor(a), torch.tensor(g[0]))
+        for f in (expm_product, loop)
     )
     truth = reduce(lambda total, step: series(step, total), a, np.eye(n))
     return ours, "`matrix_exp` and a loop", theirs, _checker(truth)
@@ -63,7 +64,10 @@ def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
     a, ends = rng.standard_normal((n, n)), np.linspace(0, 1, count + 1)
     ours, theirs = (
         partial(integrate.magnus, f, np.eye(n), ends, vectorized=vectorized)
-        for f, vectorized in ((lambda t: 2 * t[:, None, None] * a, True), (lambda t: 2 * t * a, False))
+        for f, vectorized in (
+            (lambda t: 2 * t[:, None, None] * a, True),
+            (lambda t: 2 * t * a, False),
+        )
     )
     return ours, "`vectorized=False`", theirs, _checker(series(a, np.eye(n)), -1)
 

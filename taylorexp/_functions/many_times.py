@@ -50,9 +50,9 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
     if not (2.0**-60 < norm * farthest < 2.0**20 and 2.0**-60 < norm < 2.0**60):
         return None
 
-    # A power of two, so that the anchors and the fractions of a step are exact.
+    # With anchors it is a power of two, so that they and the fractions of a step are exact.
     reach = _POSITIVE_STEP if shift is not None else _STEP / (1.5 if times.imag.any() else 1)
-    unit = 2.0 ** min(math.floor(math.log2(reach / norm)), math.floor(math.log2(farthest)) + 1)
+    unit = min(2.0 ** math.floor(math.log2(reach / norm)), 1.01 * farthest)
     grid = np.trunc(times.real / unit)
     grid = grid + 1j * np.trunc(times.imag / unit) if times.imag.any() else grid
     anchors, which, counts = np.unique(grid, return_inverse=True, return_counts=True)

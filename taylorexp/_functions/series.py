@@ -18,7 +18,7 @@ def terms(
     for k in range(1, most + 1):
         if stops:
             size = xp.abs(ops.constant(term))
-            if xp.all(size <= floor):
+            if not (ops.may_hold if ops.on_host else xp.any)(size > floor):
                 return
             floor = floor + size * roundoff
         term = following(term, k)

@@ -239,7 +239,7 @@ class Flow:
             x = xp.reshape(x, (x.shape[0], *[1] * (state.ndim + 1 - x.ndim), *x.shape[1:]))
             return xp.broadcast_to(self.backend.cast(x, state.dtype), (x.shape[0], *state.shape))
 
-        path = self.backend.contiguous(xp.concat([*map(like_the_last, self._path)]))
+        path = xp.concat([*map(like_the_last, self._path)])
         overflowed = self._overflowed or self.ops.overflowed(path, self.ops.xp.isinf(path))
         path = path[..., 0] if self._x0.ndim == 1 else path
         return Operands(self.backend, [path], self._dtype).deliver([path], overflowed)[0]

@@ -70,7 +70,8 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
     powers = _powers(ops, shifted * unit, degree)
     fractions = t / unit - backend.from_numbers(grid, t) if anchors.any() else t / unit
     weights = series.powers(ops, fractions, powers.shape[0])
-    weights = (weights if shift is None else weights * xp.exp((shift * unit) * fractions)).mT
+    weights = weights if shift is None else weights * xp.exp((shift * unit) * fractions)
+    weights = xp.matrix_transpose(weights)
     if not anchors.any():
         result = xp.tensordot(weights, powers, axes=1)
         return Outcome([xp.reshape(result, (len(times), *a.shape))])

@@ -177,3 +177,15 @@ def test_a_nonlinear_integrator_reads_once_for_each_exponential(reads):
     a = libraries.load("strict-device1").array(gaussian((3, 3), 2))
     tx.integrate.munthe_kaas(lambda t, x: a, a, range(6))
     assert len(reads) == 5 * 4
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_an_ordered_products_launches_grow_with_the_logarithm(cumulative):
+    def launches(steps):
+        with Work() as work:
+            a = torch.empty(steps, 3, 3, device="meta")
+            tx.expm_product(a, cumulative=cumulative, max_norm=2)
+        return work.calls.total()
+
+    counts = [launches(2**k) for k in (4, 8, 12)]
+    assert 0 < counts[2] - counts[1] == counts[1] - counts[0]

@@ -84,20 +84,6 @@ def test_the_gradient_takes_one_derivative_for_each_step(products):
     assert sum(products) == expected
 
 
-@pytest.mark.parametrize("cumulative", [False, True])
-def test_on_a_device_the_launches_grow_with_the_logarithm(cumulative):
-    from tests.engines.test_portable import Work
-
-    def launches(steps):
-        with Work() as work:
-            a = torch.empty(steps, 3, 3, device="meta")
-            tx.expm_product(a, cumulative=cumulative, max_norm=2)
-        return work.calls.total()
-
-    counts = [launches(2**k) for k in (4, 8, 12)]
-    assert 0 < counts[2] - counts[1] == counts[1] - counts[0]
-
-
 def test_no_steps_bad_steps_and_overflow(portable):
     assert (portable.run(tx.expm_product, np.zeros((0, 3, 2, 2))) == np.eye(2)).all()
     assert portable.run(tx.expm_product, np.zeros((0, 2, 2)), cumulative=True).shape == (0, 2, 2)

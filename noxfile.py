@@ -81,7 +81,7 @@ def figures(session):
     install(session, "cpu-torch", "figures")
     for script in "accuracy", "paper", "speed":
         session.run("python", "-m", f"docs.figures.{script}")
-    for example in "driven_qutrit", "kalman_filter", "two_qubit_gate":
+    for example in "double_slit", "driven_qutrit", "kalman_filter", "two_qubit_gate":
         session.run("python", f"docs/examples/{example}.py", f"docs/figures/{example}.png")
 
 

@@ -165,3 +165,16 @@ def test_tf32_does_not_lower_the_accuracy(cupy_arrays, stand_in):
         print(reference.error(result.get(), reference.exp(a)))
     """
     assert float(run_python(code, CUPY_TF32=1).split()[-1]) < 3e-6
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_sparse_formats_on_the_last_device(cupy_arrays, layout):
+    import cupyx.scipy.sparse
+    import scipy.sparse
+
+    with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1):
+        rotation = scipy.sparse.csr_array([[0.0, -1.0], [1.0, 0.0]]).asformat(layout)
+        a, b = getattr(cupyx.scipy.sparse, f"{layout}_matrix")(rotation), cupy.array([1.0, 0.0])
+    result = tx.expm_multiply(a, b, t=30)
+    assert result.device == b.device
+    np.testing.assert_allclose(result.get(), [np.cos(30), np.sin(30)], rtol=1e-13)

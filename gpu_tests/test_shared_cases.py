@@ -35,5 +35,15 @@ from tests.functions.test_exponential import (
 )
 from tests.functions.test_phi import test_phi_on_singular_tiny_and_stiff_matrices
 from tests.functions.test_product import test_the_whole_and_every_partial_product
+from tests.functions.test_sparse import (
+    terms,
+    test_a_spectrum_that_has_decayed_far_below_its_bounds,
+    test_an_operator_sees_the_shape_of_b_and_keeps_its_buffers,
+    test_every_kind_at_times_in_any_order_and_direction,
+    test_input_that_is_not_finite_or_over_the_bound,
+    test_long_times_take_the_series_of_their_kind,
+    test_spectra_of_no_width_and_results_of_zero,
+    test_the_tail_of_a_poisson_process_keeps_its_digits,
+)
 from tests.functions.test_trigonometric import test_cosine_and_sine
 from tests.test_integrate import test_every_library_on_a_stack

@@ -12,6 +12,7 @@ import torch
 import taylorexp as tx
 from docs.examples import (
     decay_series,
+    double_slit,
     driven_qutrit,
     kalman_filter,
     markov_chain,
@@ -71,6 +72,18 @@ def test_the_designed_pulse_makes_the_gate():
 def test_the_kalman_filters_errors_are_as_large_as_it_says():
     errors = kalman_filter.main(count=4000)
     assert abs(errors.std() - 1) < 0.06
+
+
+def test_the_double_slit_keeps_its_probability_and_has_youngs_fringes():
+    densities = double_slit.main()
+    np.testing.assert_allclose(densities.sum((1, 2)), 1, rtol=1e-12)
+    x, y = double_slit.X - double_slit.WALL, double_slit.Y
+    # The difference of the two paths, in wavelengths.
+    lag = np.abs(y) / np.hypot(x, y) * double_slit.SLITS_APART / double_slit.WAVELENGTH
+    centre, dark, bright = (
+        densities[-1][(x > 60) & (abs(lag - k) < 0.05)].mean() for k in (0, 0.5, 1)
+    )
+    assert centre > bright > 10 * dark
 
 
 def run_doctest(test):

@@ -20,6 +20,7 @@ ON_THE_STAND_IN = {
         "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "
         "or (condition_number_of_small and float32) or (cosine and gaussian-float32) "
         "or (many_times and t0-float32) or (every_library and float32) "
+        "or (long_times and heat and fused) or (spectrum and fused) "
         "or (every_size and (float32-33 or float64-5 or complex64-9 or complex128-3]))",
         240,
     ),

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from numpy import ndarray
+
+from .._backends import is_operator, sparse_sample
 from .._engines.request import Array
 from .._functions.action import action
 from .entry import entry
@@ -22,20 +25,27 @@ def expm_multiply(
     max_norm: float | None = None,
     engine: Engine = "auto",
 ) -> Array:
-    """exp(tA) B, by the series on B where that is cheaper than forming the exponential.
+    """exp(tA) B, for dense stacks, a sparse matrix or an operator.
 
     >>> tx.expm_multiply([[0.0, 1.0], [0.0, 0.0]], [0.0, 1.0], t=[2.0, -1.0])
     array([[ 2.,  1.],
            [-1.,  1.]])
 
     Args:
-        a: Square matrices, of shape ``(..., n, n)``.
-        b: As in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)`` that broadcast.
+        a: Square matrices, of shape ``(..., n, n)``; one sparse matrix of SciPy, CuPy or PyTorch;
+            or an operator, which is anything else with ``shape``, ``dtype`` and ``@``.
+        b: Dense, and as in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
         t: One time, or a 1-D array of them in any order, which adds a leading axis to the result.
             Real or complex. Python numbers take the precision of ``a`` and ``b``.
-        max_norm: As for `expm`, a bound on the 1-norm of every tA. The exponential is then formed.
-        engine: As for `expm`, where the exponential is formed.
+        max_norm: As for `expm`, a bound on the 1-norm of every tA. An operator needs it. For dense
+            input the exponential is then formed.
+        engine: As for `expm`. Kernels serve where the exponential is formed, and for a sparse
+            matrix with one vector on the CPU.
     """
+    if type(a) is not ndarray and (sparse_sample(a) is not None or is_operator(a)):
+        from .sparse import multiply
+
+        return multiply(a, b, t, make_request(None, "auto", max_norm, engine))
     operands = prepare_with_numbers(a, b, numbers=t)
     request = operands.widen(make_request(None, "auto", max_norm, engine))
     backend, (a, b, t), _ = operands

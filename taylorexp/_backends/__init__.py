@@ -12,6 +12,7 @@ import numpy as np
 from .._engines.backend import Backend
 from .._engines.portable.host import HostOperations
 from .._engines.portable.operations import Operations
+from .._engines.request import Array, not_dense
 from .numpy import NUMPY
 
 
@@ -33,9 +34,7 @@ def backend_of(x: Any) -> Backend:
         return torch_backend.TORCH
     if hasattr(x, "toarray") or hasattr(x, "todense"):
         conversion = "toarray" if hasattr(x, "toarray") else "todense"
-        raise TypeError(
-            f"sparse input ({type(x).__name__}) must be made dense with .{conversion}()"
-        )
+        raise not_dense(f"sparse input ({type(x).__name__})", conversion)
     if isinstance(x, np.ndarray | np.generic) or not compat.is_array_api_obj(x):
         return NUMPY
     if compat.is_dask_array(x):
@@ -50,6 +49,26 @@ def backend_of(x: Any) -> Backend:
         return JAX
     # The standard cannot say where a device is, so only this name is taken for the host.
     return _standard(compat.array_namespace(x), "cpu" in str(compat.device(x)).lower())
+
+
+def sparse_sample(a: Any) -> Array | None:
+    """For a sparse matrix, an empty dense one of its library, device and dtype."""
+    if (torch := sys.modules.get("torch")) is not None and isinstance(a, torch.Tensor):
+        is_sparse = str(a.layout).startswith("torch.sparse")
+        return torch.empty((0, 0), dtype=a.dtype, device=a.device) if is_sparse else None
+    if (scipy := sys.modules.get("scipy.sparse")) is not None and scipy.issparse(a):
+        return np.empty((0, 0), a.dtype)
+    if (cupyx := sys.modules.get("cupyx.scipy.sparse")) is not None and cupyx.issparse(a):
+        return a.data.ravel()[:0].reshape(0, 0)
+    return None
+
+
+def is_operator(a: Any) -> bool:
+    """Whether `a` multiplies, and is no dense array."""
+    if not all(hasattr(a, name) for name in ("shape", "dtype", "__matmul__")):
+        return False
+    is_array = any(hasattr(a, x) for x in ("__array__", "__array_interface__", "__dlpack__"))
+    return not is_array or hasattr(a, "todense") or hasattr(a, "toarray")
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, lru_cache, partial
@@ -13,10 +14,12 @@ import numpy as np
 
 from .._engines.backend import Backend
 from .._engines.fused.launch import DeviceMemory
+from .._engines.linear_maps import LinearMap
 from .._engines.portable.operations import Operations
 from .._engines.request import Array
 from .._schemes.table import Row, terms
 from .held_setting import HeldSetting, Undo
+from .scipy_sparse import CompressedRows
 
 # CuPy has no public switch for what CUPY_TF32 turns on. Without these names, this import fails.
 _get_compute_type, _set_compute_type = cupy._core.get_compute_type, cupy._core.set_compute_type
@@ -43,6 +46,9 @@ class CuPyBackend(Backend):
 
     def real_dtype(self, dtype: Any) -> Any:
         return np.finfo(dtype).dtype
+
+    def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
+        return CompressedRows(self.ops, sys.modules["cupyx.scipy.sparse"].csr_matrix, a, dtype)
 
 
 class CuPyOperations(Operations):

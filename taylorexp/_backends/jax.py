@@ -57,6 +57,12 @@ class JaxOperations(Operations):
         result: State = jax.lax.fori_loop(0, times, step, state)
         return result
 
+    def assign(self, x: Array, index: tuple[Any, ...], values: Array) -> Array:
+        return x.at[index].set(values)
+
+    def increase(self, x: Array, index: tuple[Any, ...], values: Array) -> Array:
+        return x.at[index].add(values)
+
     largest_singular_value = HostOperations.largest_singular_value
 
     def power_of_two(self, exponent: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._engines.backend import Backend
 from .._engines.fused.launch import HostMemory
+from .._engines.linear_maps import LinearMap
 from .._engines.portable.host import HostOperations
 from .._engines.portable.in_place import InPlaceOperations
 from .._engines.request import WORKING_KINDS, Array
@@ -71,6 +72,11 @@ class NumPyBackend(Backend):
             # Broadcasting is slow along axes as short as a small matrix's.
             return np.einsum("i,j->ij", t.ravel(), a.ravel()).reshape(t.shape + a.shape)
 
+    def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
+        from .scipy_sparse import CompressedRows
+
+        return CompressedRows(self.ops, sys.modules["scipy.sparse"].csr_array, a, dtype)
+
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return self.ops.overflowed(rounded, np.isfinite(x))
 
@@ -88,6 +94,9 @@ class NumPyMemory(HostMemory):
     def allocate(self, like: Array) -> tuple[Array, int]:
         out = np.empty(like.shape, like.dtype)
         return out, addressof(_view(out))
+
+    def address(self, contiguous: Array) -> int:
+        return contiguous.ctypes.data
 
 
 class NumPyOperations(InPlaceOperations, HostOperations):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .choice import kernel_for, run
 from .fused.launch import Memory
+from .linear_maps import LinearMap, Operator
 from .portable.operations import Operations
 from .request import Array, Function, Outcome, Request
 
@@ -65,6 +66,18 @@ class Backend:
         The map is for NumPy's arrays. A library may differentiate the work itself instead.
         """
         return work(self.ops_for(x), fixed, x)[0]
+
+    def with_gradients(self, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
+        """`value(*arrays)`, whose gradients are `gradients(result, upstream, wanted, *arrays)`."""
+        return value(*arrays)
+
+    def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
+        """Of one of the library's own, with its values in this dtype."""
+        raise NotImplementedError
+
+    def operator(self, like: Array, *description: Any) -> LinearMap:
+        """An `Operator` for arrays like this one."""
+        return Operator(self.ops, *description)
 
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return False

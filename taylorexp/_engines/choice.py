@@ -6,10 +6,11 @@ import math
 import os
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 from .fused.launch import HostMemory, Launch, Memory, Task
 from .fused.machine import Variant
+from .linear_maps import LinearMap, SparseMatrix
 from .portable import driver
 from .portable.operations import Operations
 from .request import (
@@ -23,6 +24,7 @@ from .request import (
     Outcome,
     Request,
 )
+from .summation import Summation
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
@@ -73,10 +75,7 @@ def _choose(
 ) -> Launch | None:
     if function.body is None:
         return None
-    engine = (default or "auto") if request.engine == "auto" else request.engine
-    if engine not in ENGINES:
-        raise ValueError(f"{_VARIABLE} must be one of {ENGINES}, got {engine!r}")
-    count, n = math.prod(shape[:-2]), shape[-1]
+    engine, count, n = _engine(request, default), math.prod(shape[:-2]), shape[-1]
     if engine == "portable" or count * n == 0:
         return None
     variant = Variant(function, *WORKING_KINDS[str(dtype).rpartition(".")[2]], jet)
@@ -89,3 +88,28 @@ def _choose(
     except NoKernelError as error:
         _report(error, memory)
         return None
+
+
+def _engine(request: Request, default: str | None) -> str:
+    engine = (default or "auto") if request.engine == "auto" else request.engine
+    if engine not in ENGINES:
+        raise ValueError(f"{_VARIABLE} must be one of {ENGINES}, got {engine!r}")
+    return engine
+
+
+def summation(
+    request: Request, memory: Memory, a: LinearMap, centre: complex, v: Array, weight: complex
+) -> Summation:
+    """By a kernel for one vector and a sparse matrix on the host."""
+    engine = _engine(request, os.environ.get(_VARIABLE))
+    is_served = isinstance(a, SparseMatrix) and v.shape[1] == 1 and engine != "portable"
+    if is_served and isinstance(memory, HostMemory):
+        from .fused.cpu.summation import FusedSummation
+
+        try:
+            return FusedSummation(memory, cast(SparseMatrix, a), centre, v, weight)
+        except NoKernelError as error:
+            if engine == "fused":
+                raise
+            _report(error, memory)
+    return Summation(a, centre, v, weight)

@@ -96,3 +96,10 @@ class CapturingError(RuntimeError):
             "while a CUDA graph is being captured, this call needs max_norm, a bound on the "
             "1-norms; or, for a size that the kernel serves, warm up with one such call beforehand"
         )
+
+
+def not_dense(what: str, conversion: str) -> TypeError:
+    return TypeError(
+        f"{what} must be made dense with .{conversion}(). "
+        "For exp(A) b, expm_multiply takes a sparse A as it is"
+    )

@@ -72,9 +72,7 @@ def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> 
 
 
 def _by_series_if_cheaper(ops: Operations, a: Array, b: Array, t: Array) -> Array | None:
-    times = ops.read_all(t)
-    times = times.astype(np.result_type(times, float))
-    precision = ops.precision(a)
+    times, precision = series.read_times(ops, t), ops.precision(a)
     sizes = math.prod(a.shape[:-2]), math.prod(b.shape[:-2]), *b.shape[-2:]
     # Where it is dearer even for one step, the norms are not worth a pass.
     if not rays_if_cheaper(times, 0.0, precision, *sizes):
@@ -106,11 +104,9 @@ def rays_if_cheaper(
     if forming < series_step:
         return None
 
-    angles = np.round(np.angle(times + 0.0), 9)
     rays = []
-    for angle in np.unique(angles):
-        (chosen,) = np.nonzero(angles == angle)
-        farthest = times[chosen[np.abs(times[chosen]).argmax()]].item()
+    for chosen in series.rays_of(times, np.ones(times.shape, bool), precision):
+        farthest = times[chosen[-1]].item()
         steps = max(1, math.ceil(abs(farthest) * norm / theta))
         rays.append(Ray(farthest / steps, steps, chosen))
         forming -= steps * series_step

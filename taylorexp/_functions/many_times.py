@@ -39,8 +39,7 @@ def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:
     """None where the plain stack is cheaper, as it is where the times are few for their range."""
     ops, xp, n = backend.ops_for(a, t), backend.ops.xp, a.shape[-1]
-    times, stack = ops.read_all(t), xp.reshape(a, (-1, n, n))
-    times = times.astype(np.result_type(times, float))
+    times, stack = series.read_times(ops, t), xp.reshape(a, (-1, n, n))
     shift = _shift_to_positive(ops, stack, times)
     shifted = stack if shift is None else stack - shift * ops.identity(stack)
     norm = ops.read(xp.max(ops.norm(ops.constant(shifted))))

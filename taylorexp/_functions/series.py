@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from .._engines.portable.operations import Operations
 from .._engines.request import Array
+from .._schemes.ladder import Precision
 
 
 def terms(
@@ -34,3 +37,23 @@ def powers(ops: Operations, x: Array, count: int) -> Array:
         needed = min(result.shape[0], count - result.shape[0])
         result = xp.concat([result, result[:needed, ...] * factor])
     return result[:count, ...]
+
+
+def rays_of(times: np.ndarray, chosen: np.ndarray, precision: Precision) -> list[np.ndarray]:
+    """The indices of the chosen times on each ray from 0, nearest first."""
+    (indices,) = np.nonzero(chosen)
+    if indices.size < 2:
+        return [indices] * indices.size
+    angles = np.angle(times[indices] + 0.0)
+    # Rounding scatters the times of a ray a little. The real ones keep to themselves.
+    angles = np.where(times[indices].imag == 0, np.abs(angles) + 8, angles)
+    order = np.argsort(angles)
+    cuts = 1 + np.flatnonzero(np.diff(angles[order]) > 2.0 ** (4 - precision.bits))
+    rays = np.split(indices[order], cuts)
+    return [ray[np.argsort(np.abs(times[ray]), kind="stable")] for ray in rays]
+
+
+def read_times(ops: Operations, t: Array) -> np.ndarray:
+    """In double precision."""
+    times = ops.read_all(t)
+    return times.astype(np.result_type(times, float))

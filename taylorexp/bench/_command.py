@@ -7,7 +7,7 @@ import os
 import platform
 from importlib import metadata
 
-from . import _gradients, _jobs, _related, _scale, _speed, _structured
+from . import _gradients, _jobs, _related, _scale, _sparse, _speed, _structured
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
@@ -21,6 +21,7 @@ _CPU = {
     "startup": _scale.startup,
     "methods": _related.methods,
     "jobs": _jobs.whole_jobs,
+    "sparse": _sparse.sparse_problems,
     "related": _related.related_functions,
 }
 _CUDA = {"speed": _speed.on_cuda, "gradients": _gradients.forward_and_backward}

@@ -9,13 +9,22 @@ import torch
 
 from ..._engines.backend import Backend
 from ..._engines.fused.launch import Memory
+from ..._engines.linear_maps import LinearMap
 from ..._engines.portable import driver
 from ..._engines.portable.operations import Operations
-from ..._engines.request import WORKING_KINDS, Array, Function, NoKernelError, Outcome, Request
-from . import autograd, pull_back
+from ..._engines.request import (
+    WORKING_KINDS,
+    Array,
+    Function,
+    NoKernelError,
+    Outcome,
+    Request,
+    not_dense,
+)
+from . import autograd, pull_back, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on
-from .operations import HOST, RECORDED
+from .operations import DEVICE, HOST, RECORDED
 
 _HALF = {
     torch.float16: torch.float32,
@@ -37,7 +46,7 @@ class TorchBackend(Backend):
         if x.is_nested:
             raise TypeError("a nested tensor must be made dense with .to_padded_tensor(0.0)")
         if x.layout != torch.strided:
-            raise TypeError(f"a {x.layout} tensor must be made dense with .to_dense()")
+            raise not_dense(f"a {x.layout} tensor", "to_dense")
         if isinstance(x, torch.masked.MaskedTensor):
             raise TypeError("masked entries have no value; give them one with .to_tensor(value)")
         if x.dtype in self.working_dtypes:
@@ -86,6 +95,18 @@ class TorchBackend(Backend):
 
     def with_pull_back(self, work: Any, fixed: Any, x: Array) -> Array:
         return pull_back.apply(work, fixed, x)
+
+    def with_gradients(self, value: Any, gradients: Any, *arrays: Array) -> Array:
+        return sparse.WithGradients.apply(value, gradients, *arrays)
+
+    def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
+        return sparse.sparse_tensor(HOST if a.is_cpu else DEVICE, a, dtype)
+
+    def operator(self, like: Array, *description: Any) -> LinearMap:
+        operator = sparse.TensorOperator(HOST if like.is_cpu else DEVICE, *description)
+        if torch.is_grad_enabled():
+            operator.watch_parameters(like)
+        return operator
 
     def memory_of(self, x: Array) -> Memory:
         return HOST_MEMORY if x.is_cpu else memory_on(x.device)

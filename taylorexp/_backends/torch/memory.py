@@ -35,6 +35,9 @@ class _HostTensors(_Tensors, HostMemory):
     def thread_limit() -> int:
         return min(torch.get_num_threads(), thread_limit())
 
+    def address(self, contiguous: Array) -> int:
+        return contiguous.data_ptr()
+
 
 class _CudaTensors(_Tensors, DeviceMemory):
     def __init__(self, device: torch.device) -> None:

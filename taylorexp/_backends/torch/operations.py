@@ -57,6 +57,9 @@ class _TensorOperations(Operations):
         self.diagonal(x).add_(values)
         return x
 
+    def accumulate(self, x: Array, weight: complex, y: Array) -> Array:
+        return x.add_(y, alpha=weight)
+
     def solve(self, a: Array, b: Array) -> Array:
         # Checking for errors would read from the device.
         return torch.linalg.solve_ex(a, b).result

@@ -64,3 +64,10 @@ def is_observed(x: torch.Tensor) -> bool:
         or _is_zero_tensor(x)
         or _is_tracing()
     )
+
+
+def stored_values(a: torch.Tensor) -> torch.Tensor:
+    """Of a compressed tensor. The backward pass of its constructor makes it dense, so skip that."""
+    was_built = a.grad_fn is not None and "SparseCompressedTensor" in a.grad_fn.name()
+    values = getattr(a.grad_fn, "_saved_values", None) if was_built else None
+    return a.values() if values is None or a.retains_grad else values

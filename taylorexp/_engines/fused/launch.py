@@ -75,6 +75,9 @@ class HostMemory(Memory):
 
         return CpuLaunch(task, self)
 
+    def address(self, contiguous: Array) -> int:
+        raise NotImplementedError
+
 
 class DeviceMemory(Memory):
     """Of one CUDA device. Memory that is freed is reused in the order of the current stream."""

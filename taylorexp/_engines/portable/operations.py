@@ -5,6 +5,7 @@ A backend overrides those that its library does better. Matrices are stacks of s
 
 from __future__ import annotations
 
+import builtins
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -181,6 +182,20 @@ class Operations:
 
     def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
         return x + y if weight == 1 else x + weight * y
+
+    def accumulate(self, x: Array, weight: builtins.complex, y: Array) -> Array:
+        """x + weight y, which may overwrite `x`."""
+        x += y if weight == 1 else weight * y
+        return x
+
+    def assign(self, x: Array, index: tuple[Any, ...], values: Array) -> Array:
+        """`x` with these values, which may overwrite it."""
+        x[index] = values
+        return x
+
+    def increase(self, x: Array, index: tuple[Any, ...], values: Array) -> Array:
+        x[index] += values
+        return x
 
     def weighted_sums(self, rows: Sequence[Row], members: list[Array]) -> Sequence[Array]:
         sums = []

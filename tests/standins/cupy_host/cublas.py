@@ -1,4 +1,4 @@
-"""The routines of cuBLAS that `matmul` and `solve` call, done by NumPy."""
+"""The routines of cuBLAS that `matmul`, `solve` and transposition call, done by NumPy."""
 
 import ctypes
 import sys
@@ -61,6 +61,13 @@ def _gemm(*arguments):
     _gemm_strided(*head, *operands, 1, compute, algorithm)
 
 
+def _transpose(dtype, handle, operation, _, m, n, alpha, a, lda, *others):
+    """geam, for alpha = 1 and beta = 0."""
+    _enter()
+    c, ldc = others[-2:]
+    _stack(c, dtype, (1, m, n), ldc)[...] = _stack(a, dtype, (1, m, n), lda, 0, operation)
+
+
 def _addresses(count, *tables):
     return zip(*((ctypes.c_size_t * count).from_address(x) for x in tables), strict=True)
 
@@ -91,6 +98,7 @@ def install():
     routines.update(gemmEx=_gemm, gemmStridedBatchedEx=_gemm_strided)
     for kind, (prefix, dtype) in zip(_DTYPES, _PREFIXES.items(), strict=True):
         routines[f"{prefix}gemmBatched"] = partial(_gemm_batched, kind)
+        routines[f"{prefix}geam"] = partial(_transpose, dtype)
         routines[f"{prefix}getrfBatched"] = _enter
         routines[f"{prefix}getrsBatched"] = partial(_solve_batched, dtype)
 

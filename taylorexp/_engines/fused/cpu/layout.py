@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._schemes.ladder import Ladder
+from ...._schemes.ladder import Ladder, Precision
 from ...._schemes.table import Row, sole_term, terms
 from ...request import Request
 from ..machine import Settings, Variant, ladder_settings
@@ -22,6 +22,12 @@ from ..machine import Settings, Variant, ladder_settings
 # and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
 TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
+# A term of a sparse sum is written over the one before the last, which is `following`.
+TERM_JOB = (
+    *("taken", "first", "last", "chunk"),
+    *("starts", "columns", "values", "total", "term", "following", "measures"),
+)
+TERM_NUMBERS = ("centre", "weight", "scale", "sign")  # each a complex double
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -50,6 +56,29 @@ class Design(NamedTuple):
 
     def ladder(self) -> Ladder:
         return self.variant.function.ladder(Request(), self.variant.precision)
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from . import compiler, tree
+
+        if self.is_tree:
+            return tree.write_module(self, triple)
+        return compiler.write_module(self, triple, vector_bytes)
+
+
+class TermDesign(NamedTuple):
+    """A kernel for the terms of a sparse sum."""
+
+    precision: Precision
+    parts: tuple[int, ...]  # of the numbers in the matrix, the terms and the sum
+    index_bytes: int
+
+    def vectors(self) -> int:
+        return 1
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from . import recurrence
+
+        return recurrence.write_module(self, triple)
 
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:

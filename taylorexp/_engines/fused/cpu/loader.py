@@ -7,13 +7,14 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...request import BrokenKernelError, NoKernelError
 from .. import cache
-from .layout import ENTRY, PREFIX, Design
+from .layout import ENTRY, PREFIX, Design, TermDesign
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -25,7 +26,7 @@ class Kernel(NamedTuple):
 
 
 # A kernel, or the reason why there is none.
-_kernels: dict[Design, Kernel | str] = {}
+_kernels: dict[Design | TermDesign, Kernel | str] = {}
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -35,7 +36,7 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def kernel_for(design: Design) -> Kernel:
+def kernel_for(design: Design | TermDesign) -> Kernel:
     if design not in _kernels:
         if find_spec("llvmlite") is None:
             raise NoKernelError("the fused CPU kernel needs llvmlite, which is not installed")
@@ -52,7 +53,7 @@ def kernel_for(design: Design) -> Kernel:
     return kernel
 
 
-def load(design: Design, vector_bytes: int | None = None) -> Kernel:
+def load(design: Design | TermDesign, vector_bytes: int | None = None) -> Kernel:
     import llvmlite
     from llvmlite import binding
 
@@ -64,12 +65,7 @@ def load(design: Design, vector_bytes: int | None = None) -> Kernel:
     target = host()
     vector_bytes = vector_bytes or target.vector_bytes * design.vectors()
 
-    def write() -> str:
-        from . import compiler, tree
-
-        if design.is_tree:
-            return tree.write_module(design, target.triple)
-        return compiler.write_module(design, target.triple, vector_bytes)
+    write = partial(design.write, target.triple, vector_bytes)
 
     # A zip or a frozen program has no source to tell releases apart, so the code itself must.
     package = Path(__file__).parents[3]

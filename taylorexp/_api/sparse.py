@@ -1,0 +1,97 @@
+"""The action of a sparse matrix or an operator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from .._backends import backend_of, sparse_sample
+from .._engines.backend import Backend
+from .._engines.linear_maps import ComplexProductError, LinearMap, folded
+from .._engines.request import Array, Request
+from .._functions.series import read_times
+from .._functions.sparse import sparse_action
+from .entry import entry
+from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
+
+
+@entry(1, chunkwise=False)
+def multiply(a: Any, b: Any, t: Any, request: Request) -> Array:
+    if len(a.shape) > 2:
+        raise ValueError(f"expected one sparse matrix or operator, got shape {tuple(a.shape)}")
+    check_square(a.shape)
+    if (sample := sparse_sample(a)) is not None:
+        return _of_sparse(a, sample, b, t, request)
+    if request.max_norm is None:
+        raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
+    backend = backend_of(b)
+    b = backend.accept(b)
+    try:
+        return _of_operator(a, b, t, request, _sample_of(backend, a, b, False))
+    except ComplexProductError:
+        return _of_operator(a, b, t, request, _sample_of(backend, a, b, True))
+
+
+def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
+    operands = prepare_with_numbers(sample, b, numbers=t)
+    backend, dtype = operands.backend, operands.arrays[0].dtype
+    dtype = dtype if "complex" in str(sample.dtype) else backend.real_dtype(dtype)
+    return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
+
+
+def _of_operator(a: Any, b: Array, t: Any, request: Request, sample: Array) -> Array:
+    operands = prepare_with_numbers(sample, b, numbers=t)
+    backend, says_real = operands.backend, "complex" not in _dtype_name(a, b)
+
+    def operator(b: Array, t: Array) -> LinearMap:
+        sizes = np.abs(read_times(backend.ops, t))
+        farthest = float(sizes[np.isfinite(sizes)].max(initial=0))
+        bound = cast(float, request.max_norm) / farthest if farthest else 0.0
+        return backend.operator(
+            folded(backend.ops.xp, b),
+            lambda x: a @ x,
+            tuple(b.shape),
+            min(bound, float(backend.ops.xp.finfo(b.dtype).max)),
+            says_real,
+            backend.ops.is_complex(sample),
+        )
+
+    return _apply(operands, a.shape, operator, request)
+
+
+def _dtype_name(a: Any, b: Array) -> str:
+    """An operator's dtype may be of another library than its vectors, or None."""
+    dtype = b.dtype if a.dtype is None else a.dtype
+    return str(np.dtype(dtype) if isinstance(dtype, type | str) else dtype).rpartition(".")[2]
+
+
+def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:
+    """An empty matrix of the operator's dtype, beside `b`."""
+    xp, name = backend.ops.xp, _dtype_name(a, b)
+    if as_complex:
+        name = "complex64" if name in ("float16", "float32") else "complex128"
+    if not hasattr(xp, name):
+        raise TypeError(f"an operator of dtype {a.dtype} is not supported")
+    return xp.zeros((0, 0), dtype=getattr(xp, name), device=backend.ops.device(b))
+
+
+def _apply(
+    operands: Operands,
+    shape: tuple[int, ...],
+    linear_map: Callable[[Array, Array], LinearMap],
+    request: Request,
+) -> Array:
+    backend, (_, b, t), _ = operands
+    xp = backend.ops.xp
+    check_times("t", t)
+    as_columns(b, shape)
+    if 0 in b.shape or 0 in t.shape:
+        return operands.deliver([backend.outer(t, b)], False)[0]
+    times = xp.reshape(t, (-1,))
+    with backend.ops.guard(b), np.errstate(all="ignore"):
+        result, valid = sparse_action(
+            backend, linear_map(b, times), b, times, operands.widen(request)
+        )
+    return xp.reshape(operands.deliver_where(valid, result), (*t.shape, *b.shape))

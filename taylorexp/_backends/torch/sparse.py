@@ -1,0 +1,163 @@
+"""Sparse tensors and operators on tensors, and gradients that are worked out without autograd."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.autograd.function import once_differentiable
+
+from ..._engines.linear_maps import LinearMap, Operator, SparseMatrix
+from ..._engines.portable.operations import Operations
+from ..._engines.request import Array
+from . import private
+
+
+class SparseTensor(SparseMatrix):
+    """Autograd sees only the values: its own rule for a sparse product makes an n × n tensor."""
+
+    def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
+        # MKL would narrow the indices again for every product.
+        index = torch.int32 if max(len(starts), len(values)) < 2**31 else torch.int64
+        plain = values.detach().resolve_conj().resolve_neg().contiguous()
+        super().__init__(ops, starts.to(index).contiguous(), columns.to(index).contiguous(), plain)
+        self.parameters = [values]
+        self.matrix = _compressed(self.starts, self.columns, self.values, self.n)
+
+    def product(self, x: Array) -> Array:
+        if x.shape[1] == 1:
+            return torch.mv(self.matrix, x[:, 0])[:, None]
+        return (self.matrix @ x).contiguous()
+
+    def diagonal(self) -> Array:
+        result = self.values.new_zeros(self.n)
+        for rows, entries in self.blocks():
+            own = _rows(self.starts[rows.start : rows.stop + 1]) + rows.start
+            (found,) = (own == self.columns[entries]).nonzero(as_tuple=True)
+            result[own[found]] = self.values[entries][found]
+        return result
+
+    def block_products(
+        self, starts: Array, columns: Array, values: Array, right: Array, left: Array
+    ) -> tuple[Array, Array]:
+        terms = values * left.index_select(0, _rows(starts))
+        forward = torch.mv(_compressed(starts, columns, values, self.n), right)
+        return forward, torch.zeros_like(right).index_add_(0, columns, terms)
+
+    def adjoint(self) -> LinearMap:
+        entries = self.columns, _rows(self.starts), self.values.conj()
+        return SparseTensor(self.ops, *_tidied(*entries, self.n))
+
+    def gradients(self, left: Array, right: Array) -> Sequence[Array]:
+        left, right = (x.movedim(0, 1).reshape(self.n, -1) for x in (left, right))
+        if left.is_complex() and not self.is_complex:
+            left, right = (x.contiguous().view(self.values.dtype) for x in (left, right))
+        sampled = torch.sparse.sampled_addmm(self.matrix, left, right.mH.resolve_conj(), beta=0)
+        return [sampled.values()]
+
+
+def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
+    if a.dense_dim():
+        raise ValueError("a tensor with dense axes must be converted with .to_dense().to_sparse()")
+    n = a.shape[0]
+    if a.layout == torch.sparse_coo:
+        a = a.to(dtype).coalesce()
+        rows, columns = a.indices()
+        return SparseTensor(ops, _starts(rows, n), columns, a.values())
+
+    values = private.stored_values(a).to(dtype)
+    by_rows = a.layout in (torch.sparse_csr, torch.sparse_bsr)
+    starts = a.crow_indices() if by_rows else a.ccol_indices()
+    others = a.col_indices() if by_rows else a.row_indices()
+    if a.layout == torch.sparse_csr:
+        rises = others[1:] > others[:-1]
+        rises[starts[(starts > 0) & (starts < len(others))].long() - 1] = True
+        if rises.all():
+            return SparseTensor(ops, starts, others, values)
+    rows, columns = (_rows(starts), others) if by_rows else (others, _rows(starts))
+    if values.ndim == 3:
+        down, across = (torch.arange(size, device=a.device) for size in values.shape[1:])
+        rows = (rows[:, None, None] * len(down) + down[:, None]).expand_as(values)
+        columns = (columns[:, None, None] * len(across) + across).expand_as(values)
+    return SparseTensor(ops, *_tidied(rows.flatten(), columns.flatten(), values.flatten(), n))
+
+
+def _tidied(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array, Array]:
+    places, which = torch.unique(rows.long() * n + columns, return_inverse=True)
+    sums = values.new_zeros(len(places)).index_add(0, which, values)
+    return _starts(places // n, n), places % n, sums
+
+
+def _starts(rows: Array, n: int) -> Array:
+    return torch.nn.functional.pad(torch.bincount(rows, minlength=n).cumsum(0), (1, 0))
+
+
+def _rows(starts: Array) -> Array:
+    return torch.repeat_interleave(starts.diff())
+
+
+def _compressed(starts: Array, columns: Array, values: Array, n: int) -> Array:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        size = len(starts) - 1, n
+        return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
+
+
+class TensorOperator(Operator):
+    """Its adjoint, and the gradients of the tensors that it holds, come from autograd."""
+
+    def watch_parameters(self, like: Array) -> None:
+        """Finds the leaves that a product depends on."""
+        product, leaves = self.multiply(self.parts(torch.zeros_like(like))[0]), {}
+        waiting, seen = [getattr(product, "grad_fn", None)], set()
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                waiting += [following for following, _ in node.next_functions]
+                if hasattr(node, "variable"):
+                    leaves[node] = node.variable
+        self.parameters = list(leaves.values())
+
+    def adjoint(self) -> LinearMap:
+        def multiply(upstream: Array) -> Array:
+            if self.says_real and self.is_complex:
+                return torch.complex(pulled(upstream, 1), pulled(upstream, -1j))
+            return pulled(upstream, 1)
+
+        def pulled(upstream: Array, turn: complex) -> Array:
+            with torch.enable_grad():
+                x = torch.zeros_like(upstream, requires_grad=True)
+                if not (y := self.multiply(x)).requires_grad:
+                    raise RuntimeError("a gradient needs an operator that autograd can follow")
+            upstream = turn * upstream.to(y.dtype)
+            return torch.autograd.grad(y, x, upstream, retain_graph=True)[0]
+
+        adjoint = copy.copy(self)
+        # The bound is for the 1-norm of the operator, which is not that of its adjoint.
+        adjoint.multiply, adjoint.is_watched = multiply, False
+        return adjoint
+
+    def gradients(self, left: Array, right: Array) -> Sequence[Array]:
+        with torch.enable_grad():
+            pairs = zip(left, right, strict=True)
+            total = sum((x.conj() * self.unwatched(y)).sum().real for x, y in pairs)
+        return torch.autograd.grad(total, self.parameters, retain_graph=True)
+
+
+class WithGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
+        result = value(*(x.detach().resolve_conj().resolve_neg() for x in arrays))
+        ctx.gradients = gradients
+        ctx.save_for_backward(result, *arrays)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Array) -> tuple[Array | None, ...]:
+        result, *arrays = (x.detach().resolve_conj().resolve_neg() for x in ctx.saved_tensors)
+        upstream = upstream.resolve_conj().resolve_neg()
+        return None, None, *ctx.gradients(result, upstream, ctx.needs_input_grad[2:], *arrays)

@@ -1,0 +1,47 @@
+"""exp(tA) B from nothing but products with A."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..._engines.backend import Backend
+from ..._engines.choice import summation
+from ..._engines.linear_maps import FalseBoundError, LinearMap, folded, unfolded
+from ..._engines.request import Array, Request
+from ..._engines.rules import norm_limit
+from ..series import read_times
+from .gradient import gradients
+from .kinds import kind_of
+from .march import evolve
+
+
+def sparse_action(
+    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request
+) -> tuple[Array, Array]:
+    """With the times, of one axis, on a new first axis; and where the input was valid."""
+    ops, xp = a.ops, a.ops.xp
+    kind = kind_of(a, ops.precision(b), partial(summation, request, backend.memory_of(b)))
+    times, max_norm = read_times(backend.ops, t), request.max_norm
+    usable = np.isfinite(times) & (not np.isnan(kind.norm))
+    if max_norm is not None:
+        usable &= np.abs(times) * kind.norm <= norm_limit(max_norm, 64, kind.precision)
+    times = np.where(usable, times, np.nan)
+
+    columns = folded(xp, b)
+    try:
+        result = backend.with_gradients(
+            lambda _, b, *__: evolve(kind, b, times, b.dtype),
+            lambda result, upstream, wanted, _, b, *__: gradients(
+                kind, b, times, result, upstream, wanted
+            ),
+            t,
+            columns,
+            *a.parameters,
+        )
+    except FalseBoundError:
+        result, usable = t[:, None, None] * columns, np.zeros_like(usable)
+    valid = xp.reshape(xp.asarray(usable, device=ops.device(b)), (-1, *[1] * b.ndim))
+    valid = valid & (xp.all(xp.isfinite(b)) if b.ndim == 1 else ops.all_finite(b))
+    return unfolded(xp, result, tuple(b.shape)), valid

@@ -1,0 +1,200 @@
+"""exp(hA) v as a weighted sum of polynomials in Y = (A − centre I) / radius, applied to v.
+
+The weights are worked out on the host. They are divided by the most that the sum can grow, so that
+neither they nor the sum leave the range, however long the step.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from cmath import sqrt
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._engines.request import Array
+from ..._engines.summation import Summation
+from ..._schemes.ladder import Precision
+
+# Is shown each term in turn.
+Keep = Callable[[Array], None]
+
+
+class Expansion:
+    # A step may hold this many times before a new one is cheaper than summing for them all.
+    times_per_step = math.inf
+    # Whether exp(tA) has nothing but real exponents along the ray.
+    is_smoothing = False
+
+    def __init__(self, precision: Precision, centre: complex, radius: float) -> None:
+        self.precision = precision
+        # Products round these two, and the weights must be for the numbers that are really used.
+        rounded = np.dtype(f"complex{16 * precision.itemsize}").type
+        self.centre = real_if_so(complex(rounded(centre)))
+        self.scale = float(rounded(1 / radius).real)
+        self.radius = 1 / self.scale
+        # The factor by which a step may magnify rounding errors, as a logarithm.
+        self.allowance = math.log(2) * min(8, precision.bits // 5)
+
+    def first_length(self) -> float:
+        return math.inf
+
+    def suited_to(self, length: float) -> Expansion:
+        """The one to go on with, once steps have had to be this short."""
+        return self
+
+    def products(self, step: complex) -> float:
+        """About how many it takes to go so far."""
+        raise NotImplementedError
+
+    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each step, the last the longest; and the logarithm that each is divided by."""
+        raise NotImplementedError
+
+    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
+        """Adds the terms after the first, whose columns are of this `size`.
+
+        It gives the sizes that the errors of the sum are relative to.
+        """
+        raise NotImplementedError
+
+
+class Taylor(Expansion):
+    """For any A, where the radius bounds a norm of A − centre I. Long steps would cancel."""
+
+    keeps_tails = False
+
+    def first_length(self) -> float:
+        # Terms seldom cancel as much as the norm allows.
+        return 2 * self.allowance / self.radius
+
+    def products(self, step: complex) -> float:
+        each = _poisson_degree(self.allowance, self.precision.bits)
+        return each * max(1.0, abs(step) * self.radius / self.allowance)
+
+    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
+        lengths = np.abs(steps)
+        means = lengths[:, None] * self.radius
+        k = np.arange(1, _poisson_degree(means.max(), self.precision.max_exponent) + 1)
+        # Both products run outwards from the largest weight, so neither can overflow.
+        weights = np.ones((len(steps), len(k) + 1))
+        weights[:, 1:] = np.cumprod(np.minimum(means / k, 1), axis=1)
+        weights[:, :-1] *= np.cumprod(np.minimum(k[::-1] / means, 1), axis=1)[:, ::-1]
+        weights /= weights.sum(axis=1, keepdims=True)
+        weights[weights < self.precision.least_normal] = 0
+        if ((turns := steps / np.where(lengths > 0, lengths, 1)) != (lengths > 0)).any():
+            turns = np.cumprod(np.broadcast_to(turns[:, None], (len(steps), len(k))), axis=1)
+            weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])
+        return weights, steps * self.centre + means[:, 0]
+
+    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
+        roundoff, shares = 2.0**-self.precision.bits, np.abs(weights)
+        done, left = np.cumsum(shares).tolist(), [*np.cumsum(shares[:0:-1])[::-1].tolist(), 0.0]
+        mass, last = size * done[0], 0
+        for k, weight in enumerate(weights.tolist()[1:], 1):
+            sums.advance(self.scale, 0.0, weight)
+            keep(sums.term)
+            # Measuring every term can take as long as making it.
+            if weight and (k % 4 == 0 or (k < 8 and left[k] < roundoff)):
+                size = sums.sizes()
+                mass, last = mass + size * (done[k] - done[last]), k
+                is_close = not (size * left[k] > roundoff * mass).any()
+                if is_close and (not self.keeps_tails or sums.has_settled()):
+                    break
+        return mass
+
+
+class Uniformization(Taylor):
+    """For a Y with no negative entry along the ray. Nothing cancels, so a step may be long."""
+
+    times_per_step = 32
+
+    def first_length(self) -> float:
+        return math.inf
+
+    def products(self, step: complex) -> float:
+        return _poisson_degree(abs(step) * self.radius, self.precision.bits)
+
+
+class EveryComponent(Uniformization):
+    """The same for a v of one sign, summed until even the least component has its digits."""
+
+    keeps_tails = True
+
+
+class Chebyshev(Expansion):
+    """For a Y that is Hermitian (`axis` 1) or skew-Hermitian (`axis` i), of norm at most 1.
+
+    The terms are axis^k T_k(Y / axis) v, which are real if A and v are.
+    """
+
+    def __init__(
+        self,
+        precision: Precision,
+        centre: complex,
+        radius: float,
+        axis: complex,
+        direction: complex,
+    ) -> None:
+        super().__init__(precision, centre, radius)
+        # The end of the spectrum that grows along the ray.
+        self.top = real_if_so(axis if (direction * axis).real >= 0 else -axis)
+        self.sign = (axis * axis).real
+        self.is_smoothing = not (direction * axis).imag
+        self.times_per_step = 256 if self.is_smoothing else 32
+
+    def suited_to(self, length: float) -> Expansion:
+        """Steps are short where the bounds are far off the spectrum, which Taylor's terms feel."""
+        is_loose = length * self.radius < 2 * self.allowance
+        return Taylor(self.precision, self.centre, self.radius) if is_loose else self
+
+    def products(self, step: complex) -> float:
+        z = step * self.radius * self.top
+
+        def is_negligible(k: int) -> bool:  # by Debye's estimate of I_k(z) / e^z
+            root = sqrt(k * k + z * z)
+            log = (k * k / (root + z)).real - k * (math.log(abs(k + root)) - math.log(abs(z)))
+            return log < -(self.precision.bits + 2) * math.log(2)
+
+        degrees = range(1, 64 + 2 * int(min(abs(z), 2.0**60)))
+        return 1 + bisect_left(degrees, True, key=is_negligible) if z else 1
+
+    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bessel's, from the ratios of neighbours, which are stable from the top down (Miller)."""
+        y, degree = steps * self.radius, int(self.products(steps[-1].item()))
+        ratios = np.ones((degree + 1, len(steps)), y.dtype)
+        # Python's own numbers are far quicker than an array of one.
+        ratio, each = 0.0, y if len(y) > 1 else y.item()
+        signed = self.sign * each
+        for k in range(degree, 0, -1):
+            ratios[k] = ratio = each / (2 * k + signed * ratio + 1e-300)
+        weights = np.cumprod(ratios, axis=0).T
+        weights[:, 1:] *= 2
+        # At the top of the spectrum the sum must be the exponential.
+        z, cycle = y * self.top, np.resize(self.top ** np.arange(4), degree + 1)
+        factor = np.exp(1j * z.imag) / (weights * cycle).sum(axis=1)
+        weights *= (factor if y.dtype.kind == "c" else factor.real)[:, None]
+        weights[np.abs(weights) < 2.0 ** (-8 - self.precision.bits)] = 0
+        return weights, steps * self.centre + z.real
+
+    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
+        for k, weight in enumerate(weights.tolist()[1:]):
+            sums.advance(*((2 * self.scale, self.sign) if k else (self.scale, 0.0)), weight)
+            keep(sums.term)
+        return size
+
+
+def real_if_so(x: complex) -> complex:
+    return x if x.imag else x.real
+
+
+def _poisson_degree(mean: float, bits: int) -> int:
+    """Past which Poisson's weights are under 2^-bits, by Newton's method from Bernstein's bound."""
+    log = bits * math.log(2)
+    k = mean + log / 3 + math.sqrt(log * (2 * mean + log / 9))
+    for _ in range(3 if 0 < mean < 2**40 else 0):
+        k = (k - mean + log) / (math.log(k) - math.log(mean))
+    return math.ceil(k) if mean else 1

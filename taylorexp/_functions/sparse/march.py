@@ -1,0 +1,111 @@
+"""Stepping out along each ray of times, in steps as long as the sums stay accurate."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._engines.linear_maps import column_sizes
+from ..._engines.request import Array
+from ..series import rays_of
+from .expansions import Expansion
+from .kinds import Kind
+from .results import Results, Scale
+
+MOST_PRODUCTS = 1_000_000
+# A step that holds many times is cut short, but not under this norm: each has a cost of its own.
+_WORTHWHILE_STEP = 128.0
+# A step is done again if it uses more than this share of what it may lose.
+_MOST_STRAIN = 1.25
+
+
+def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
+    """exp(tA) b for each time, along a new first axis. A time that is NaN gives zeros."""
+    ops, xp = kind.a.ops, kind.a.ops.xp
+    if ops.is_complex(b) and not kind.a.is_complex and not xp.any(xp.imag(b) != 0):
+        b = xp.real(b)
+    rays = rays_of(times, np.abs(times) > 0, kind.precision)
+    along = [times[ray] if times[ray].imag.any() else times[ray].real for ray in rays]
+    ends = [ray[-1].item() for ray in along]
+    if not all(abs(end) * kind.norm < 2.0**100 for end in ends):
+        raise _too_much_work("too many")
+    series = [kind.expansion(end, b) for end in ends]
+    products = sum(x.products(end) for x, end in zip(series, ends, strict=True))
+    if products > MOST_PRODUCTS:
+        raise _too_much_work(f"about {products:.1e}")
+
+    results = Results(ops, (len(times), *b.shape), dtype, ops.device(b))
+    for expansion, ray in zip(series, along, strict=True):
+        _march(kind, expansion, b, ray, results)
+    result = results.in_order_of(np.concatenate([np.zeros(0, int), *rays]))
+    for index in np.flatnonzero(times == 0).tolist():
+        result = ops.assign(result, (index, ...), xp.astype(b, dtype))
+    return result
+
+
+def _too_much_work(count: str) -> ValueError:
+    return ValueError(
+        f"exp(tA) b would take {count} products with A, and the limit is {MOST_PRODUCTS:,}. For a "
+        "stiff problem use an implicit solver, such as scipy.integrate.solve_ivp with "
+        "method='BDF', or make a small A dense. To go on regardless, split the time among calls."
+    )
+
+
+def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: Results) -> None:
+    """The times are in order of size. The state is `scale` times `v`, which is kept in range."""
+    ops, norm, distances = kind.a.ops, kind.norm, np.abs(times)
+    here, length, done = 0 * times[-1], series.first_length(), 0
+    largest = ops.read_all(ops.xp.max(ops.xp.abs(v), axis=0))
+    v, scale = Scale(np.zeros(v.shape[1]), 1.0).moved_into_range(ops, v, largest, norm)
+    size = column_sizes(ops, v)
+    while done < len(times):
+        there = _next_stop(series, here, length, times[done:])
+        at_end = there == times[-1]
+        last = len(times) if at_end else int(np.searchsorted(distances, abs(there), "right"))
+        # The time at the very end is the state itself.
+        steps = np.append(times[done : last - at_end], there) - here
+        weights, logs = series.weights(steps)
+        results.begin(weights[:-1], series.is_smoothing)
+        results.keep(v)
+        sums = kind.summation(kind.a, series.centre, v, weights[-1, 0].item())
+        mass, total = series.complete(sums, size, weights[-1], results.keep), sums.total
+        del sums  # and its vectors
+        if results.terms > MOST_PRODUCTS + 2 * len(weights[-1]):
+            raise _too_much_work("too many")
+
+        after = column_sizes(ops, total)
+        strain = _strain(series, size, mass, after)
+        length = abs(there - here) / (min(strain, 16) if strain > 1 else math.sqrt(strain))
+        series = series.suited_to(length) if strain > 1 else series
+        if strain <= _MOST_STRAIN:
+            results.finish(scale.times_exp(logs[: last - done]), total if at_end else None)
+            here, done = there, last
+            if not at_end:
+                v, scale = scale.times_exp(logs[-1]).moved_into_range(ops, total, after, norm)
+                size = column_sizes(ops, v)
+
+
+def _next_stop(series: Expansion, here: Any, length: float, times: np.ndarray) -> Any:
+    end = times[-1]
+    steps = math.ceil(abs(end - here) / length)
+    there = here + (end - here) / steps if steps > 1 else end
+    if len(times) > 1.5 * series.times_per_step:
+        crowded = abs(times[int(series.times_per_step)])
+        crowded = max(crowded, abs(here) + _WORTHWHILE_STEP / series.radius)
+        there = (
+            there if abs(there) <= 1.2 * crowded - 0.2 * abs(here) else end * (crowded / abs(end))
+        )
+    return there
+
+
+def _strain(series: Expansion, before: np.ndarray, mass: np.ndarray, after: np.ndarray) -> float:
+    """The most that a column has used of what a step may lose, in digits or in range.
+
+    Columns that are zero or not finite have no say.
+    """
+    digits = np.log(mass / after) / series.allowance
+    # A sum far below its bound is right, but leaves its small components no room.
+    room = np.log(before / after) / (0.5 * series.precision.bits)
+    return float(np.nanmax(np.fmax(digits, room), initial=1 / 16))

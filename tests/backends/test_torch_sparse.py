@@ -1,0 +1,131 @@
+"""Gradients of exp(tA) b, for sparse tensors and operators."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import taylorexp as tx
+
+from .. import reference
+from ..functions.test_sparse import Operator, ring, scattered
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta|implicitly)")
+
+
+def true_gradients(a, b, times, upstream):
+    """Of Re Σ upstreamᴴ exp(tA) b, with respect to A, b and the times."""
+    wholes = [reference.exp(t * a) for t in times]
+    triples = list(zip(times, wholes, upstream, strict=True))
+    return (
+        sum(
+            np.conj(t) * reference.frechet((t * a).conj().T, g @ b.conj().T) for t, _, g in triples
+        ),
+        sum(whole.conj().T @ g for _, whole, g in triples),
+        np.array([np.vdot(a @ whole @ b, g) for _, whole, g in triples]),
+    )
+
+
+def check(given, truths, where=1, rtol=1e-11):
+    for x, truth in zip(given, (truths[0] * where, *truths[1:]), strict=True):
+        truth = truth if x.is_complex() else truth.real
+        gradient = x.grad.to_dense().numpy(force=True)
+        np.testing.assert_allclose(gradient, truth, rtol=0, atol=rtol * np.abs(truth).max())
+
+
+G = scattered(7, 0, complex) + np.eye(7)
+PROBLEMS = {
+    "general": (G.real, [2, -1, 0, 2, 0.001]),
+    "complex": (G, [1j, 0.5, 3j, 1 + 1j]),
+    "real at complex times": (G.real, [1j, 0.5, 3j]),
+    "stiff heat": (ring(7, 1.0, -2.0, 1.0).toarray(), [3000.0, 1]),
+    "Schrödinger": (1j * (G + G.conj().T), [30.0, 10]),
+    "rates": (ring(7, 1.5, -2.0, 0.5).toarray(), [40.0, 2]),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+def test_gradients_of_the_values_the_vectors_and_the_times(name, form):
+    (a, times), rng = PROBLEMS[name], np.random.default_rng(0)
+    times = np.array(times) / (100 if form == "operator" and name == "stiff heat" else 1)
+    b, upstream = rng.random((7, 2)), rng.random((len(times), 7, 2))
+    x, y, t = given = [torch.tensor(v) for v in (a, b, times)]
+    given[0] = x = x.to_sparse() if form == "sparse" else x
+    for v in given:
+        v.requires_grad_()
+    if form == "sparse":
+        result = tx.expm_multiply(x, y, t=t)
+    else:
+        held = x * 1
+        operator, bound = Operator(7, held.matmul, x.dtype), reference.norm(a) * max(abs(times))
+        result = tx.expm_multiply(operator, y, t=t, max_norm=bound)
+    upstream = upstream * (1 - 2j if result.is_complex() else 1)
+    result.backward(torch.tensor(upstream))
+    check(given, true_gradients(a, b, times, upstream), (a != 0) | (form == "operator"))
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr"])
+def test_the_gradient_of_one_vector_in_single_precision(layout):
+    a, b = G.real.astype("f4"), np.ones((7, 1), "f4")
+    x = torch.tensor(a).to_sparse(layout=getattr(torch, f"sparse_{layout}"))
+    given = [v.requires_grad_() for v in (x, torch.tensor(b), torch.ones(1))]
+    tx.expm_multiply(x, given[1][:, 0], t=given[2][0]).sum().backward()
+    check(given, true_gradients(a, b, [1], [b]), a != 0, 1e-5)
+
+
+def test_stored_zeros_and_repeats_have_gradients():
+    values = torch.zeros(3, dtype=float, requires_grad=True)
+    a = torch.sparse_coo_tensor([[0, 1, 0], [1, 1, 1]], values, (2, 2))
+    tx.expm_multiply(a, torch.tensor([1.0, 2.0]), t=3)[0].backward()
+    np.testing.assert_allclose(values.grad, [6, 0, 6])
+
+
+@pytest.mark.parametrize("layout", [torch.sparse_csr, torch.sparse_csc])
+def test_a_large_compressed_tensor_is_never_made_dense(layout):
+    n = 10**6
+    values, index = torch.zeros(n, requires_grad=True), torch.arange(n + 1)
+    a = torch.sparse_compressed_tensor(index, index[:-1], values, (n, n), layout=layout)
+    tx.expm_multiply(a, torch.ones(n), t=3).sum().backward()
+    np.testing.assert_allclose(values.grad, 3, rtol=1e-6)
+
+
+def test_what_cannot_be_differentiated_raises():
+    b = torch.ones(2, requires_grad=True)
+    outside = Operator(2, lambda x: -x.detach(), torch.float32)
+    with pytest.raises(RuntimeError, match="autograd can follow"):
+        tx.expm_multiply(outside, b, max_norm=1).sum().backward()
+    loss = tx.expm_multiply(torch.eye(2).to_sparse(), b).square().sum()
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        torch.autograd.grad(loss, b, create_graph=True)[0].sum().backward()
+
+
+class LiveBytes(TorchDispatchMode):
+    """The most that the dense tensors which are made under it hold at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.storages, self.peak = {}, 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        from torch.multiprocessing.reductions import StorageWeakRef
+
+        result = function(*arguments, **options or {})
+        if isinstance(result, torch.Tensor) and result.layout == torch.strided:
+            storage = result.untyped_storage()
+            self.storages = {k: x for k, x in self.storages.items() if not k.expired()}
+            self.storages[StorageWeakRef(storage)] = storage.nbytes()
+            self.peak = max(self.peak, sum(self.storages.values()))
+        return result
+
+
+def test_the_memory_of_a_gradient_does_not_grow_with_the_products():
+    n, peaks = 20_000, []
+    a = ring(n, 1.0, 0.0, -1.0).tocoo()
+    for t in 10, 160:
+        values, b = torch.tensor(a.data, requires_grad=True), torch.rand(n, dtype=float)
+        with LiveBytes() as live:
+            x = torch.sparse_coo_tensor(np.array(a.coords), values, a.shape)
+            tx.expm_multiply(x, b, t=t)[0].backward()
+        peaks.append(live.peak / b.nbytes)
+    assert peaks[1] < peaks[0] + 12 < 150

@@ -1,0 +1,392 @@
+"""exp(tA) b for sparse matrices and operators. Tests that take `library` run on a GPU too."""
+
+import math
+import signal
+import threading
+import tracemalloc
+import warnings
+
+import flint
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import aslinearoperator
+
+import taylorexp as tx
+from taylorexp._engines.fused.cpu import summation as fused
+from taylorexp._engines.summation import Summation
+
+from .. import libraries, reference
+from ..processes import run_python
+
+
+@pytest.fixture(params=[name for name in libraries.REQUESTED if "strict" not in name])
+def library(request):
+    return libraries.load(request.param)
+
+
+def as_sparse(library, a):
+    a = sp.csr_array(a)
+    if library.name.startswith("cupy"):
+        import cupyx.scipy.sparse
+
+        return cupyx.scipy.sparse.csr_matrix(a)
+    return library.array(a.toarray()).to_sparse() if library.name.startswith("torch") else a
+
+
+def multiply(library, a, b, **options):
+    return library.run(tx.expm_multiply, as_sparse(library, a), b, **options)
+
+
+class Operator:
+    def __init__(self, n, function, dtype=float):
+        self.shape, self.dtype, self.function, self.given = (n, n), dtype, function, []
+
+    def __matmul__(self, x):
+        self.given.append((x.shape, x.dtype))
+        return self.function(x)
+
+
+def ring(n, below, on, above):
+    offsets = [1 - n, -1, 0, 1, n - 1]
+    return sp.diags_array([above, below, on, above, below], offsets=offsets, shape=(n, n)).tocsr()
+
+
+def on_ring(below, on, above, b, t):
+    """The closed form, by a Fourier sum in ball arithmetic."""
+    n = len(b)
+    with flint.ctx.workprec(300):
+        turns = (flint.acb(2 * k) / n for k in range(n))
+        modes = [
+            (t * (below / z + flint.acb(on) + above * z)).exp()
+            for z in map(flint.acb.exp_pi_i, turns)
+        ]
+        spectrum = flint.acb.dft([*map(complex, b)])
+        result = flint.acb.dft([x * y for x, y in zip(modes, spectrum, strict=True)], inverse=True)
+    return np.array([complex(x.mid()) for x in result])
+
+
+def error(x, truth):
+    return np.abs(x - truth).sum() / np.abs(truth).sum()
+
+
+def scattered(n, seed, dtype=float):
+    rng = np.random.default_rng(seed)
+    parts = rng.standard_normal((2, n, n)) * (rng.random((n, n)) < 0.2)
+    return (parts[0] + 1j * parts[1] if np.dtype(dtype).kind == "c" else parts[0]).astype(dtype)
+
+
+@pytest.fixture
+def terms(monkeypatch):
+    """A list that gains an item for each product that a series makes."""
+    made = []
+    for owner in Summation, fused.FusedSummation:
+        advance = owner.advance
+        monkeypatch.setattr(owner, "advance", lambda *x, f=advance: made.append(1) or f(*x))
+    return made
+
+
+# The three diagonals, the time, and the most products. Each has a norm of about 2,000.
+RINGS = {
+    "Schrödinger": ((1j, -2j, 1j), 500, 1150),
+    "Schrödinger, by the time": ((1.0, -2.0, 1.0), -500j, 1150),
+    "waves": ((1.0, 0.0, -1.0), 1000, 2200),
+    "damped waves": ((1.0, -0.03125, -1.0), 1000, 2200),
+    "heat": ((1.0, -2.0, 1.0), 500, 290),
+    "heat, by the time": ((-1.0, 2.0, -1.0), -500, 290),
+    "heat that leaks": ((1.0, -2.125, 1.0), 480, 290),
+    "heat at a complex time": ((1.0, -2.0, 1.0), 300 + 400j, 1000),
+    "a random walk": ((1.5, -2.0, 0.5), 500, 1400),
+    "advection and diffusion": ((1.25, -0.5, -0.75), 800, 6000),
+    "advection, nearly alone": ((1.0078125, -0.015625, -0.9921875), 300, 4500),
+}
+
+
+@pytest.mark.parametrize("name", RINGS)
+def test_long_times_take_the_series_of_their_kind(library, name, terms):
+    diagonals, t, most = RINGS[name]
+    b = np.random.default_rng(0).random(101)
+    result = multiply(library, ring(101, *diagonals), b, t=t)
+    assert error(result, on_ring(*diagonals, b, t)) < 2e-12
+    assert len(terms) <= most
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_every_kind_at_times_in_any_order_and_direction(library, dtype):
+    g, b = scattered(12, 0, dtype), scattered(12, 1, dtype)[:, :1] + 1
+    rates = np.abs(g) - np.diag(np.abs(g).sum(0))
+    for a in g, g + g.conj().T, g - g.conj().T + 3 * np.eye(12, dtype=dtype), rates.astype(dtype):
+        for times in [4, 0, -1, 2**-30, 0.5, 4], [2j, 1, 1 + 1j, 4j, -0.5j]:
+            result = multiply(library, a, b, t=times)
+            assert result.dtype == (np.result_type(dtype, 1j) if 2j in times else dtype)
+            for t, x in zip(times, result, strict=True):
+                whole = reference.exp(t * a.astype(complex))
+                size = reference.norm(whole) * np.abs(b).sum()
+                bound = 10 * (12 + abs(t) * reference.norm(a)) * reference.roundoff(dtype)
+                assert np.abs(x - whole @ b).sum() < bound * size
+
+
+@pytest.mark.parametrize("t", [25j, -40])
+def test_a_rate_matrix_off_its_own_ray(library, t):
+    b = np.random.default_rng(0).random(64)
+    result = multiply(library, ring(64, 0.75, -1.0, 0.25), b, t=t)
+    assert error(result, on_ring(0.75, -1.0, 0.25, b, t)) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["Hermitian", "rates", "general", "operator"])
+def test_a_spectrum_that_has_decayed_far_below_its_bounds(library, kind):
+    g, b = scattered(30, 2), np.linspace(1, 2, 30)
+    a = {"Hermitian": g + g.T, "rates": np.abs(g) * np.geomspace(0.01, 10, 30)}.get(kind, g)
+    a = 8 * a - (60 + 8 * np.linalg.eigvals(a).real.max()) * np.eye(30)
+    if kind == "operator":
+        operator = Operator(30, library.array(a).__matmul__)
+        result = library.run(tx.expm_multiply, operator, b, max_norm=reference.norm(a))
+    else:
+        result = multiply(library, a, b)
+    assert error(result, reference.exp(a) @ b) < 2e-12
+
+
+@pytest.mark.parametrize(("dtype", "time"), [("f8", 2**-20), ("f8", 3), ("f8", 900), ("f4", 40)])
+def test_the_tail_of_a_poisson_process_keeps_its_digits(library, dtype, time):
+    n, times = 2500, [time, time / 4]
+    a, b = (sp.eye_array(n, k=-1) - sp.eye_array(n)).astype(dtype), np.eye(1, n, dtype=dtype)[0]
+    for t, result in zip(times, multiply(library, a, b, t=times), strict=True):
+        mean = flint.arb(t)
+        with flint.ctx.workprec(100):
+            truth = [float((-mean).exp() * mean**k / flint.arb.fac_ui(k)) for k in range(n)]
+        assert result.min() >= 0
+        assert reference.entrywise_error(result, np.array(truth)) < 30 * (64 + t)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-10, 1e-40])
+def test_a_tiny_one_way_rate_is_no_symmetry(library, rate):
+    a = sp.block_diag([ring(8, 1.0, -2.0, 1.0)] * 2).toarray()
+    a[8, 0], b = rate, np.eye(16)[3]
+    result = multiply(library, a, b, t=8)
+    assert reference.entrywise_error(result, reference.exp(8 * a, 600) @ b) < 300
+
+
+def test_spectra_of_no_width_and_results_of_zero(library):
+    b = np.array([[1.0, 0.0], [-2.0, 0.0]])
+    for rate in 0.0, -50.0, 20j, -1e4:
+        result = multiply(library, rate * np.eye(2), b, t=[1, 0.5])
+        np.testing.assert_allclose(result, [np.exp(rate * t) * b for t in (1, 0.5)], rtol=1e-13)
+    nilpotent = multiply(library, np.eye(2, k=1), np.array([-3.0, 1.0]), t=3)
+    np.testing.assert_allclose(nilpotent, [0, 1], atol=1e-14)
+
+
+@pytest.mark.parametrize("unit", [2.0**-1000, 1.0, 2.0**1000])
+def test_units_of_time_and_of_each_column(library, unit):
+    a, b = scattered(8, 3), np.ones((8, 1)) * [1e-290, 1, 1e290]
+    result = multiply(library, a * unit, b, t=8 / unit)
+    np.testing.assert_allclose(result, reference.exp(8 * a) @ b, rtol=1e-12)
+    huge = multiply(library, -900 * np.eye(8), b[:, 2])
+    np.testing.assert_allclose(huge, 1e290 * math.exp(-450) * math.exp(-450), rtol=1e-12)
+
+
+def test_input_that_is_not_finite_or_over_the_bound(library):
+    a, b = scattered(6, 4), np.ones((3, 6, 2))
+    b[1, 0, 0] = np.inf
+    result = multiply(library, a, b, t=[1, np.nan, 30], max_norm=2 * reference.norm(a))
+    np.testing.assert_allclose(result[0, ::2], reference.exp(a) @ b[::2], rtol=1e-12)
+    assert np.isnan(result[0, 1]).all()
+    assert np.isnan(result[1:]).all()
+    a[0, 5] = np.inf
+    assert np.isnan(multiply(library, a, b[0])).all()
+    assert multiply(library, a, b[:0], t=[1, 2]).shape == (2, 0, 6, 2)
+    assert multiply(library, a, b[0], t=[]).shape == (0, 6, 2)
+
+
+def test_an_overflow_warns():
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        assert np.isinf(tx.expm_multiply(sp.eye_array(2), [1.0, 1.0], t=800)).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["Schrödinger", "heat", "a random walk", "advection and diffusion"]
+)
+def test_many_times_cost_little_more_than_the_farthest(library, name, terms):
+    (diagonals, t, _), rng = RINGS[name], np.random.default_rng(0)
+    a, b, times = ring(32, *diagonals), rng.random(32), t * rng.permutation(np.linspace(0, 1, 100))
+    multiply(library, a, b, t=t)
+    alone = len(terms)
+    result = multiply(library, a, b, t=times.tolist())
+    assert len(terms) - alone < 1.35 * alone
+    for k in range(0, 100, 9):
+        assert error(result[k], on_ring(*diagonals, b, times[k])) < 2e-12
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [("f8", 1e-12), ("f4", 2e-4)])
+def test_heat_at_many_times_on_a_long_ring(library, dtype, bound):
+    b, times = np.random.default_rng(0).random(2048).astype(dtype), np.geomspace(2**-20, 500, 100)
+    result = multiply(library, ring(2048, 1.0, -2.0, 1.0).astype(dtype), b, t=times.tolist())
+    for k in 0, 50, 80, 98, 99:
+        assert error(result[k], on_ring(1.0, -2.0, 1.0, b, times[k])) < bound
+
+
+def test_rounding_does_not_scatter_a_ray(terms):
+    times = (np.linspace(0, 10, 50) * (1 + 0.3j)).astype(np.complex64)
+    tx.expm_multiply(ring(16, 1.0, -2.0, 1.0).astype("f4"), np.ones(16, "f4"), t=times)
+    assert len(terms) < 40
+
+
+UNTIDY = np.array([100, 0, -128, 100, 3], np.int8), [2, 1, 0, 2, 1], [0, 4, 4, 5]
+TIDIED = np.array([[-128.0, 0, 200], [0, 0, 0], [0, 3, 0]])
+
+
+@pytest.mark.parametrize("kind", ["csr_array", "csr_matrix", "csc_array", "coo_array"])
+@pytest.mark.parametrize("dtype", [np.int8, float])
+def test_untidy_storage_is_left_as_it_is(kind, dtype):
+    values, columns, starts = UNTIDY
+    places = ([0, 0, 0, 0, 2], columns) if kind == "coo_array" else None
+    stored = (values.astype(dtype), *([places] if places else [columns, starts]))
+    a = getattr(sp, kind)(stored, shape=(3, 3))
+    arrays = [a.data, *(a.coords if places else [a.indices, a.indptr])]
+    before = [x.copy() for x in arrays]
+    for x in arrays:
+        x.setflags(write=False)
+    truth = reference.exp((TIDIED.T if "csc" in kind else TIDIED) / 8).sum(1)
+    np.testing.assert_allclose(tx.expm_multiply(a, [1, 1, 1], t=1 / 8), truth, rtol=1e-13)
+    assert a.data is arrays[0]
+    assert all(map(np.array_equal, arrays, before))
+
+
+def test_every_format_and_layout():
+    a, b = scattered(6, 5), np.arange(6.0)
+    truth, dense = reference.exp(a) @ b, torch.tensor(a)
+    for name in "bsr", "coo", "csc", "csr", "dia", "dok", "lil":
+        for kind in sp.csr_array, sp.csr_matrix:
+            np.testing.assert_allclose(tx.expm_multiply(kind(a).asformat(name), b), truth, 1e-13)
+    with warnings.catch_warnings(action="ignore"):  # PyTorch calls these beta
+        tensors = [dense.to_sparse_csr(), dense.to_sparse_csc(), dense.to_sparse_bsr((2, 3))]
+        tensors.append(dense.to_sparse_bsc((3, 2)))
+        untidy = torch.sparse_csr_tensor(*map(torch.tensor, UNTIDY[::-1]), (3, 3))
+    for x in tensors:
+        np.testing.assert_allclose(tx.expm_multiply(x, torch.tensor(b)), truth, 1e-13)
+    result = tx.expm_multiply(untidy, torch.ones(3, dtype=float), t=1 / 8)
+    np.testing.assert_allclose(result, reference.exp(TIDIED / 8).sum(1), 1e-13)
+
+
+def test_an_operator_sees_the_shape_of_b_and_keeps_its_buffers(portable):
+    a = scattered(5, 6)
+    for shape in (5,), (5, 1), (2, 5, 3):
+        b, operator = np.ones(shape), Operator(5, portable.array(a).__matmul__)
+        result = portable.run(tx.expm_multiply, operator, b, t=[2, 1j], max_norm=10)
+        truth = [reference.exp(t * a) @ b for t in (2, 1j)]
+        np.testing.assert_allclose(result, truth, rtol=1e-13)
+        assert {(tuple(x), "complex" in str(y)) for x, y in operator.given} == {(shape, False)}
+    same = portable.run(tx.expm_multiply, Operator(5, lambda x: x), np.ones(5), max_norm=1)
+    np.testing.assert_allclose(same, math.e, rtol=1e-15)
+
+
+def test_an_operator_may_reuse_a_read_only_buffer():
+    a, b, buffer = scattered(5, 6), np.arange(5.0) + 1j, np.empty(5)
+
+    def into_buffer(x):
+        return np.broadcast_to(np.matmul(a, x, out=buffer), 5)
+
+    result = tx.expm_multiply(Operator(5, into_buffer), b, max_norm=5)
+    np.testing.assert_allclose(result, reference.exp(a) @ b, rtol=1e-13)
+
+
+def test_a_complex_product_of_a_real_operator_is_kept():
+    result = tx.expm_multiply(
+        Operator(2, lambda x: 1j * x, "float32"), np.ones(2, "f4"), max_norm=1
+    )
+    assert result.dtype == np.complex64
+    np.testing.assert_allclose(result, np.exp(1j), rtol=1e-6)
+
+
+def test_operators_of_scipy_and_jax():
+    from jax import numpy as jnp
+    from jax.experimental.sparse import BCOO
+
+    a, b = ring(40, 1j, -2j, 1j), np.random.default_rng(0).random(40)
+    result = tx.expm_multiply(aslinearoperator(a), b, t=500, max_norm=2000)
+    assert error(result, on_ring(1j, -2j, 1j, b, 500)) < 1e-11
+    result = tx.expm_multiply(BCOO.fromdense(a.toarray()), jnp.array(b), t=[1, 0.5], max_norm=4)
+    assert error(result[1], on_ring(1j, -2j, 1j, b, 0.5)) < 1e-6
+
+
+@pytest.mark.parametrize("bound", [0, 1, 3.9])
+def test_a_false_bound_gives_nan(bound):
+    operator = aslinearoperator(ring(8, 1.0, -2.0, 1.0))
+    assert np.isnan(tx.expm_multiply(operator, np.eye(8)[0], t=[0.1, 1], max_norm=bound)).all()
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "options", "kind", "words"),
+    [
+        (aslinearoperator(np.eye(2)), [1, 1], {}, TypeError, "needs max_norm"),
+        (Operator(2, lambda x: x[:, None]), [1, 1], {"max_norm": 1}, ValueError, r"\(2, 1\)"),
+        (sp.eye_array(2, 3), [1, 1, 1], {}, ValueError, "square"),
+        (sp.eye_array(2), [1, 1, 1], {}, ValueError, "cannot multiply"),
+        (sp.eye_array(2), sp.eye_array(2), {}, TypeError, "toarray"),
+        (sp.eye_array(2), torch.ones(2), {}, TypeError, "numpy and torch"),
+        (sp.eye_array(2, dtype=np.longdouble), [1, 1], {}, TypeError, "astype"),
+        (torch.ones(2, 2, 2).to_sparse(), torch.ones(2), {}, ValueError, "one sparse matrix"),
+        (torch.ones(2, 2).to_sparse(1), torch.ones(2), {}, ValueError, "dense axes"),
+    ],
+)
+def test_bad_input(a, b, options, kind, words):
+    with pytest.raises(kind, match=words):
+        tx.expm_multiply(a, b, **options)
+
+
+def test_other_functions_point_here():
+    for a in sp.eye_array(2), torch.eye(2).to_sparse():
+        with pytest.raises(TypeError, match="expm_multiply"):
+            tx.expm(a)
+
+
+@pytest.mark.parametrize(
+    "name", ["heat", "Schrödinger", "a random walk", "advection and diffusion"]
+)
+@pytest.mark.parametrize("norm", [1e12, 1e300])
+def test_too_much_work_is_refused_before_any(name, norm, terms):
+    with pytest.raises(ValueError, match=r"limit is 1,000,000.*implicit solver"):
+        tx.expm_multiply(ring(8, *RINGS[name][0]), np.ones(8), t=norm / 4)
+    assert not terms
+
+
+def test_an_interrupt_stops_a_long_run(terms):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    try:
+        timer.start()
+        with pytest.raises(KeyboardInterrupt):
+            tx.expm_multiply(ring(200_000, 1j, -2j, 1j), np.ones(200_000), t=4e5)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, before)
+    assert len(terms) < 8e5
+
+
+def test_the_bits_do_not_depend_on_the_run_or_the_threads(monkeypatch, engine):
+    a, b = ring(300_000, 1.25, -0.5, -0.75), np.random.default_rng(0).standard_normal(300_000)
+    first = tx.expm_multiply(a, b, t=9, engine=engine)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert np.array_equal(first, tx.expm_multiply(a, b, t=9, engine=engine))
+
+
+@pytest.mark.parametrize("times", [1, 40])
+def test_memory_is_a_few_vectors_however_full_the_rows(engine, times):
+    n, offsets = 50_000, range(-20, 21)
+    a, b = sp.diags_array([1.0] * 41, offsets=offsets, shape=(n, n)).tocsr(), np.ones(n)
+    tx.expm_multiply(a, b, t=0.01, engine=engine)
+    tracemalloc.start()
+    tx.expm_multiply(a, b, t=np.linspace(1, 0.1, times), engine=engine)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak / b.nbytes - times < (20 if times == 1 else 40)
+
+
+def test_an_operator_needs_no_scipy():
+    run_python("""
+        import sys, taylorexp as tx
+        class Negation:
+            shape, dtype, __matmul__ = (1, 1), float, lambda self, x: -x
+        assert abs(tx.expm_multiply(Negation(), [1.0], max_norm=1)[0] - 0.367879441171442) < 1e-14
+        assert "scipy" not in sys.modules
+    """)

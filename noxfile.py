@@ -145,6 +145,18 @@ def packaging(session, source):
 
 
 @nox.session
+def scipy_suite(session):
+    """The tests that SciPy ships for its functions, with taylorexp.scipy in their place."""
+    install(session)
+    session.install("hypothesis", "pytest", "scipy")
+    modules = "linalg.tests.test_matfuncs", "linalg.tests.test_batch"
+    modules += "sparse.linalg.tests.test_matfuncs", "sparse.linalg.tests.test_expm_multiply"
+    options = "-q", "-c", os.devnull, "-p", "no:cacheprovider", "-p", "tests.scipy_swap"
+    chosen = "-k", "expm or cosm or sinm", "--pyargs", *(f"scipy.{name}" for name in modules)
+    pytest(session, *options, *chosen, *session.posargs)
+
+
+@nox.session
 def oldest(session):
     """The tests of values, on the oldest NumPy, array-api-compat and llvmlite that are declared."""
     pins = {x.partition(";")[0].partition(",")[0] for x in PROJECT["project"]["dependencies"]}

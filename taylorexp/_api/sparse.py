@@ -18,7 +18,8 @@ from .operands import Operands, as_columns, check_square, check_times, prepare_w
 
 
 @entry(1, chunkwise=False)
-def multiply(a: Any, b: Any, t: Any, request: Request) -> Array:
+def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex = 0.0) -> Array:
+    """An operator stands for itself plus `offset` times I, which `max_norm` need not cover."""
     if len(a.shape) > 2:
         raise ValueError(f"expected one sparse matrix or operator, got shape {tuple(a.shape)}")
     check_square(a.shape)
@@ -29,9 +30,9 @@ def multiply(a: Any, b: Any, t: Any, request: Request) -> Array:
     backend = backend_of(b)
     b = backend.accept(b)
     try:
-        return _of_operator(a, b, t, request, _sample_of(backend, a, b, False))
+        return _of_operator(a, b, t, request, offset, _sample_of(backend, a, b, False))
     except ComplexProductError:
-        return _of_operator(a, b, t, request, _sample_of(backend, a, b, True))
+        return _of_operator(a, b, t, request, offset, _sample_of(backend, a, b, True))
 
 
 def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
@@ -41,7 +42,9 @@ def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array
     return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
 
 
-def _of_operator(a: Any, b: Array, t: Any, request: Request, sample: Array) -> Array:
+def _of_operator(
+    a: Any, b: Array, t: Any, request: Request, offset: complex, sample: Array
+) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, says_real = operands.backend, "complex" not in _dtype_name(a, b)
 
@@ -49,7 +52,7 @@ def _of_operator(a: Any, b: Array, t: Any, request: Request, sample: Array) -> A
         sizes = np.abs(read_times(backend.ops, t))
         farthest = float(sizes[np.isfinite(sizes)].max(initial=0))
         bound = cast(float, request.max_norm) / farthest if farthest else 0.0
-        return backend.operator(
+        made = backend.operator(
             folded(backend.ops.xp, b),
             lambda x: a @ x,
             tuple(b.shape),
@@ -57,6 +60,8 @@ def _of_operator(a: Any, b: Array, t: Any, request: Request, sample: Array) -> A
             says_real,
             backend.ops.is_complex(sample),
         )
+        made.offset = offset
+        return made
 
     return _apply(operands, a.shape, operator, request)
 

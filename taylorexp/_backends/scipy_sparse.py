@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from .._engines.linear_maps import SparseMatrix
 from .._engines.portable.operations import Operations
@@ -40,3 +43,44 @@ class CompressedRows(SparseMatrix):
     ) -> tuple[Array, Array]:
         block = self.csr((values, columns, starts), shape=(left.shape[0], self.n))
         return block @ right, block.T @ left
+
+
+def block_by_block(function: Callable[[Array], Array], a: Any) -> Any:
+    """A function of stacks, on each part of SciPy's matrix that has no entry in another."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    entries, n = a.tocoo(), a.shape[0]
+    dtype = function(np.zeros((0, 1, 1), a.dtype)).dtype
+    stored = entries.data != 0
+    rows, columns, values = (x[stored] for x in (entries.row, entries.col, entries.data))
+    graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=a.shape)
+    _, labels = connected_components(graph, directed=False)
+    sizes = np.bincount(labels)[labels]
+    order = np.lexsort((labels, sizes))
+    found, place = [(np.zeros(0, dtype), rows[:0], rows[:0])], np.empty(n, int)
+    for size in np.unique(sizes):
+        members = order[sizes[order] == size].reshape(-1, size)
+        place[members.ravel()] = np.arange(members.size)
+        own, stack = sizes[rows] == size, np.zeros((len(members), size, size), dtype)
+        np.add.at(stack, (*divmod(place[rows[own]], size), place[columns[own]] % size), values[own])
+        block, row, column = np.nonzero(stack := function(stack))
+        found.append((stack[block, row, column], members[block, row], members[block, column]))
+    values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+    kind = type(a if a.format in ("csr", "csc") else a.tocsr())
+    return kind(sparse.coo_array((values, (rows, columns)), shape=a.shape))
+
+
+def less_identity(a: Any, multiple: complex, dtype: Any) -> tuple[Any, float]:
+    """SciPy's operator less a multiple of I, and an estimate from below of the 1-norm of that."""
+    from scipy.sparse.linalg import LinearOperator, onenormest
+
+    def forward(x: Array) -> Array:
+        return np.asarray(a @ x - multiple * x if multiple else a @ x, np.result_type(x, dtype))
+
+    def back(x: Array) -> Array:
+        return a.H @ x - np.conj(multiple) * x
+
+    shifted = LinearOperator(a.shape, forward, back, forward, dtype, back)
+    # With one column it draws no random numbers.
+    return shifted, float(onenormest(shifted, t=1)) if a.shape[0] else 0.0

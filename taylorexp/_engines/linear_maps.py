@@ -28,6 +28,8 @@ class LinearMap:
 
     ops: Operations
     is_complex: bool
+    # The exponential that is wanted is of the map plus this multiple of I.
+    offset: complex = 0.0
     # The arrays that its products depend on, for a library that differentiates.
     parameters: Sequence[Array] = ()
 

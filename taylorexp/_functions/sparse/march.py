@@ -67,6 +67,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         # The time at the very end is the state itself.
         steps = np.append(times[done : last - at_end], there) - here
         weights, logs = series.weights(steps)
+        logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)
         results.keep(v)
         sums = kind.summation(kind.a, series.centre, v, weights[-1, 0].item())

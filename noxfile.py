@@ -100,6 +100,13 @@ def cuda_sizes(session):
 
 
 @nox.session
+def compilers(session):
+    """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
+    install(session, "cpu-torch", "test")
+    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", "tests/backends")
+
+
+@nox.session
 def cupy_stand_in(session):
     """All of the CuPy half of gpu_tests, on the CPU. `tests` runs a selection."""
     install(session, "cpu-torch", "test", "cuda-checks")

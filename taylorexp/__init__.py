@@ -1,5 +1,9 @@
 """The matrix exponential for stacks of matrices, on NumPy, PyTorch and CuPy."""
 
+import sys as _sys
+from contextlib import suppress as _suppress
+from importlib import import_module as _import_module
+
 from . import integrate
 from ._api.action import expm_multiply
 from ._api.condition import expm_cond
@@ -26,3 +30,15 @@ __all__ = [
     "sinm",
     "theta",
 ]
+__version__ = "0.2.0"
+
+# Saved graphs name a function by its module, which must be one that stays.
+for _name in set(__all__) - {"integrate"}:
+    globals()[_name].__module__ = __name__
+
+# A library that is already here may be about to load or compile what names our functions. If it
+# is one that we cannot serve, the error comes when it is first used with them.
+for _library in "torch", "numba":
+    if _sys.modules.get(_library) is not None:
+        with _suppress(ImportError):
+            _import_module(f"._backends.{_library}", __name__)

@@ -23,7 +23,7 @@ from ._integrators.stepping import double_bracket_generator, linear, nonlinear
 __all__ = ["double_bracket", "fer", "isospectral", "magnus", "munthe_kaas"]
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def magnus(
     f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4, vectorized: bool = False
 ) -> Array:
@@ -40,7 +40,7 @@ def magnus(
     return linear(MAGNUS[order], f, Flow(x0, times, square=False), vectorized)
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def fer(
     f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4, vectorized: bool = False
 ) -> Array:
@@ -49,21 +49,21 @@ def fer(
     return linear(FER[order], f, Flow(x0, times, square=False), vectorized)
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def munthe_kaas(f: Callable[[Any, Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
     """X' = f(t, X) X by Runge–Kutta–Munthe-Kaas, of order 2 or 4. ``x0`` is as for `magnus`."""
     flow = Flow(x0, times, square=False)
     return nonlinear(order, partial(flow.sample, f), flow, flow.multiply)
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def isospectral(f: Callable[[Any, Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
     """X' = [f(t, X), X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
     flow = Flow(x0, times, square=True)
     return nonlinear(order, partial(flow.sample, f), flow, flow.conjugate)
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def double_bracket(f: Callable[[Any], Any], x0: Any, times: Any, /, *, order: int = 4) -> Array:
     """X' = [[f(t), X], X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
     flow = Flow(x0, times, square=True)

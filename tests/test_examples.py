@@ -1,8 +1,6 @@
 """The scripts in docs/examples, the examples in the manual and docstrings, and the benchmark."""
 
 import doctest
-import importlib
-import pkgutil
 import re
 
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 import torch
 
 import taylorexp as tx
+import taylorexp.scipy
 from docs.examples import (
     decay_series,
     double_slit,
@@ -19,7 +18,6 @@ from docs.examples import (
     orthogonal_layer,
     two_qubit_gate,
 )
-from taylorexp import _api
 
 from . import reference
 from .processes import ROOT
@@ -94,10 +92,9 @@ def run_doctest(test):
 
 
 def test_docstring_examples():
-    modules = [m.name for m in pkgutil.iter_modules(_api.__path__, "taylorexp._api.")]
-    modules = [*map(importlib.import_module, modules), tx.integrate]
+    modules = tx, tx.integrate, taylorexp.scipy
     names = {"tx": tx, "integrate": tx.integrate}
-    found = (doctest.DocTestFinder().find(module, globs=names) for module in modules)
+    found = (doctest.DocTestFinder().find(module, extraglobs=names) for module in modules)
     assert sum(run_doctest(test) for tests in found for test in tests) >= 12
 
 

@@ -43,4 +43,6 @@ def test_a_layer_imports_only_from_itself_and_those_below(layer):
 
 def test_no_backend_names_a_function():
     names = {x for path in (ROOT / "taylorexp/_backends").rglob("*.py") for x in imported_by(path)}
-    assert {x for x in names if "._functions" in x} == {"taylorexp._functions.FUNCTIONS"}
+    assert {x for x in names if "._functions" in x} == {
+        f"taylorexp._functions.{name}" for name in ("FUNCTIONS", "JOBS")
+    }

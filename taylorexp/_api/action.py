@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from numpy import ndarray
 
 from .._backends import is_operator, sparse_sample
 from .._engines.request import Array
-from .._functions.action import action
+from .._functions.action import ACTION
+from .._functions.shapes import batch_shape
 from .entry import entry
-from .operands import as_columns, batch_shape, check_times, prepare_with_numbers
+from .operands import as_columns, check_times, prepare_with_numbers
 from .options import Engine, make_request
 
 
@@ -42,19 +42,14 @@ def expm_multiply(
         engine: As for `expm`. Kernels serve where the exponential is formed, and for a sparse
             matrix with one vector on the CPU.
     """
+    request = make_request(None, "auto", max_norm, engine)
     if type(a) is not ndarray and (sparse_sample(a) is not None or is_operator(a)):
         from .sparse import multiply
 
-        return multiply(a, b, t, make_request(None, "auto", max_norm, engine))
+        return multiply(a, b, t, request)
     operands = prepare_with_numbers(a, b, numbers=t)
-    request = operands.widen(make_request(None, "auto", max_norm, engine))
-    backend, (a, b, t), _ = operands
-    ops, xp = backend.ops, backend.ops.xp
+    a, b, t = operands.arrays
     check_times("t", t)
-    columns = as_columns(b, a.shape)
-    shape = (*batch_shape(a.shape, columns.shape), *columns.shape[-2:])
-    columns, times = xp.broadcast_to(columns, shape), xp.reshape(t, (math.prod(t.shape),))
-    with ops.guard(a):
-        result, valid = action(backend, request, a, columns, times)
-    result = operands.deliver_where(valid, result)
-    return xp.reshape(result, (*t.shape, *(shape[:-1] if b.ndim == 1 else shape)))
+    batch_shape(a.shape, (columns := as_columns(b, a.shape)).shape)
+    (result,) = operands.perform(ACTION, request, a, columns, t)
+    return result[..., 0] if b.ndim == 1 else result

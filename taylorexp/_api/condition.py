@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._engines.request import Array
-from .._functions.condition import condition
+from .._functions.condition import CONDITION
 from .entry import entry
 from .operands import prepare
 from .options import Engine, Method, make_request
@@ -33,10 +33,6 @@ def expm_cond(
         A real array of shape ``(...)``.
     """
     operands = prepare(a)
-    request = operands.widen(make_request(tol, method, max_norm, engine))
-    backend, (a,), _ = operands
-    ops, real = backend.ops, backend.real_dtype(operands.dtype)
-    if 0 in a.shape:
-        return ops.xp.zeros(a.shape[:-2], dtype=real, device=ops.device(a))
-    with ops.guard(a):
-        return operands._replace(dtype=real).deliver_where(*condition(backend, request, a))
+    request, real = make_request(tol, method, max_norm, engine), operands.backend.real_dtype
+    outcome = operands.backend.perform(CONDITION, operands.widen(request), *operands.arrays)
+    return operands._replace(dtype=real(operands.dtype)).deliver(*outcome)[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 from numpy import ndarray
 
@@ -13,14 +13,14 @@ Result = TypeVar("Result")
 
 
 def entry(
-    *stacks: int, chunkwise: bool = True, compiles: bool = False
+    *stacks: int, chunkwise: bool = True, compiles: Literal["", "usually", "always"] = "usually"
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
     """The arguments at these positions are stacks of matrices.
 
-    Dask's are taken lazily, if the function works `chunkwise`. CuPy's device is made current.
-    `torch.compile` is kept out of a function, unless it `compiles` to one graph.
+    Dask's chunks and PyTorch's shards are taken one by one, if the function works `chunkwise`.
+    It `compiles` to one graph of PyTorch's: "usually" leaves out the transforms of `torch.func`.
     """
-    first, last = stacks[0], stacks[-1]
+    first, last, traits = stacks[0], stacks[-1], (stacks, chunkwise, compiles)
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         @wraps(function)
@@ -29,6 +29,10 @@ def entry(
             if (kind := type(a)) is ndarray:
                 return function(*args, **options)
             module = kind.__module__
+            if module.partition(".")[0] == "torch":
+                import taylorexp._backends.torch.entry as torch_entry  # quicker than `from`
+
+                return torch_entry.call(public, function, traits, args, options)
             if module == "cupy":
                 from .._backends.cupy import working_on
 
@@ -38,12 +42,11 @@ def entry(
                 from .._backends.dask import map_chunks
 
                 return map_chunks(public, stacks, args, options)
-            if not compiles and module.partition(".")[0] == "torch":
-                from .._backends.torch import outside_the_compiler
-
-                return outside_the_compiler(function)(*args, **options)
             return function(*args, **options)
 
+        # A compiler counts its compilations for each code object, and gives up after a few.
+        made: Any = public
+        made.__code__ = made.__code__.replace(co_name=function.__name__)
         return public
 
     return decorate

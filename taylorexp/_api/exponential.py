@@ -7,12 +7,13 @@ from typing import Any
 from .._engines.request import Array
 from .._functions import EXPONENTIAL
 from .._functions.many_times import at_times
+from .._functions.shapes import batch_shape
 from .entry import entry
-from .operands import apply, batch_shape, check_square, check_times, prepare, prepare_with_numbers
+from .operands import apply, check_square, check_times, prepare, prepare_with_numbers
 from .options import Engine, Method, make_request
 
 
-@entry(0, compiles=True)
+@entry(0, compiles="always")
 def expm(
     a: Any,
     /,
@@ -55,7 +56,7 @@ def expm(
     return operands.deliver(*at_times(backend, operands.widen(request), a, t))[0]
 
 
-@entry(0, compiles=True)
+@entry(0, compiles="always")
 def expm1m(
     a: Any,
     /,
@@ -73,7 +74,7 @@ def expm1m(
     return apply(EXPONENTIAL, make_request(tol, method, max_norm, engine, minus_identity=True), a)
 
 
-@entry(0, 1, compiles=True)
+@entry(0, 1, compiles="always")
 def expm_frechet(
     a: Any,
     e: Any,

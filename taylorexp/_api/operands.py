@@ -11,8 +11,11 @@ from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
 from .._engines.backend import Backend
 from .._engines.choice import kernel_for
-from .._engines.request import Array, Function, Request
+from .._engines.request import Array, Function, Job, Request
 from .._engines.warning import warn
+from .._functions import JOBS
+
+_NUMBERS = float, int, complex
 
 
 class Operands(NamedTuple):
@@ -38,20 +41,8 @@ class Operands(NamedTuple):
             warn(f"overflow: the result for at least one matrix is too large for {self.dtype}")
         return results
 
-    def deliver_where(self, valid: Array, result: Array) -> Array:
-        ops = self.backend.ops
-        overflowed = ops.overflowed(result, valid)
-        with ops.guard(result):
-            return self.deliver([self.marked(valid, result)], overflowed)[0]
-
-    def marked(self, valid: Array, result: Array) -> Array:
-        """The result, but NaN wherever the input was not `valid`."""
-        ops, xp = self.backend.ops, self.backend.ops.xp
-        if not ops.may_hold(~valid):
-            return result
-        # Multiplying, unlike selecting, makes the gradient NaN too.
-        mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), float("nan"))
-        return xp.reshape(result * mark, result.shape)
+    def perform(self, job: Job, request: Request, *arrays: Array) -> list[Array]:
+        return self.deliver(*self.backend.perform(job, self.widen(request), *arrays))
 
 
 def apply(function: Function, request: Request, a: Any) -> Array:
@@ -63,6 +54,8 @@ def apply(function: Function, request: Request, a: Any) -> Array:
         if kernel and not (outcome := kernel.run((a,)))[1]:
             return outcome[0][0]
     operands = prepare(a)
+    if not function.derivative:
+        return operands.perform(JOBS[function.name], request, *operands.arrays)[0]
     outcome = backend.compute(function, operands.widen(request), operands.arrays[0])
     return operands.deliver(*outcome)[0]
 
@@ -81,30 +74,43 @@ def prepare(a: Any, *others: Any) -> Operands:
 
 
 def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
-    """`numbers` comes last. Given as Python's, they can make the dtype complex but no wider."""
+    """`numbers` comes last.
+
+    Python's, and NumPy's beside another library, can make the dtype complex but no wider.
+    """
     if numbers is None:
         raise TypeError("expected a number or an array of numbers, got None")
-    if not isinstance(numbers, (float, int, complex, list, tuple, range, np.generic)):
+    is_foreign = isinstance(numbers, np.ndarray) and backend_of(a) is not NUMPY
+    if not (is_foreign or isinstance(numbers, (*_NUMBERS, list, tuple, range, np.generic))):
         return prepare(a, *others, numbers)
     backend, arrays, dtype = prepare(a, *others)
     xp = backend.ops.xp
-    if not isinstance(numbers, (list, tuple, range, np.generic)):
-        is_complex = isinstance(numbers, complex)
-    elif any(
-        library_of(x) != "numpy" for x in (numbers if isinstance(numbers, list | tuple) else ())
-    ):
-        raise TypeError("a list must hold Python numbers; join arrays with stack() first")
-    else:
-        if not isinstance(numbers, np.generic):
-            # NumPy would make objects of integers past 64 bits.
-            numbers = [float(x) if isinstance(x, int) else x for x in numbers]
-        values = NUMPY.accept(numbers)
-        numbers, is_complex = values.tolist(), values.dtype.kind == "c"
-    if is_complex and not backend.ops.is_complex(arrays[0]):
+    if isinstance(numbers, (list, tuple, range)) and all(type(x) in _NUMBERS for x in numbers):
+        # NumPy would make objects of integers past 64 bits.
+        numbers = [float(x) if isinstance(x, int) else x for x in numbers]
+    elif isinstance(numbers, (list, tuple)):
+        if any(library_of(x) != "numpy" for x in numbers):
+            raise TypeError("a list must hold Python numbers; join arrays with stack() first")
+        numbers = NUMPY.accept([float(x) if isinstance(x, int) else x for x in numbers]).tolist()
+    elif isinstance(numbers, (np.ndarray, np.generic)):
+        traced = backend.traced_numpy(numbers)
+        numbers = NUMPY.accept(numbers).tolist() if traced is None else traced
+    if is_complex(backend, numbers) and not backend.ops.is_complex(arrays[0]):
         dtype = xp.complex64 if arrays[0].dtype == xp.float32 else xp.complex128
         arrays = [backend.cast(x, dtype) for x in arrays]
         dtype = arrays[0].dtype
     return Operands(backend, [*arrays, backend.from_numbers(numbers, arrays[0])], dtype)
+
+
+def is_complex(backend: Backend, numbers: Any) -> bool:
+    """Of a number, an array or a list, as it was given."""
+    if isinstance(numbers, (list, tuple, range)):
+        return any(is_complex(backend, x) for x in numbers)
+    if isinstance(numbers, _NUMBERS):
+        return isinstance(numbers, complex)
+    if isinstance(numbers, np.ndarray) and (traced := backend.traced_numpy(numbers)) is not None:
+        numbers = traced
+    return "complex" in str(numbers.dtype)
 
 
 def accept_beside(backend: Backend, first: Array, other: Any) -> Array:
@@ -135,12 +141,3 @@ def as_columns(b: Array, matrices: Sequence[int]) -> Array:
             f"matrices of shape {tuple(matrices)} cannot multiply shape {tuple(b.shape)}"
         )
     return columns
-
-
-def batch_shape(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:
-    """The broadcast of two shapes, each less its last two axes."""
-    rank = max(len(first), len(second))
-    x, y = (((1,) * (rank - len(s)) + tuple(s))[: rank - 2] for s in (first, second))
-    if any(p != 1 and q != 1 and p != q for p, q in zip(x, y, strict=True)):
-        raise ValueError(f"shapes {tuple(first)} and {tuple(second)} do not broadcast")
-    return tuple(q if p == 1 else p for p, q in zip(x, y, strict=True))

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
-from .._engines.portable.scaling import Scaling
 from .._engines.request import Array
-from .._functions import EXPONENTIAL
+from .._functions.planning import PLAN
 from .._schemes.ladder import METHODS
 from .._schemes.thresholds import pade_series, taylor_series
 from .entry import entry
@@ -40,27 +38,10 @@ def plan(a: Any, /, *, tol: float | None = None, method: Method = "auto") -> _Pl
     """
     request = make_request(tol, method)
     backend, (a,), _ = prepare(a)
-    ops = backend.ops
-    xp, batch, n = ops.xp, a.shape[:-2], a.shape[-1]
-    ladder = EXPONENTIAL.ladder(request, ops.precision(a))
-    if 0 in a.shape:
-        norm = squarings = xp.zeros(batch, dtype=xp.float32, device=ops.device(a))
-    else:
-        stack = xp.reshape(ops.constant(a), (math.prod(batch), n, n))
-        with ops.guard(a):
-            needs = Scaling(ops, ladder, math.inf, shifts=True, derivative=False).survey(stack)
-        norm, squarings = (xp.reshape(x, batch) for x in needs)
-
-    order, cost = (
-        xp.full_like(norm, float(x)) for x in (ladder.schemes[0].order, ladder.schemes[0].cost)
-    )
-    for scheme, below in zip(ladder.schemes[1:], ladder.thetas, strict=False):
-        order = xp.where(norm > below, float(scheme.order), order)
-        cost = xp.where(norm > below, float(scheme.cost), cost)
-    whole = xp.arange(0, device=ops.device(a)).dtype
-    products = xp.asarray(cost + squarings)
-    products = products if ladder.schemes[-1].denominator else xp.astype(products, whole)
-    return _Plan(xp.astype(order, whole), xp.astype(squarings, whole), products)
+    found = backend.perform(PLAN, request, backend.ops.constant(a)).jet
+    whole = backend.ops.xp.arange(0, device=backend.ops.device(a)).dtype
+    order, squarings, products = (backend.cast(x, whole) for x in found)
+    return _Plan(order, squarings, found[2] if method == "pade" else products)
 
 
 def theta(order: int, tol: float, /, *, method: Method = "auto") -> float:

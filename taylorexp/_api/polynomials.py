@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from .._engines.portable.driver import blockwise
-from .._engines.request import Array, Outcome
-from .._functions import polynomials
+from .._engines.request import Array, Request
+from .._functions.polynomials import GEOMETRIC_SUM, POLYNOMIAL
 from .entry import entry
-from .operands import Operands, prepare, prepare_with_numbers
+from .operands import prepare, prepare_with_numbers
 from .options import whole_number
 
 _MOST_BITS = 1024
@@ -28,11 +26,10 @@ def polyvalm(coefficients: Any, a: Any, /) -> Array:
         a: Square matrices, of shape ``(..., n, n)``.
     """
     operands = prepare_with_numbers(a, numbers=coefficients)
-    xp, coefficients = operands.backend.ops.xp, operands.arrays[1]
+    coefficients = operands.arrays[1]
     if coefficients.ndim != 1:
         raise ValueError(f"coefficients must have one axis, got shape {tuple(coefficients.shape)}")
-    finite = xp.all(xp.isfinite(coefficients))
-    return _apply(operands, polynomials.polynomial, xp.flip(coefficients, axis=0), finite)
+    return operands.perform(POLYNOMIAL, Request(), *operands.arrays)[0]
 
 
 @entry(0)
@@ -47,10 +44,5 @@ def geometric_sum(a: Any, k: int, /) -> Array:
         k: The number of terms, from 0 to 2^1024.
     """
     k = whole_number("k", k, 0, 2**_MOST_BITS, shown=f"2^{_MOST_BITS}")
-    return _apply(prepare(a), polynomials.geometric_sum, k, True)
-
-
-def _apply(operands: Operands, function: Callable[..., Array], argument: Any, finite: Any) -> Array:
-    ops, a = operands.backend.ops_for(*operands.arrays), operands.arrays[0]
-    (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
-    return operands.deliver_where(ops.all_finite(a) & finite, value)
+    operands = prepare(a)
+    return operands.perform(GEOMETRIC_SUM, Request(k=k), *operands.arrays)[0]

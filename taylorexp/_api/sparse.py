@@ -17,7 +17,7 @@ from .entry import entry
 from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
 
 
-@entry(1, chunkwise=False)
+@entry(1, chunkwise=False, compiles="")
 def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex = 0.0) -> Array:
     """An operator stands for itself plus `offset` times I, which `max_norm` need not cover."""
     if len(a.shape) > 2:
@@ -99,4 +99,5 @@ def _apply(
         result, valid = sparse_action(
             backend, linear_map(b, times), b, times, operands.widen(request)
         )
-    return xp.reshape(operands.deliver_where(valid, result), (*t.shape, *b.shape))
+        outcome = backend.ops.where_valid(valid, result)
+    return xp.reshape(operands.deliver(*outcome)[0], (*t.shape, *b.shape))

@@ -54,7 +54,7 @@ def backend_of(x: Any) -> Backend:
 def sparse_sample(a: Any) -> Array | None:
     """For a sparse matrix, an empty dense one of its library, device and dtype."""
     if (torch := sys.modules.get("torch")) is not None and isinstance(a, torch.Tensor):
-        is_sparse = str(a.layout).startswith("torch.sparse")
+        is_sparse = a.layout != torch.strided and str(a.layout).startswith("torch.sparse")
         return torch.empty((0, 0), dtype=a.dtype, device=a.device) if is_sparse else None
     if (scipy := sys.modules.get("scipy.sparse")) is not None and scipy.issparse(a):
         return np.empty((0, 0), a.dtype)
@@ -65,6 +65,8 @@ def sparse_sample(a: Any) -> Array | None:
 
 def is_operator(a: Any) -> bool:
     """Whether `a` multiplies, and is no dense array."""
+    if (torch := sys.modules.get("torch")) is not None and isinstance(a, torch.Tensor):
+        return False
     if not all(hasattr(a, name) for name in ("shape", "dtype", "__matmul__")):
         return False
     is_array = any(hasattr(a, x) for x in ("__array__", "__array_interface__", "__dlpack__"))

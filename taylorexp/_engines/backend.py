@@ -11,7 +11,7 @@ from .choice import kernel_for, run
 from .fused.launch import Memory
 from .linear_maps import LinearMap, Operator
 from .portable.operations import Operations
-from .request import Array, Function, Outcome, Request
+from .request import Array, Function, Job, Outcome, Request
 
 
 class Backend:
@@ -26,6 +26,10 @@ class Backend:
     def accept(self, x: Any) -> Array:
         """`x` as a plain array of this library, or a TypeError that names the conversion."""
         return x
+
+    def traced_numpy(self, x: Any) -> Array | None:
+        """NumPy's array as the library's own, if a compiler is at work that takes it for one."""
+        return None
 
     def is_plain(self, x: Any) -> bool:
         """Whether a kernel can take `x` as it is. It is only a short cut."""
@@ -54,11 +58,7 @@ class Backend:
 
     def outer(self, t: Array, a: Array) -> Array:
         """Each number of `t` times `a`, with no warning."""
-        return self.ops.xp.reshape(t, (*t.shape, *[1] * a.ndim)) * a
-
-    def is_complex_number(self, x: Any) -> bool:
-        """Of Python's numbers or an array, as they were given."""
-        return "complex" in str(x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype)
+        return t[(..., *[None] * a.ndim)] * a[(*[None] * t.ndim, ...)]
 
     def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
         """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
@@ -109,6 +109,10 @@ class Backend:
     def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
         """Of a stack and any direction, of one shape and working dtype; differentiably."""
         return run(function, request, self.ops, self.memory, inputs)
+
+    def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
+        """Of arrays of one working dtype."""
+        return job.work(self, request, *arrays)
 
     def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
         return self.compute(function, request, a, e).jet[1]

@@ -9,6 +9,7 @@ from .._schemes.ladder import DOUBLE, SINGLE, Ladder, Precision
 
 # The Array API has no type of its own yet.
 Array: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
 
 ENGINES = ("auto", "portable", "fused")
 # The precision and the number of real parts of each dtype that the engines work in.
@@ -26,7 +27,7 @@ class Request(NamedTuple):
     max_norm: float | None = None
     engine: str = "auto"
     minus_identity: bool = False
-    k: int = 0  # of φ_k
+    k: int = 0  # of φ_k, or of a geometric sum
 
 
 class Function:
@@ -70,6 +71,31 @@ class Outcome(NamedTuple):
 
     jet: list[Array]
     overflowed: bool = False
+
+
+class Job(NamedTuple):
+    """All that a public function does between its checks and its delivery, for a compiler to wrap.
+
+    `work(backend, request, *arrays)` gives an `Outcome`, of the arrays' dtype unless it `is_real`,
+    and `shapes` of theirs gives the shapes of that. Saved programs hold the name and the arrays.
+    One that `adapts` saves work by reading the data. It `stands_alone` for a request if it then
+    reads nothing, and needs no operator.
+    """
+
+    name: str
+    work: Callable[..., Outcome]
+    shapes: Callable[..., list[Shape]] = lambda a, *_: [a]
+    is_real: bool = False
+    adapts: bool = False
+    stands_alone: Callable[[Request], bool] = lambda _: False
+
+    @staticmethod
+    def of(function: Function) -> Job:
+        return Job(
+            function.name,
+            lambda backend, request, a: backend.compute(function, request, a),
+            stands_alone=lambda request: request.max_norm is not None,
+        )
 
 
 class UnreadableError(TypeError):

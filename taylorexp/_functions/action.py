@@ -16,11 +16,12 @@ import numpy as np
 from .._engines.backend import Backend
 from .._engines.portable.operations import Operations
 from .._engines.portable.pattern import pattern_of
-from .._engines.request import Array, Request, UnreadableError
+from .._engines.request import Array, Job, Outcome, Request, Shape, UnreadableError
 from .._schemes.ladder import SINGLE, Precision, longest_walk
 from .._schemes.thresholds import taylor_series
 from . import series
 from .exponential import EXPONENTIAL
+from .shapes import batch_shape
 
 _EXPONENTIAL_ENTRIES = 2**21
 
@@ -36,6 +37,22 @@ def _degree_and_theta(precision: Precision) -> tuple[int, float]:
     # θ is about 2. Longer steps take fewer products, but their terms cancel.
     degree = 14 if precision == SINGLE else 24
     return degree, taylor_series(degree).threshold(2.0**-precision.bits)
+
+
+def _shapes(a: Shape, b: Shape, t: Shape) -> list[Shape]:
+    return [(*t, *batch_shape(a, b), *b[-2:])]
+
+
+def _work(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> Outcome:
+    ops, xp, (shape,) = backend.ops, backend.ops.xp, _shapes(a.shape, b.shape, t.shape)
+    b, times = xp.broadcast_to(b, shape[t.ndim :]), xp.reshape(t, (math.prod(t.shape),))
+    with ops.guard(a):
+        result, valid = action(backend, request, a, b, times)
+        (result,), overflowed = ops.where_valid(valid, result)
+    return Outcome([xp.reshape(result, shape)], overflowed)
+
+
+ACTION = Job("action", _work, _shapes, adapts=True)
 
 
 def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> tuple[Array, Array]:

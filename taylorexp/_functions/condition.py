@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from .._engines.backend import Backend
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Request, UnreadableError
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError
 from .._engines.rules import norm_limit
 from .exponential import EXPONENTIAL
 
@@ -21,7 +21,18 @@ _BLOCK_ENTRIES = 2**21
 _GROWTH_STAGES = 6
 
 
-def condition(backend: Backend, request: Request, a: Array) -> tuple[Array, Array]:
+def _work(backend: Backend, request: Request, a: Array) -> Outcome:
+    ops, real = backend.ops, backend.real_dtype(a.dtype)
+    if 0 in a.shape:
+        return Outcome([ops.xp.zeros(a.shape[:-2], dtype=real, device=ops.device(a))])
+    with ops.guard(a):
+        return ops.where_valid(*_condition(backend, request, a))
+
+
+CONDITION = Job("condition", _work, lambda a: [a[:-2]], is_real=True)
+
+
+def _condition(backend: Backend, request: Request, a: Array) -> tuple[Array, Array]:
     """Which matrices are valid, and their condition numbers."""
     ops, xp, batch, n = backend.ops, backend.ops.xp, a.shape[:-2], a.shape[-1]
     x = a = xp.reshape(a, (math.prod(batch), n, n))

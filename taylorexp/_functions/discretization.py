@@ -8,17 +8,60 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._engines.portable.operations import Operations
+from .._engines.backend import Backend
+from .._engines.portable.operations import ANY_NUMBER, Operations
 from .._engines.portable.scaling import read_squarings
 from .._engines.portable.squaring import Doublings, State, ones_for, repeat_doubling, square
-from .._engines.request import Array
+from .._engines.request import Array, Job, Outcome, Request, Shape
+from .._engines.rules import norm_limit
 from . import series
+from .many_times import at_times
+from .shapes import batch_shape
 
 # A chain of this many integrators has every entry of its noise in the series itself.
 _LONGEST_CHAIN = 24
 
 
-def integrals(
+def _shapes(a: Shape, dt: Shape, b: Shape, q: Shape) -> list[Shape]:
+    batch = batch_shape((*batch_shape(a, b), *a[-2:]), q)
+    return [(*dt, *batch, *x[-2:]) for x in (a, b, q)]
+
+
+def _work(backend: Backend, request: Request, a: Array, dt: Array, b: Array, q: Array) -> Outcome:
+    """The transition matrix and the two integrals. `b` and `q` may have no columns."""
+    xp, shapes = backend.ops.xp, _shapes(a.shape, dt.shape, b.shape, q.shape)
+    a, b, q = (xp.broadcast_to(x, y[dt.ndim :]) for x, y in zip((a, b, q), shapes, strict=True))
+    results, overflowed = at_times(backend, request, a, dt)
+    ops, batch = backend.ops_for(a, dt, b, q), a.shape[:-2]
+    limit = norm_limit(request.max_norm, a.shape[-1], ops.precision(a))
+    with ops.guard(a):
+        spread, found = xp.reshape(dt, (*dt.shape, *[1] * a.ndim)), (None, None)
+        systems, inputs, density = (
+            None if 0 in (*x.shape, *dt.shape) else xp.reshape(x, (math.prod(batch), *x.shape[-2:]))
+            for x in (a, b, q)
+        )
+        if inputs is not None or density is not None:
+            density = None if density is None else 0.5 * density + 0.5 * ops.adjoint(density)
+            found = _integrals(ops, systems, xp.reshape(dt, (-1,)), inputs, density, limit)
+            norms = xp.reshape(ops.norm(ops.constant(systems)), (*batch, 1, 1))
+            usable = ops.all_finite(a) & xp.isfinite(spread)
+            usable = usable if limit == math.inf else usable & (norms * xp.abs(spread) <= limit)
+        for x, y, shape in zip((b, q), found, shapes[1:], strict=True):
+            if y is None:
+                results.append(spread * x)
+                continue
+            (y,), overflows = backend.ops.where_valid(
+                usable & ops.all_finite(x), xp.reshape(y, shape)
+            )
+            results.append(backend.contiguous(y))
+            overflowed |= overflows
+    return Outcome(results, overflowed)
+
+
+DISCRETIZATION = Job("discretization", _work, _shapes)
+
+
+def _integrals(
     ops: Operations, a: Array, dt: Array, b: Array | None, q: Array | None, limit: float
 ) -> tuple[Array | None, Array | None]:
     """For stacks of one length and steps of one axis, which goes first. `q` is Hermitian.
@@ -74,7 +117,9 @@ def integrals(
         state.append(integral(q * unit[:, None, None], lyapunov, 2 * chain))
 
     doublings, counts = xp.reshape(doublings, (steps * count,)), None
-    if most is None or ops.on_host:
+    if ops.branches(most is not None):
+        most = ANY_NUMBER
+    elif most is None or ops.on_host:
         most, counts, _ = read_squarings(ops, doublings, None)
     plan = Doublings(doublings, most, counts)
     results = [

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+from .._engines.backend import Backend
+from .._engines.portable.driver import blockwise
 from .._engines.portable.evaluation import evaluate
 from .._engines.portable.operations import Operations
-from .._engines.request import Array
+from .._engines.request import Array, Job, Outcome, Request
 from .._schemes.baselines import paterson_stockmeyer_width
 from .._schemes.related import GEOMETRIC_9
 
@@ -56,3 +60,27 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
     rest = rest + ops.identity(a)
     value = rest if factor is None else ops.multiply(factor, rest)
     return value if done is None else value + done
+
+
+def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array) -> Outcome:
+    """Highest degree first."""
+    ops, xp = backend.ops_for(a, coefficients), backend.ops.xp
+    finite = xp.all(xp.isfinite(coefficients))
+    return _blockwise(backend, ops, polynomial, a, xp.flip(coefficients, axis=0), finite)
+
+
+def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
+    return _blockwise(backend, backend.ops_for(a), geometric_sum, a, request.k, None)
+
+
+def _blockwise(
+    backend: Backend, ops: Operations, function: Any, a: Array, argument: Any, finite: Any
+) -> Outcome:
+    (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
+    with ops.guard(a):
+        valid = ops.all_finite(a)
+        return backend.ops.where_valid(valid if finite is None else valid & finite, value)
+
+
+POLYNOMIAL = Job("polynomial", _of_coefficients, stands_alone=lambda _: True)
+GEOMETRIC_SUM = Job("geometric_sum", _of_terms, stands_alone=lambda _: True)

@@ -14,7 +14,7 @@ from .._engines import rules
 from .._engines.backend import Backend
 from .._engines.fused.machine import Variant
 from .._engines.portable.operations import Operations
-from .._engines.request import WORKING_KINDS, Array, Request, UnreadableError
+from .._engines.request import WORKING_KINDS, Array, Job, Outcome, Request, UnreadableError
 from .exponential import EXPONENTIAL
 
 # So many steps repay the compilation of a kernel for their size.
@@ -155,7 +155,7 @@ def _total(fused: bool, ops: Operations, ones: Array | None, rest: Array) -> tup
     return x.whole(ops)[0, ...], pull_back
 
 
-def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bool) -> Array:
+def _ordered_product(backend: Backend, request: Request, a: Array, cumulative: bool) -> Array:
     """For at least one step, of matrices that are not empty."""
     (ones, rest), _ = factors(backend, request, a)
     if cumulative:
@@ -164,3 +164,23 @@ def ordered_product(backend: Backend, request: Request, a: Array, cumulative: bo
     return backend.with_pull_back(
         partial(_total, backend.has_kernel(EXPONENTIAL, request, a)), ones, rest
     )
+
+
+def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Outcome:
+    ops, xp = backend.ops, backend.ops.xp
+    if 0 in a.shape:
+        return Outcome([(0 * a if cumulative else xp.sum(a, axis=0)) + ops.identity(a)])
+    with ops.guard(a):
+        result = _ordered_product(backend, request, a, cumulative)
+        # A step that is not valid is all NaN, and so is each product that holds it.
+        if overflowed := ops.overflowed(result, None):
+            limit = rules.norm_limit(request.max_norm, a.shape[-1], ops.precision(a))
+            norms = xp.max(xp.sum(xp.abs(a), axis=-2), axis=-1)
+            valid = ops.all_finite(a) & (norms <= limit)[..., None, None]
+            valid = xp.cumulative_sum(xp.astype(~valid, xp.int32), axis=0) == 0
+            overflowed = ops.overflowed(result, valid if cumulative else valid[-1, ...])
+    return Outcome([backend.contiguous(result)], overflowed)
+
+
+PRODUCT = Job("product", partial(_work, False), lambda a: [a[1:]])
+PARTIAL_PRODUCTS = Job("partial_products", partial(_work, True))

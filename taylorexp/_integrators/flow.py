@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.operands import Operands, accept_beside, as_columns, batch_shape, check_square
+from .._api.operands import Operands, accept_beside, as_columns, check_square
 from .._backends import backend_of
 from .._engines.request import Array, Request, UnreadableError
 from .._engines.warning import warn
 from .._functions.product import Factor, factors
+from .._functions.shapes import batch_shape
 
 
 class Step(NamedTuple):
@@ -31,8 +32,7 @@ def _values_needed() -> Iterator[None]:
         yield
     except UnreadableError:
         raise TypeError(
-            "an integrator reads the values of its times, and in JAX of its matrices too, "
-            "so it cannot run under this transform"
+            "an integrator reads the values of its times, so this transform must not trace them"
         ) from None
 
 

@@ -7,7 +7,7 @@ import os
 import platform
 from importlib import metadata
 
-from . import _gradients, _jobs, _related, _scale, _sparse, _speed, _structured
+from . import _compiled, _gradients, _jobs, _related, _scale, _sparse, _speed, _structured
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
@@ -22,6 +22,7 @@ _CPU = {
     "methods": _related.methods,
     "jobs": _jobs.whole_jobs,
     "sparse": _sparse.sparse_problems,
+    "compiled": _compiled.inside_compilers,
     "related": _related.related_functions,
 }
 _CUDA = {"speed": _speed.on_cuda, "gradients": _gradients.forward_and_backward}
@@ -51,6 +52,7 @@ def main(arguments: list[str] | None = None) -> int:
         "scipy",
         "torch",
         "jax",
+        "numba",
         "cupy-cuda12x",
         "cupy-cuda13x",
     }

@@ -1,26 +1,49 @@
-"""JAX, which traces the portable engine."""
+"""JAX, which compiles the portable engine, and needs no bound to do so."""
+
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
+from jax import numpy as jnp
 
 import taylorexp as tx
+from taylorexp._backends.jax.operations import JaxOperations
 from tests import reference
-from tests.cases import gaussian
+from tests.cases import gaussian, hard_cases, networks
+from tests.every_function import OF_ONE_STACK
 from tests.reference import error
 
+A, E, G = (gaussian((3, 3), 3, seed=seed) for seed in range(3))
 
-@pytest.mark.parametrize("max_norm", [3.0, 1e30])
-def test_jax_traces_it_with_max_norm(max_norm):
+
+def slow(*values):
+    """For `nox -s compilers`: XLA takes long over these."""
+    return [pytest.param(x, marks=pytest.mark.exhaustive) for x in values]
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize("max_norm", [3.0, *slow(1e30)])
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_bound_and_its_gradient(monkeypatch, max_norm, platform):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     square_zero = np.outer([1, 2, 3], [1, 1, -1]) / 2
-    a = np.stack([gaussian((3, 3), 3), np.zeros((3, 3)), square_zero, 1e33 * np.eye(3)]).astype("f")
-    upstream = gaussian((3, 3), 1, "float32", seed=1)
+    a = np.stack([A, np.zeros((3, 3)), square_zero, 1e33 * np.eye(3)]).astype("f")
+    upstream = G.astype("f")
 
     def loss(x):
-        value = tx.expm(x, max_norm=max_norm)
+        # The two platforms must not share a compilation.
+        value = tx.expm(x, max_norm=max_norm * (1.01 if platform == "gpu" else 1))
         return (value * upstream).sum(), value
 
-    gradients, values = map(np.asarray, jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(a))
+    step = jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(a)
+    assert ("stablehlo.case" in step.as_text()) == (platform == "cpu")
+    gradients, values = map(np.asarray, step.compile()(a))
     for k in range(3):
         assert error(values[k], reference.exp(a[k])) < 1e-6
         assert error(gradients[k], reference.frechet(a[k].T, upstream)) < 3e-6
@@ -28,32 +51,128 @@ def test_jax_traces_it_with_max_norm(max_norm):
     assert np.isnan(gradients[3]).all()
 
 
-def test_jax_without_max_norm():
-    a = jax.numpy.asarray(gaussian((2, 2), 1))
-    with pytest.raises(TypeError, match="pass max_norm"):
-        jax.jit(tx.expm)(a)
-    second = jax.grad(jax.grad(lambda t: tx.expm(t * a)[0, 1]))(0.0)
-    assert float(second) == pytest.approx(float((a @ a)[0, 1]), rel=1e-6)
+def test_the_hard_cases_under_jit():
+    # XLA flushes subnormal numbers, which these need.
+    cases = [c for c in hard_cases() if len(c.a) == 2 and "norm overflows" not in c.name]
+    assert len(cases) >= 10
+    for case in cases:
+        assert error(np.asarray(jax.jit(tx.expm)(case.a)), case.expected) <= case.bound, case.name
 
 
-def test_jax_differentiates_the_derivative_at_a_zero_direction():
-    a, ones = gaussian((2, 2), 2, "float32"), np.ones((2, 2), "float32")
-    slope = jax.grad(lambda e: tx.expm_frechet(jax.numpy.asarray(a), e)[1].sum())(0 * ones)
-    assert error(np.asarray(slope), reference.frechet(a.T, ones)) < 1e-6
+def test_every_entry_and_its_gradient_under_jit():
+    cases = [c for c in networks(np.float64) if len(c.a) == 8]
+    results = jax.jit(jax.vmap(tx.expm))(np.stack([c.a for c in cases]))
+    for case, x in zip(cases, np.asarray(results), strict=True):
+        assert x.min() >= 0
+        assert reference.entrywise_error(x, case.expected) < 30 * (8 + reference.norm(case.a))
+    births = np.eye(8, k=1) - np.eye(8)
+    slope = jax.jit(jax.grad(lambda t: jnp.log(tx.expm(t * births)[0, 7])))(1e-4)
+    assert float(slope) == pytest.approx(7e4 - 1, rel=1e-13)
 
 
-def test_an_integrator_under_jax_jit_says_why_it_cannot_run():
+@pytest.mark.parametrize("function", [tx.expm, tx.cosm])
+def test_only_the_squarings_that_the_largest_norm_needs(monkeypatch, function):
+    made, multiply = [], JaxOperations.multiply
+
+    def counting(self, *arguments):
+        jax.debug.callback(lambda: made.append(1))
+        return multiply(self, *arguments)
+
+    monkeypatch.setattr(JaxOperations, "multiply", counting)
+    stack, counts = gaussian((2, 5, 5), 1, "float32"), []
+    mapped = jax.jit(jax.vmap(function))
+    for norm in 1, 2**10, 2**20:
+        jax.block_until_ready(mapped(stack * np.array([1, norm], "f")[:, None, None]))
+        jax.effects_barrier()
+        counts.append(len(made))
+        made.clear()
+    assert counts[0] < 12
+    assert counts[2] - counts[1] == (40 if function is tx.cosm else 10)
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, *slow(np.float64)])
+def test_derivatives_in_every_mode_under_jit(dtype):
+    options = {"holomorphic": dtype is np.complex128}
+    a, e, g = (gaussian((3, 3), 20 if seed == 0 else 1, dtype, seed) for seed in range(3))
+
+    @jax.jit
+    def derivatives(a):
+        return (
+            jax.jvp(tx.expm, (a,), (e,))[1],
+            jax.vjp(tx.expm, a)[1](g)[0],
+            jnp.einsum("ijkl,kl->ij", jax.jacfwd(tx.expm, **options)(a), e),
+            jnp.einsum("ijklmn,kl,mn->ij", jax.hessian(tx.expm, **options)(a), e, g),
+        )
+
+    tangent, second = reference.frechet(a, e), reference.second_frechet(a, e, g)
+    truths = tangent, reference.frechet(a.T, g), tangent, second
+    for got, truth in zip(derivatives(a), truths, strict=True):
+        assert error(np.asarray(got), truth) < 1e-13
+
+
+@pytest.mark.exhaustive
+def test_reverse_over_reverse_at_zero():
+    a = jnp.asarray(A)
+    assert float(jax.grad(jax.grad(lambda t: tx.expm(t * a)[0, 1]))(0.0)) == pytest.approx(
+        (A @ A)[0, 1]
+    )
+    slope = jax.grad(lambda e: (tx.expm_frechet(a, e)[1] * G).sum())(0 * E)
+    assert error(np.asarray(slope), reference.frechet(A.T, G)) < 1e-14
+
+
+OTHERS = {name: x for name, x in OF_ONE_STACK.items() if name not in ("expm", "expm1m", "sinm")}
+OTHERS["expm_product"] = lambda a: tx.expm_product(a[None] * a[0, :, None, None] / 8)
+OTHERS["NumPy's times"] = lambda a: tx.expm(a, t=np.array([0.5, 1j])).sum(0)
+
+
+@pytest.mark.parametrize(
+    "name", ["cosm", *slow("phim", "discretize", "expm_multiply", "expm_product")]
+)
+def test_other_functions_under_jit_vmap_and_grad(name):
+    function, stack = OTHERS[name], np.stack([A / 100, 4 * A])
+    step = jax.jit(jax.vmap(jax.value_and_grad(lambda a: (function(a) * G).sum())))
+    for a, value, gradient in zip(stack, *step(stack), strict=True):
+        assert float(value) == pytest.approx((function(a) * G).sum(), rel=1e-12)
+        slope = ((function(a + 1e-6 * E) - function(a - 1e-6 * E)) * G).sum() / 2e-6
+        assert float((gradient * E).sum()) == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_complex_input_under_strict_promotion(name):
+    a = A * (0.3 + 0.1j)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        jax.eval_shape(lambda x: jax.vjp(OTHERS[name], x)[1](OTHERS[name](x)), a)
+        assert jax.eval_shape(OTHERS[name], a).shape == OTHERS[name](a).shape
+
+
+@pytest.mark.parametrize("mode", ["value", *slow("gradient", "cosine")])
+def test_valid_input_trips_no_debugger_with_jit_off(mode):
+    a = jnp.array([[0, 2j], [2j, 0]])
+    function, truth = {
+        "value": (tx.expm, np.cos(2)),
+        "gradient": (jax.grad(lambda x: jnp.trace(tx.expm(x)), holomorphic=True), np.cos(2)),
+        "cosine": (tx.cosm, np.cosh(2)),
+    }[mode]
+    with jax.disable_jit(), jax.debug_nans(), jax.debug_infs(), jax.numpy_dtype_promotion("strict"):
+        assert complex(function(a)[0, 0]) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("name", ["expm", "cosm", *slow("expm_multiply", "discretize")])
+def test_a_second_call_compiles_nothing(caplog, name):
+    a = jnp.array([[0, 1e3], [-1e3, 0]])
+    OF_ONE_STACK[name](a)
+    wider = a * 64
+    with jax.log_compiles():
+        OF_ONE_STACK[name](wider)
+    assert not caplog.records
+
+
+def test_an_integrator_under_jit():
+    def path(a, times):
+        return tx.integrate.magnus(lambda t: a, a, times)
+
+    assert (
+        error(np.asarray(jax.jit(partial(path, times=[0, 1]))(A)[-1]), reference.exp(A) @ A) < 1e-14
+    )
     with pytest.raises(TypeError, match="an integrator reads"):
-        jax.jit(lambda a: tx.integrate.magnus(lambda t: a, a, [0, 1]))(jax.numpy.eye(2))
-
-
-def test_the_whole_jobs_under_jit():
-    a, q = gaussian((3, 3), 2, "float32"), np.eye(3, dtype="float32")
-
-    def jobs(xp, a):
-        product = tx.expm_product(xp.stack([a, a.T, a]), max_norm=4)
-        noise = tx.discretize(a, [0.5, 2.0], q=xp.asarray(q), max_norm=4).q
-        return product, noise, tx.expm(a, t=[0.5, -2.0], max_norm=4)
-
-    for got, expected in zip(jax.jit(lambda a: jobs(jax.numpy, a))(a), jobs(np, a), strict=True):
-        assert error(np.asarray(got), expected) < 2e-6
+        jax.jit(path)(A, np.arange(2.0))

@@ -259,13 +259,6 @@ def test_vmap_of_an_integrator():
     close(path[1, -1], VALUE @ G)
 
 
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
-def test_a_trace_never_keeps_the_scaling_of_its_example():
-    close(torch.jit.trace(lambda a: tx.expm(a), A / 1000)(A), VALUE)
-    with pytest.raises(TypeError, match="max_norm"):
-        torch.jit.trace(lambda a: tx.cosm(a), A)
-
-
 def test_export_with_a_dynamic_stack_and_one_direction():
     class Derivative(torch.nn.Module):
         def forward(self, a):
@@ -274,11 +267,6 @@ def test_export_with_a_dynamic_stack_and_one_direction():
     shapes = [{0: torch.export.Dim("count", min=2)}]
     program = torch.export.export(Derivative(), (A.repeat(5, 1, 1),), dynamic_shapes=shapes)
     close(program.module()(A.repeat(3, 1, 1))[2], TANGENT)
-
-
-def test_the_other_functions_run_outside_the_compiler():
-    cosine = torch.compile(lambda a: tx.cosm(2 * a) + 1, backend="aot_eager")(A / 2)
-    close(cosine - 1, torch.tensor(reference.cos_and_sin(A.numpy())[0]))
 
 
 def test_a_time_with_no_axis_does_not_widen_the_dtype():

@@ -16,12 +16,13 @@ from ..._engines.request import (
     WORKING_KINDS,
     Array,
     Function,
+    Job,
     NoKernelError,
     Outcome,
     Request,
     not_dense,
 )
-from . import autograd, pull_back, sparse
+from . import autograd, jobs, pull_back, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED
@@ -31,6 +32,7 @@ _HALF = {
     torch.bfloat16: torch.float32,
     torch.complex32: torch.complex64,
 }
+_REAL = {x: x.to_real() for x in (torch.complex32, torch.complex64, torch.complex128)}
 
 
 class TorchBackend(Backend):
@@ -57,6 +59,9 @@ class TorchBackend(Backend):
             raise TypeError(f"{x.dtype} is not supported; convert with .to(torch.float32)")
         return x
 
+    def traced_numpy(self, x: Any) -> Array | None:
+        return torch.as_tensor(x) if torch.compiler.is_dynamo_compiling() else None
+
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
         dtype = arrays[0].dtype
         for x in arrays[1:]:
@@ -74,7 +79,7 @@ class TorchBackend(Backend):
         return x if x.dtype == dtype else x.to(dtype)
 
     def real_dtype(self, dtype: Any) -> Any:
-        return dtype.to_real()
+        return _REAL.get(dtype, dtype)
 
     def ops_for(self, *arrays: Array) -> Operations:
         return HOST if all(self.is_plain(x) and not x.requires_grad for x in arrays) else RECORDED
@@ -87,7 +92,9 @@ class TorchBackend(Backend):
 
     def from_numbers(self, numbers: Any, like: Array) -> Array:
         if torch.compiler.is_compiling():
-            return torch.tensor(numbers, dtype=like.dtype, device=like.device)
+            if isinstance(numbers, float):  # a symbol would be fixed by making a tensor of it
+                return like.new_ones(()) * numbers
+            return torch.as_tensor(numbers, dtype=like.dtype, device=like.device)
         return super().from_numbers(numbers, like)
 
     def contiguous(self, x: Array) -> Array:
@@ -121,6 +128,15 @@ class TorchBackend(Backend):
             raise NoKernelError("this function's kernel serves only CPU tensors with no gradient")
         return driver.run(RECORDED, function, request, inputs)
 
+    def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
+        if torch.compiler.is_dynamo_compiling():
+            from .traced import perform
+
+            return Outcome(list(perform(job.name, *request, *arrays)))
+        if any(map(jobs.is_recorded, arrays)) and (results := jobs.record(job, request, arrays)):
+            return Outcome(results)
+        return job.work(self, request, *arrays)
+
     def derivative(self, function: Function, request: Request, a: Array, e: Array | None) -> Array:
         """With no direction, the value."""
         if torch.compiler.is_dynamo_compiling():
@@ -128,13 +144,6 @@ class TorchBackend(Backend):
 
             return apply(a, e, function.name, *request)
         return autograd.differentiable(a, e, autograd.Call(function.name, request))
-
-
-def outside_the_compiler(function: Any) -> Any:
-    """One clean graph break, where tracing `function` would make dozens."""
-    if not torch.compiler.is_dynamo_compiling():
-        return function
-    return torch.compiler.disable(function, reason="only expm, expm1m and expm_frechet compile")
 
 
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)

@@ -13,23 +13,21 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd import forward_ad
 
-from ..._engines import choice, rules
+from ..._engines import choice
 from ..._engines.request import Array, Function, Request
+from ..._engines.second_derivative import second_derivative
 from ..._functions import FUNCTIONS
 from . import private
 from .memory import HOST_MEMORY, memory_on
-from .operations import DEVICE, HOST
+from .operations import DEVICE, HOST, RECORDED
 
-_LIBRARY = torch.library.Library("taylorexp", "DEF")
+LIBRARY = torch.library.Library("taylorexp", "DEF")
 _TYPES = dict(zip(Request._fields, ("float?", "str", "float?", "str", "bool", "int"), strict=True))
 
 
 class Call(NamedTuple):
     name: str
     request: Request
-
-    def changed(self, **options: Any) -> Call:
-        return Call(self.name, self.request._replace(**options))
 
 
 class Differentiable(torch.autograd.Function):
@@ -79,9 +77,11 @@ class _Eager(torch.autograd.Function):
 
 
 def differentiable(a: Array, e: Array | None, call: Call) -> Array:
-    if not (is_ordinary(a) and (e is None or is_ordinary(e))):
-        return Differentiable.apply(a, e, call)
-    return _Eager.apply(a, e, call) if torch.is_grad_enabled() else _run(a, e, call)
+    if is_ordinary(a) and (e is None or is_ordinary(e)):
+        return _Eager.apply(a, e, call) if torch.is_grad_enabled() else _run(a, e, call)
+    if torch.jit.is_tracing():  # a trace that holds a Function cannot be saved
+        return _call_operator(a, e, call)
+    return Differentiable.apply(a, e, call)
 
 
 def _adjoint_derivative(call: Call, a: Array, g: Array) -> Array:
@@ -113,31 +113,12 @@ def _tangent(apply: Any, call: Call, a: Array, e: Any, da: Any, de: Any) -> Arra
 def _second_derivative(
     call: Call, a: Array, e: Array, g: Array, apply: Any = Differentiable.apply
 ) -> Array:
-    """Of L(A, E) along G: the top right block of L([[A, E], [0, A]], diag(G, G)).
+    def derivative(request: Request, block: Array, direction: Array) -> Array:
+        return apply(block, direction, Call(call.name, request))
 
-    E is brought to a norm of 1/2 to 1, so that it neither costs squarings nor, at A = 0, leaves
-    the degree too low.
-    """
-    n = a.shape[-1]
-    if n == 0:
-        return a * e * g
-    size = DEVICE.norm(e.detach() * rules.DIRECTION_SHRINK)[..., None, None]
-    shrink, restore = rules.direction_scales(DEVICE, size, DEVICE.precision(a))
-    # A zero direction has no scale, and a derivative with respect to it must not overflow.
-    shrink, restore = (torch.where(size == 0, 1.0, scale) for scale in (shrink, restore))
-    if call.request.max_norm is not None:
-        limit = rules.norm_limit(call.request.max_norm, n, DEVICE.precision(a))
-        shrink = torch.where(DEVICE.norm(a.detach())[..., None, None] <= limit, shrink, torch.nan)
-        call = call.changed(max_norm=call.request.max_norm + 4)
-
-    def upper(diagonal: Array, corner: Array) -> Array:
-        rows = [diagonal, corner], [torch.zeros_like(diagonal), diagonal]
-        return torch.cat([torch.cat(row, -1) for row in rows], -2)
-
-    if not a.is_cpu:
-        call = call.changed(engine="portable")  # the block may be too large for a kernel
-    block = apply(upper(a, e * shrink), upper(g, torch.zeros_like(g)), call)
-    return block[..., :n, n:] * restore
+    # The block may be too large for a device's kernel.
+    request = call.request if a.is_cpu else call.request._replace(engine="portable")
+    return second_derivative(RECORDED, derivative, request, a, e, g)
 
 
 def is_ordinary(x: Array) -> bool:
@@ -206,12 +187,12 @@ def _operator(function: Function, name: str, *tags: Any) -> Any:
         return operator(*_batched(info, dims, a, e), *options), 0
 
     arguments = ", ".join(f"{_TYPES[option]} {option}" for option in function.options)
-    _LIBRARY.define(f"{name}(Tensor a, Tensor? e, {arguments}) -> Tensor", tags=tags)
+    LIBRARY.define(f"{name}(Tensor a, Tensor? e, {arguments}) -> Tensor", tags=tags)
     operator = getattr(torch.ops.taylorexp, name).default
-    _LIBRARY.impl(operator, partial(dispatched, _run), "CompositeExplicitAutograd")
-    _LIBRARY.impl(operator, partial(dispatched, _differentiate), "Autograd")
-    torch.library.register_fake(operator, lambda a, *_: a.new_empty(a.shape), lib=_LIBRARY)
-    torch.library.register_vmap(operator, batched, lib=_LIBRARY)
+    LIBRARY.impl(operator, partial(dispatched, _run), "CompositeExplicitAutograd")
+    LIBRARY.impl(operator, partial(dispatched, _differentiate), "Autograd")
+    torch.library.register_fake(operator, lambda a, *_: a.new_empty(a.shape), lib=LIBRARY)
+    torch.library.register_vmap(operator, batched, lib=LIBRARY)
     return operator
 
 

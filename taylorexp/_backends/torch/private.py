@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from operator import attrgetter
 from typing import Any
 
@@ -31,6 +33,8 @@ _is_legacy_batched = _require("_C._functorch.is_legacy_batchedtensor")
 _is_functional = _require("_is_functional_tensor")
 _is_zero_tensor = _require("Tensor._is_zerotensor")
 _is_tracing = _require("_C._is_tracing")
+_set_excluded = _require("_C._SetExcludeDispatchKeyGuard")
+_KEYS = _require("_C.DispatchKey")
 _forward_ad = torch.autograd.forward_ad
 _require("autograd.forward_ad._current_level")
 
@@ -50,6 +54,20 @@ def is_batched_or_fake(x: torch.Tensor) -> bool:
             return True
         x = _unwrap(x)
     return bool(_is_fake(x))
+
+
+def is_intercepted(x: torch.Tensor) -> bool:
+    """Whether a mode or a subclass takes the operators that are called on `x`."""
+    return bool(_dispatch_modes() or type(x) not in (torch.Tensor, torch.nn.Parameter))
+
+
+@contextmanager
+def as_if_eager() -> Iterator[None]:
+    """Inside an operator, the dispatcher leaves out autograd and lazy conjugation."""
+    with ExitStack() as stack:
+        for key in "AutogradFunctionality", "ADInplaceOrView", "Conjugate", "Negative":
+            stack.enter_context(_set_excluded(getattr(_KEYS, key), False))
+        yield
 
 
 def is_observed(x: torch.Tensor) -> bool:

@@ -18,6 +18,7 @@ def run(ops: Operations, function: Function, request: Request, inputs: Sequence[
     derivative = len(inputs) > 1 or ops.traces_derivatives
     scaling = Scaling(ops, function.ladder(request, precision), limit, function.shifts, derivative)
     scale = scaling.as_needed if request.max_norm is None or ops.on_host else scaling.within_limit
+    scale = scaling.by_branches if ops.branches(request.max_norm is not None) else scale
     is_plain = scaling.ladder.entrywise and not derivative and request.max_norm is None
 
     def work(x: Array, *others: Array) -> Outcome:

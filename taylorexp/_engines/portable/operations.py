@@ -18,6 +18,8 @@ from ..._schemes.table import Row, sole_term, terms
 from ..request import Array, Outcome, UnreadableError
 
 State = TypeVar("State")
+# More doublings than any input needs: a bound for a count that cannot be read.
+ANY_NUMBER = 13**3
 
 
 class Operations:
@@ -62,10 +64,33 @@ class Operations:
         """Whether the caller is to be told that a valid matrix's result is not finite."""
         return False
 
+    def where_valid(self, valid: Array, result: Array) -> Outcome:
+        """The result, but NaN wherever the input was not `valid`."""
+        xp, overflowed = self.xp, self.overflowed(result, valid)
+        if not self.may_hold(~valid):
+            return Outcome([result], overflowed)
+        # Multiplying, unlike selecting, makes the gradient NaN too.
+        mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), math.nan)
+        return Outcome([xp.reshape(result * mark, result.shape)], overflowed)
+
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         for done in range(times):
             state = step(done, state)
         return state
+
+    def branches(self, is_bounded: bool) -> bool:
+        """Whether to leave choices to `either` and `repeat_for_all`, since nothing can be read."""
+        return False
+
+    def either(self, flags: Array, some: Callable[[], State], none: Callable[[], State]) -> State:
+        """`some()` if any flag may be set. `none()` gives the same where none is, in less time."""
+        return some()
+
+    def repeat_for_all(
+        self, counts: Array, step: Callable[[Any, State], State], state: State
+    ) -> State:
+        """As often as the largest count says."""
+        raise NotImplementedError
 
     def run_at_length(self, work: Callable[[Any, State], State], state: State) -> State:
         """`work(operations, state)`, for work of so many operations that their overhead counts."""

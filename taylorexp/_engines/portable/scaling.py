@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..._schemes.ladder import Ladder
 from ..._schemes.table import Scheme
 from .. import rules
 from ..request import Array
-from .operations import Operations
+from .operations import ANY_NUMBER, Operations
 from .pattern import Needs, Pattern, is_flushed, may_be_notable, most_halvings, pattern_of
 
 # With a bound that needs no more squarings than this, treating each matrix on its own would
@@ -117,6 +118,26 @@ class Scaling(NamedTuple):
         zero = cast(Array, scaled.square_is_zero) & scaled.valid
         return scaled._replace(factor=factor, square_is_zero=zero)
 
+    def by_branches(self, x: Array) -> Scaled:
+        """Reads nothing, and leaves it to the library to skip what no matrix needs."""
+        ops, xp = self.ops, self.ops.xp
+        norm, mean = ops.norm(ops.constant(x)), _mean_diagonal(ops, x)
+        zeros = xp.zeros_like(norm)
+        tamed = ops.either(
+            ~(norm <= min(self.limit, self._ordinary(x))),
+            lambda: _with_every_field(xp, self._tame(x, norm, math.inf)),
+            lambda: _with_every_field(xp, _Tamed(x, norm, zeros == 0, zeros)),
+        )
+        shift = None
+        if self.shifts:
+            tamed, shift = ops.either(
+                rules.shift_may_halve(ops, mean, norm) | (norm > rules.CANCELLING_NORM),
+                partial(self._shift, tamed),
+                lambda: (tamed, xp.zeros_like(mean)),
+            )
+        needs = self._needs(x, norm, pattern_of(ops, x)) if self._minds(x) else None
+        return self._refine(tamed, shift, needs, math.inf)._replace(most_squarings=ANY_NUMBER)
+
     def survey(self, x: Array) -> tuple[Array, Array]:
         """For every matrix, the norm that chooses its scheme, and its squarings."""
         norm = self.ops.norm(x)
@@ -200,7 +221,7 @@ class Scaling(NamedTuple):
         square = ops.multiply(x, x)
         square_norm = _valid_norm(ops, valid, square)
         if largest > rules.CANCELLING_NORM:
-            square, square_norm = _drop_noise(ops, tamed, square, square_norm)
+            square, square_norm = _drop_noise(ops, tamed, square, square_norm, most is None)
         scheme, theta = ladder.schemes[-1], ladder.thetas[-1]
         if needs is not None and (reach := ladder.reach(x.shape[-1], self.derivative)):
             theta = rules.far_theta(ops, theta, square_norm, needs.bits, scheme.order, reach)
@@ -222,6 +243,13 @@ class Scaling(NamedTuple):
             more if first is None else first + more,
             most or 0,
         )
+
+
+def _with_every_field(xp: Any, tamed: _Tamed) -> _Tamed:
+    most = (
+        xp.full_like(tamed.norm, math.inf) if tamed.most_halvings is None else tamed.most_halvings
+    )
+    return tamed._replace(most_halvings=most)
 
 
 def read_squarings(
@@ -247,15 +275,20 @@ def _valid_norm(ops: Operations, valid: Array | None, x: Array) -> Array:
 
 
 def _drop_noise(
-    ops: Operations, tamed: _Tamed, square: Array, square_norm: Array
+    ops: Operations, tamed: _Tamed, square: Array, square_norm: Array, may_branch: bool
 ) -> tuple[Array, Array]:
     """Zeroes each square that is nothing but rounding errors, and its norm."""
     xp, precision = ops.xp, ops.precision(square)
     noise = rules.is_rounding_noise(square_norm, tamed.norm, 2 * tamed.norm, precision)
     if not ops.may_hold(noise):
         return square, square_norm
-    sizes, fixed = xp.abs(ops.constant(tamed.x)), ops.constant(square)
-    diagonal = ops.diagonal(sizes)
-    pairs = diagonal[:, :, None] + diagonal[:, None, :]
-    noise = xp.all(rules.is_rounding_noise(xp.abs(fixed), sizes, pairs, precision), axis=(1, 2))
-    return square - xp.where(noise[:, None, None], fixed, 0.0), xp.where(noise, 0.0, square_norm)
+
+    def dropped() -> tuple[Array, Array]:
+        sizes, fixed = xp.abs(ops.constant(tamed.x)), ops.constant(square)
+        diagonal = ops.diagonal(sizes)
+        pairs = diagonal[:, :, None] + diagonal[:, None, :]
+        noise = xp.all(rules.is_rounding_noise(xp.abs(fixed), sizes, pairs, precision), axis=(1, 2))
+        rest = square - xp.where(noise[:, None, None], fixed, 0.0)
+        return rest, xp.where(noise, 0.0, square_norm)
+
+    return ops.either(noise, dropped, lambda: (square, square_norm)) if may_branch else dropped()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .. import rules
 from ..request import Array
-from .operations import Operations
+from .operations import ANY_NUMBER, Operations
 from .scaling import Scaled
 
 # Arrays with the stack's axis first, and a rule that takes them from X to 2X.
@@ -77,6 +77,8 @@ def repeat_doubling(
             for new, old in zip(doubled, state, strict=True)
         ]
 
+    if most == ANY_NUMBER:
+        return ops.repeat_for_all(squarings, masked, state)
     return ops.repeat(most, masked, state)
 
 

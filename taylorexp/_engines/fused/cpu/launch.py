@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import struct
 import threading
 from array import array
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -73,6 +74,11 @@ class CpuLaunch(Launch):
             while self._work(job):
                 pass
         return job[_OVERFLOWED] != 0
+
+    def template(self) -> tuple[int, int, list[int]]:
+        """For a caller with no Python: the kernel's address, its workspace's bytes, and its job."""
+        address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
+        return address, self._plan.workspace_bytes, self._job.tolist()
 
     def _is_done(self, job: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""

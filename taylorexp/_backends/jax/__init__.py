@@ -1,0 +1,49 @@
+"""JAX, which compiles the portable engine."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._engines.backend import Backend
+from ..._engines.request import Array, Function, Job, Outcome, Request
+from . import primitive
+from .operations import DIFFERENTIATED, usual_settings
+
+
+class JaxBackend(Backend):
+    working_dtypes = frozenset(map(jnp.dtype, ("float32", "float64", "complex64", "complex128")))
+
+    def is_on_device(self, x: Array) -> bool:
+        """A bound taken from the data would make it compile anew for every call."""
+        return False
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return jnp.finfo(dtype).dtype
+
+    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+        if not function.derivative:
+            return super().compute(function, request, *inputs)
+        return Outcome(
+            [primitive.apply(function, request, *inputs[: k + 1]) for k in range(len(inputs))]
+        )
+
+    def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
+        return primitive.apply(function, request, a, e)
+
+    def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
+        if job.adapts:
+            return Outcome(_work(job, request, *arrays))
+        return Outcome(_compiled(job, request, *arrays))
+
+
+def _work(job: Job, request: Request, *arrays: Array) -> list[Array]:
+    with usual_settings():
+        return job.work(JAX, request, *arrays).jet
+
+
+# Run step by step, a loop would be compiled anew in every call.
+_compiled = jax.jit(_work, static_argnums=(0, 1))
+JAX = JaxBackend("jax", DIFFERENTIATED, primitive.MEMORY)

@@ -1,0 +1,141 @@
+"""`expm` inside `numba.njit`, which calls the CPU kernel with no Python in between.
+
+The compiled code looks up a record for its dtype, size and length of stack, and Python makes one
+that is missing. Numba may cache that code past an upgrade, so the two symbols, the table and the
+head of a record must stay as they are. All that may change is in the record.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import importlib
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import carray, types
+from numba.core.errors import TypingError
+from numba.extending import intrinsic, overload
+
+from .._engines.fused.cpu.launch import CpuLaunch
+from .._engines.fused.cpu.layout import JOB
+from .._engines.fused.launch import OPERAND, Task
+from .._engines.fused.machine import Variant
+from .._engines.request import WORKING_KINDS, NoKernelError, Request
+from .._engines.warning import warn
+from .._functions import FUNCTIONS
+from .numpy import NumPyMemory
+
+_DTYPES = "float32", "float64", "complex64", "complex128"
+# Stacks are told apart by the bits of their length, and sizes past these are looked up in Python.
+_LENGTHS, _SIZES = 15, 128
+# The head of a record. The job follows, and the last three say which of its words to fill in.
+_KERNEL, _WORKSPACE_BYTES, _JOB_WORDS, _COUNT, _INPUT, _OUTPUT, _HEAD = range(7)
+
+_table = np.zeros((len(_DTYPES), _LENGTHS, _SIZES), np.int64)
+_records: dict[tuple[int, int, int], tuple[np.ndarray, CpuLaunch]] = {}
+
+
+@ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
+def _make_record(kind: int, bits: int, n: int) -> int:
+    """Its address, or zero if there is no kernel."""
+    if (key := (kind, bits, n)) not in _records:
+        variant = Variant(FUNCTIONS["exponential"], *WORKING_KINDS[_DTYPES[kind]], 1)
+        try:
+            launch = CpuLaunch(Task(Request(), variant, 2 ** (bits - 1), n), NumPyMemory())
+        except NoKernelError as error:
+            warn(str(error))
+            return 0
+        kernel, workspace_bytes, job = launch.template()
+        size, places = np.dtype(_DTYPES[kind]).itemsize, (*JOB, *OPERAND).index
+        job += [0, n * n * size, n * size, size, 0]
+        head = kernel, workspace_bytes, len(job), *map(places, ("count", "input", "output"))
+        _records.setdefault(key, (np.array([*head, *job], np.int64), launch))
+    address = _records[key][0].ctypes.data
+    if n < _SIZES:
+        _table[key] = address
+    return address
+
+
+binding.add_symbol("taylorexp_records", _table.ctypes.data)
+binding.add_symbol("taylorexp_make_record", ctypes.cast(_make_record, ctypes.c_void_p).value)
+_ask_python = types.ExternalFunction("taylorexp_make_record", types.int64(*[types.int64] * 3))
+
+
+@intrinsic
+def _records_table(typing: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        module, name = builder.module, "taylorexp_records"
+        return module.globals.get(name) or ir.GlobalVariable(module, ir.IntType(64), name)
+
+    return types.CPointer(types.int64)(), write
+
+
+@intrinsic
+def _words_at(typing: Any, address: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(types.int64), write
+
+
+@intrinsic
+def _call_kernel(typing: Any, kernel: Any, job: Any, workspace: Any) -> Any:
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64)] * 2)
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.int32(types.int64, types.int64, types.int64), write
+
+
+def _expm(a: Any) -> Any:
+    """Numba calls this with the type of the argument, and compiles what it returns."""
+    is_number = isinstance(getattr(a, "dtype", None), types.Number | types.Boolean)
+    if not (isinstance(a, types.Array) and is_number and a.ndim >= 2):
+        raise TypingError(f"expm needs an array of numbers of shape (..., n, n), got {a}")
+    kind = _DTYPES.index(str(a.dtype)) if str(a.dtype) in _DTYPES else _DTYPES.index("float64")
+    dtype = getattr(np, _DTYPES[kind])
+
+    def compiled(a: Any) -> Any:
+        n = a.shape[-1]
+        if a.shape[-2] != n:
+            raise ValueError("expected square matrices (..., n, n)")
+        result = np.empty(a.shape, dtype)
+        if result.size == 0:
+            return result
+        stack, count, bits = np.ascontiguousarray(np.asarray(a, dtype)), a.size // (n * n), 1
+        while count >> bits and bits < _LENGTHS - 1:
+            bits += 1
+        table = carray(_records_table(), (len(_DTYPES), _LENGTHS, _SIZES))
+        address = table[kind, bits, n] if n < _SIZES else 0
+        address = address or _ask_python(kind, bits, n)
+        if not address:
+            raise RuntimeError("expm in compiled code needs the fused CPU kernel")
+
+        record = _words_at(address)
+        words = record[_JOB_WORDS]
+        memory = np.zeros(words + record[_WORKSPACE_BYTES] // 8 + 9, np.int64)
+        for k in range(words):
+            memory[k] = record[_HEAD + k]
+        memory[record[_COUNT]] = count
+        memory[record[_INPUT]], memory[record[_OUTPUT]] = stack.ctypes.data, result.ctypes.data
+        job = np.int64(memory.ctypes.data)
+        while _call_kernel(record[_KERNEL], job, (job + 8 * words + 63) // 64 * 64):
+            pass
+        _keep_until_here(stack, memory)
+        return result
+
+    return compiled
+
+
+@intrinsic
+def _keep_until_here(typing: Any, first: Any, second: Any) -> Any:
+    """Numba frees an array after its last use, and taking its address is one."""
+    return types.none(first, second), lambda context, *_: context.get_dummy_value()
+
+
+overload(importlib.import_module("taylorexp").expm)(_expm)
+
+
+def register() -> None:
+    """Numba calls this before it first compiles. Importing this module has done the work."""

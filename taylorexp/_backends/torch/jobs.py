@@ -1,0 +1,112 @@
+"""One operator for every `Job`, so that a compiler or a tracer records it as a single step.
+
+Its work may then read the data as it does eagerly. In a recorded backward pass, a second operator
+does the work again under autograd.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..._engines.request import Array, Job, Request
+from ..._functions import JOBS
+from . import private
+from .autograd import LIBRARY
+
+_ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
+_MAY_READ = [torch.Tag.cudagraph_unsafe]
+
+
+def is_recorded(x: Array) -> bool:
+    """Whether the work is being written down for other data, or there are none."""
+    return torch.jit.is_tracing() or x.is_meta or private.is_batched_or_fake(x)
+
+
+def record(job: Job, request: Request, arrays: Sequence[Array]) -> list[Array] | None:
+    """None where the job's own operations serve better: a transform can see through them, and a
+    saved program then needs no operator of ours."""
+    if private.is_transformed() or private.in_forward_mode():
+        return None
+    is_fixed = all(type(size) is not torch.SymInt for x in arrays for size in x.shape)
+    is_saved = torch.jit.is_tracing() or torch.compiler.is_exporting()
+    if is_saved and is_fixed and job.stands_alone(request):
+        return None
+    tol, method, max_norm, engine, _, k = request
+    return _JOB(job.name, list(arrays), tol, method, max_norm, engine, str(k))
+
+
+def _run(name: str, arrays: list[Array], *options: Any) -> list[Array]:
+    from . import TORCH
+
+    *first, k = options
+    results = JOBS[name].work(TORCH, Request(*first)._replace(k=int(k)), *arrays).jet
+    return [x.resolve_conj().contiguous() for x in results]
+
+
+def _run_eagerly(*arguments: Any) -> list[Array]:
+    with private.as_if_eager(), torch.no_grad():
+        return [x.data for x in _run(*arguments)]
+
+
+def _empty(name: str, arrays: list[Array], *_: Any) -> list[Array]:
+    job, first = JOBS[name], arrays[0]
+    dtype = first.dtype.to_real() if job.is_real else first.dtype
+    return [first.new_empty(x, dtype=dtype) for x in job.shapes(*(x.shape for x in arrays))]
+
+
+def _gradients(upstream: list[Array], wanted: list[int], *call: Any) -> list[Array]:
+    name, arrays, *options = call
+    with private.as_if_eager(), torch.enable_grad():
+        arrays = [x.detach().requires_grad_(k in wanted) for k, x in enumerate(arrays)]
+        pairs = zip(_run(name, arrays, *options), upstream, strict=True)
+        results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+        inputs = [arrays[k] for k in wanted]
+        found = torch.autograd.grad(results, inputs, weights, materialize_grads=True)
+        return [x.clone(memory_format=torch.contiguous_format) for x in found]
+
+
+def _empty_gradients(_: Any, wanted: list[int], name: str, arrays: list[Array], *__: Any) -> Any:
+    return [arrays[k].new_empty(arrays[k].shape) for k in wanted]
+
+
+class _Recorded(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: tuple[Any, ...], *arrays: Array) -> tuple[Array, ...]:
+        ctx.call = name, *options = call
+        ctx.save_for_backward(*arrays)
+        with private.below_autograd():
+            return tuple(_JOB(name, list(arrays), *options))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
+        (name, *options), arrays = ctx.call, list(ctx.saved_tensors)
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        found = iter(_GRADIENTS(list(upstream), wanted, name, arrays, *options))
+        return None, *(next(found) if k in wanted else None for k in range(len(arrays)))
+
+
+def _differentiate(name: str, arrays: list[Array], *options: Any) -> list[Array]:
+    """On real data, as when a saved program runs, ordinary autograd follows the work."""
+    if not any(x.is_meta or private.is_intercepted(x) for x in arrays):
+        return _run(name, arrays, *options)
+    return list(_Recorded.apply((name, *options), *arrays))
+
+
+def _define(name: str, arguments: str, run: Any, empty: Any) -> Any:
+    LIBRARY.define(f"{name}({arguments}) -> Tensor[]", tags=_MAY_READ)
+    operator = getattr(torch.ops.taylorexp, name).default
+    LIBRARY.impl(operator, run, "CompositeExplicitAutograd")
+    torch.library.register_fake(operator, empty, lib=LIBRARY)
+    return operator
+
+
+_JOB = _define("job", _ARGUMENTS, _run_eagerly, _empty)
+_GRADIENTS = _define(
+    "job_gradients", f"Tensor[] upstream, int[] wanted, {_ARGUMENTS}", _gradients, _empty_gradients
+)
+LIBRARY.impl(_JOB, _differentiate, "Autograd")
+LIBRARY.impl(_JOB, _run, "FuncTorchDynamicLayerFrontMode")

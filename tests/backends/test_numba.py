@@ -1,0 +1,84 @@
+"""expm inside numba.njit."""
+
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+
+import taylorexp as tx
+from tests import reference
+from tests.cases import gaussian, hard_cases
+from tests.processes import output_of, run_python, start_python
+
+
+@numba.njit
+def compiled(a):
+    return tx.expm(a)
+
+
+def test_the_hard_cases():
+    for case in hard_cases():
+        assert reference.error(compiled(case.a), case.expected) <= case.bound, case.name
+
+
+@pytest.mark.parametrize(
+    ("count", "n"), [(1, 1), (2, 3), (7, 5), (100, 17), (9001, 2), (3, 127), (1, 128), (0, 2)]
+)
+def test_stacks_of_any_length_and_size(count, n):
+    a = gaussian((count, n, n), 3, "complex64") if count else np.zeros((0, n, n), "complex64")
+    result = compiled(a)
+    assert (result.shape, result.dtype) == (a.shape, a.dtype)
+    for k in {0, count - 1} if 0 < n < 100 and count else ():
+        assert reference.error(result[k], reference.exp(a[k])) < 2e-6
+    np.testing.assert_allclose(result, tx.expm(a), atol=1e-5)
+
+
+def test_views_integers_and_bad_input():
+    a = np.arange(36).reshape(2, 1, 3, 6)[..., ::2] % 5
+    a.setflags(write=False)
+    assert reference.error(compiled(a)[1, 0], reference.exp(a[1, 0])) < 1e-14
+    assert np.isnan(compiled(np.array([[1, np.inf], [0, 1]]))).all()
+    with pytest.raises(ValueError, match="square"):
+        compiled(np.ones((2, 3)))
+    with pytest.raises(numba.TypingError, match=r"\(\.\.\., n, n\)"):
+        compiled(np.ones(2))
+
+
+def test_threads_meet_new_sizes_together():
+    @numba.njit(nogil=True)
+    def traces(seed):
+        return [np.trace(tx.expm(seed * np.eye(n))) / n for n in range(20, 60)]
+
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(traces, [1.0, 2.0, 3.0, 4.0]))
+    np.testing.assert_allclose(results, np.exp(np.arange(1, 5))[:, None] * np.ones(40))
+
+
+def test_a_cached_parallel_loop_in_either_order_of_imports(tmp_path):
+    (tmp_path / "loop.py").write_text(
+        textwrap.dedent("""
+        import numba, numpy as np, taylorexp as tx
+
+        @numba.njit(cache=True, parallel=True)
+        def total(count):
+            result = 0.0
+            for k in numba.prange(count):
+                result += tx.expm(np.array([[0.0, k], [0.0, 0.0]]))[0, 1]
+            return result
+
+        print(total(1000), sum(total.stats.cache_hits.values()))
+        """)
+    )
+    for hits, first in enumerate(["numba", "taylorexp"]):
+        process = start_python("-Werror", "-c", f"import {first}, loop", PYTHONPATH=tmp_path)
+        assert output_of(process).split() == ["499500.0", str(hits)]
+
+
+def test_numba_is_left_unimported():
+    run_python("""
+        import sys, taylorexp as tx
+        tx.expm([[1.0]])
+        assert "numba" not in sys.modules
+    """)

@@ -1,4 +1,4 @@
-"""The matrix exponential for stacks of matrices, on NumPy, PyTorch and CuPy."""
+"""The matrix exponential for NumPy, PyTorch, JAX and CuPy."""
 
 import sys as _sys
 from contextlib import suppress as _suppress

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -28,17 +29,17 @@ def entry(
             a: Any = args[first] if len(args) > last else None
             if (kind := type(a)) is ndarray:
                 return function(*args, **options)
-            module = kind.__module__
-            if module.partition(".")[0] == "torch":
+            torch = sys.modules.get("torch")
+            if torch is not None and isinstance(a, (torch.Tensor, torch.fx.Proxy)):
                 import taylorexp._backends.torch.entry as torch_entry  # quicker than `from`
 
                 return torch_entry.call(public, function, traits, args, options)
-            if module == "cupy":
+            if kind.__module__ == "cupy":
                 from .._backends.cupy import working_on
 
                 with working_on(a):
                     return function(*args, **options)
-            if chunkwise and module.startswith("dask.array"):
+            if chunkwise and kind.__module__.startswith("dask.array"):
                 from .._backends.dask import map_chunks
 
                 return map_chunks(public, stacks, args, options)

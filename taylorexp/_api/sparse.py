@@ -10,7 +10,7 @@ import numpy as np
 from .._backends import backend_of, sparse_sample
 from .._engines.backend import Backend
 from .._engines.linear_maps import ComplexProductError, LinearMap, folded
-from .._engines.request import Array, Request
+from .._engines.request import Array, Request, UnreadableError
 from .._functions.series import read_times
 from .._functions.sparse import sparse_action
 from .entry import entry
@@ -23,8 +23,18 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex = 0.0) ->
     if len(a.shape) > 2:
         raise ValueError(f"expected one sparse matrix or operator, got shape {tuple(a.shape)}")
     check_square(a.shape)
-    if (sample := sparse_sample(a)) is not None:
-        return _of_sparse(a, sample, b, t, request)
+    try:
+        if (sample := sparse_sample(a)) is not None:
+            return _of_sparse(a, sample, b, t, request)
+        return _of_any_operator(a, b, t, request, offset)
+    except UnreadableError:
+        raise TypeError(
+            "with a sparse matrix or an operator, expm_multiply reads values as it goes, so it "
+            "cannot be traced or transformed; call it eagerly, and in PyTorch use backward()"
+        ) from None
+
+
+def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex) -> Array:
     if request.max_norm is None:
         raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)

@@ -53,7 +53,7 @@ def inside_compilers(session: Session) -> None:
 
     def in_numba(how: str, size: Size) -> list[str]:
         a = session.gaussian(size, "float64")
-        calls = {"ours": partial(loop, a), "theirs": partial(scipy.expm, a)}
+        calls: dict[str, Any] = {"ours": partial(loop, a), "theirs": partial(scipy.expm, a)}
         best = session.best_times(calls, partial(check_exponential, a))
         each = best["ours"] / _LOOPS
         return [how, label(size), duration(each), "SciPy", times(best["theirs"] / each)]

@@ -82,6 +82,12 @@ def test_the_public_functions_are_compiled_apart():
             agrees(torch.compile(function, fullgraph=True, backend="eager"), function)
 
 
+def test_a_parameter_compiles():
+    torch.compiler.reset()
+    program = torch.compile(lambda a: tx.expm(a) @ tx.sinm(a), fullgraph=True, backend="eager")
+    torch.testing.assert_close(program(torch.nn.Parameter(DATA)), tx.expm(DATA) @ tx.sinm(DATA))
+
+
 def test_a_changing_time_compiles_no_more():
     torch.compiler.reset()
     program = torch.compile(

@@ -95,6 +95,9 @@ def test_what_cannot_be_differentiated_raises():
     outside = Operator(2, lambda x: -x.detach(), torch.float32)
     with pytest.raises(RuntimeError, match="autograd can follow"):
         tx.expm_multiply(outside, b, max_norm=1).sum().backward()
+    for transform in torch.func.grad, torch.vmap:
+        with pytest.raises(TypeError, match="call it eagerly"):
+            transform(lambda x: tx.expm_multiply(torch.eye(2).to_sparse(), x).sum())(b.expand(2, 2))
     loss = tx.expm_multiply(torch.eye(2).to_sparse(), b).square().sum()
     with pytest.raises(RuntimeError, match="differentiate twice"):
         torch.autograd.grad(loss, b, create_graph=True)[0].sum().backward()

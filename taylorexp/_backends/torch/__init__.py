@@ -20,9 +20,10 @@ from ..._engines.request import (
     NoKernelError,
     Outcome,
     Request,
+    UnreadableError,
     not_dense,
 )
-from . import autograd, jobs, pull_back, sparse
+from . import autograd, jobs, private, pull_back, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED
@@ -107,10 +108,10 @@ class TorchBackend(Backend):
         return sparse.WithGradients.apply(value, gradients, *arrays)
 
     def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
-        return sparse.sparse_tensor(HOST if a.is_cpu else DEVICE, a, dtype)
+        return sparse.sparse_tensor(_eager_operations(a), a, dtype)
 
     def operator(self, like: Array, *description: Any) -> LinearMap:
-        operator = sparse.TensorOperator(HOST if like.is_cpu else DEVICE, *description)
+        operator = sparse.TensorOperator(_eager_operations(like), *description)
         if torch.is_grad_enabled():
             operator.watch_parameters(like)
         return operator
@@ -144,6 +145,13 @@ class TorchBackend(Backend):
 
             return apply(a, e, function.name, *request)
         return autograd.differentiable(a, e, autograd.Call(function.name, request))
+
+
+def _eager_operations(x: Array) -> Operations:
+    is_traced = torch.compiler.is_exporting() or jobs.is_recorded(x)
+    if is_traced or private.is_transformed() or private.in_forward_mode():
+        raise UnreadableError
+    return HOST if x.is_cpu else DEVICE
 
 
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)

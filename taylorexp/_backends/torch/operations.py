@@ -78,7 +78,7 @@ class RecordedOperations(_TensorOperations):
 
     def read(self, x: Array) -> float:
         if x.is_meta or private.is_batched_or_fake(x) or torch.jit.is_tracing():
-            raise UnreadableError("torch.vmap, torch.export, torch.jit.trace or on meta tensors")
+            raise UnreadableError("torch.vmap or a tracer")
         return float(x.detach())
 
     def read_all(self, x: Array) -> np.ndarray:

@@ -77,11 +77,12 @@ def expm_multiply(
     if b.ndim not in (1, 2):
         raise ValueError(f"B must be a vector or a matrix, got shape {b.shape}")
     if hasattr(A, "matvec"):
-        result = _of_operator(A, b, t, traceA)
+        result = _of_operator(A, _in_double(b), t, traceA)
     else:
         a = A if _is_sparse(A) else _array(A)
         _check_square(a.shape)
-        result = _expm_multiply(a if a.dtype.char not in "gG" else a.astype(_dtype(a)), b, t=t)
+        a = a.copy().astype(_dtype(a)) if a.dtype.char in "gG" else a
+        result = _expm_multiply(a, _in_double(b) if a.dtype.kind in "biu" else b, t=t)
     return type(B)(result) if _is_sparse(B) and result.ndim == b.ndim else result
 
 

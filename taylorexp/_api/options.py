@@ -47,7 +47,7 @@ def tolerance(tol: Any) -> float:
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int, shown: str = "") -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not (isinstance(value, int) or hasattr(value, "__index__")):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     number = operator.index(value)
     if not lowest <= number <= highest:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backends import backend_of, sparse_sample
+from .._backends import backend_of, sparse_sample, two_libraries
 from .._engines.backend import Backend
 from .._engines.linear_maps import ComplexProductError, LinearMap, folded
 from .._engines.request import Array, Request, UnreadableError
@@ -39,6 +39,8 @@ def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex) 
         raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)
     b = backend.accept(b)
+    if str(a.dtype).startswith("torch.") and backend.name != "torch":
+        raise two_libraries("torch", backend.name)
     try:
         return _of_operator(a, b, t, request, offset, _sample_of(backend, a, b, False))
     except ComplexProductError:
@@ -89,7 +91,8 @@ def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:
         name = "complex64" if name in ("float16", "float32") else "complex128"
     if not hasattr(xp, name):
         raise TypeError(f"an operator of dtype {a.dtype} is not supported")
-    return xp.zeros((0, 0), dtype=getattr(xp, name), device=backend.ops.device(b))
+    # JAX may have no double precision, and warns if it is asked for by name.
+    return xp.zeros((0, 0), dtype=xp.result_type(getattr(xp, name)), device=backend.ops.device(b))
 
 
 def _apply(

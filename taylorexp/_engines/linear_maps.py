@@ -55,10 +55,11 @@ class SparseMatrix(LinearMap):
         if self.is_complex or not self.ops.is_complex(x):
             return self.product(x)
         # The libraries would make a complex copy of the matrix for every product, or refuse.
-        return self.product(x.view(self.values.dtype)).view(x.dtype)
+        parts = x.reshape(-1).view(self.values.dtype).reshape(self.n, -1)
+        return self.product(parts).view(x.dtype)
 
     def product(self, x: Array) -> Array:
-        """With `x` contiguous, and of the matrix's dtype."""
+        """A contiguous one, for `x` of the matrix's dtype."""
         raise NotImplementedError
 
     def diagonal(self) -> Array:

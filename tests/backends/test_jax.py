@@ -167,6 +167,12 @@ def test_a_second_call_compiles_nothing(caplog, name):
     assert not caplog.records
 
 
+def test_an_export_for_any_length():
+    stacks = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 3, 3"), float)
+    result = jax.export.export(jax.jit(tx.expm))(stacks).call(np.stack([E, A]))
+    assert error(np.asarray(result[1]), reference.exp(A)) < 1e-14
+
+
 def test_an_integrator_under_jit():
     def path(a, times):
         return tx.integrate.magnus(lambda t: a, a, times)

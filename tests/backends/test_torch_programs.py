@@ -97,6 +97,13 @@ def test_a_changing_time_compiles_no_more():
         torch.testing.assert_close(program(DATA, t), tx.expm_multiply(DATA, DATA, t=t))
 
 
+def test_a_changing_order_compiles():
+    torch.compiler.reset()
+    program = torch.compile(lambda a, k: tx.phim(a, k), fullgraph=True, backend="aot_eager")
+    for k in 1, 2, 3:
+        torch.testing.assert_close(program(DATA, k), tx.phim(DATA, k))
+
+
 def test_what_does_not_compile_runs_eagerly():
     sparse, compiled = DATA[0].to_sparse(), lambda f: torch.compile(f, backend="aot_eager")
     for function in (

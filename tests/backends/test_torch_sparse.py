@@ -99,8 +99,57 @@ def test_what_cannot_be_differentiated_raises():
         with pytest.raises(TypeError, match="call it eagerly"):
             transform(lambda x: tx.expm_multiply(torch.eye(2).to_sparse(), x).sum())(b.expand(2, 2))
     loss = tx.expm_multiply(torch.eye(2).to_sparse(), b).square().sum()
-    with pytest.raises(RuntimeError, match="differentiate twice"):
-        torch.autograd.grad(loss, b, create_graph=True)[0].sum().backward()
+    with pytest.raises(RuntimeError, match="differentiated twice"):
+        torch.autograd.grad(loss, b, create_graph=True)
+    changing = Operator(2, torch.neg, torch.float32)
+    loss, changing.function = tx.expm_multiply(changing, b, max_norm=1).sum(), torch.positive
+    with pytest.raises(RuntimeError, match="has changed"):
+        loss.backward()
+
+
+def test_operators_that_depend_on_earlier_results():
+    weights, operators = torch.tensor(G.real / 8, requires_grad=True), []
+    weights.register_hook(lambda gradient: 2 * gradient)
+
+    def by_operator(potential, x):
+        operators.append(Operator(7, lambda v: weights @ v + potential * v, x.dtype))
+        return tx.expm_multiply(operators[-1], x, max_norm=3)
+
+    def gradient(step):
+        x = torch.ones(7, dtype=float)
+        for _ in range(6):
+            x = step(-x.tanh(), x)
+        return torch.autograd.grad(x.sum(), weights)
+
+    dense = gradient(lambda potential, x: tx.expm(weights + potential.diag()) @ x)
+    torch.testing.assert_close(gradient(by_operator), dense, rtol=1e-11, atol=1e-13)
+    assert len(operators[0].given) < 2 * len(operators[-1].given)
+
+
+def test_an_operator_with_its_own_autograd_function():
+    class Scaled(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, rate, x):
+            ctx.save_for_backward(rate, x)
+            return rate * x
+
+        @staticmethod
+        def backward(ctx, upstream):
+            return tuple(upstream * x for x in ctx.saved_tensors[::-1])
+
+    rate = torch.tensor([0.5], requires_grad=True)
+    operator = Operator(1, lambda x: Scaled.apply(rate, x), rate.dtype)
+    tx.expm_multiply(operator, torch.ones(1), t=2, max_norm=1).sum().backward()
+    assert rate.grad.item() == pytest.approx(2 * np.e, rel=1e-5)
+
+
+def test_backward_under_autocast_with_a_column_of_zeros():
+    a, b = torch.eye(2).to_sparse().requires_grad_(), torch.tensor([[1.0, 0], [1, 0]])
+    with torch.autocast("cpu"):
+        tx.expm_multiply(a, b.requires_grad_())[:, 0].sum().backward()
+    np.testing.assert_allclose(
+        [a.grad.to_dense(), b.grad], np.e * np.array([np.eye(2), b.data]), 1e-6
+    )
 
 
 class LiveBytes(TorchDispatchMode):

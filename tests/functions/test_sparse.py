@@ -198,6 +198,26 @@ def test_input_that_is_not_finite_or_over_the_bound(library):
     assert multiply(library, a, b[0], t=[]).shape == (0, 6, 2)
 
 
+def test_complex_columns_in_any_memory_order(library):
+    a, b = scattered(6, 4), scattered(6, 5, complex)[:3] + 1j
+    x = library.array(b)
+    for given, same in (
+        (x.T, b.T),
+        (x[..., None], b[..., None]),
+        (x[:, ::2].T.reshape(-1)[:6], b[:, ::2].T.ravel()[:6]),
+    ):
+        result = library.to_numpy(tx.expm_multiply(as_sparse(library, a), given, t=-1j))
+        np.testing.assert_allclose(result, reference.exp(-1j * a) @ same, rtol=1e-13)
+
+
+def test_a_result_that_has_underflowed_for_good_takes_no_more_work(terms):
+    a = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(10, 10))
+    result = tx.expm_multiply(a, np.ones(10), t=[1e6, 1, 1e5])
+    np.testing.assert_allclose(result[1], reference.exp(a.toarray()).sum(1), rtol=1e-13)
+    assert not result[::2].any()
+    assert len(terms) < 40_000
+
+
 def test_an_overflow_warns():
     with pytest.warns(RuntimeWarning, match="overflow"):
         assert np.isinf(tx.expm_multiply(sp.eye_array(2), [1.0, 1.0], t=800)).all()
@@ -299,6 +319,7 @@ def test_a_complex_product_of_a_real_operator_is_kept():
 
 
 def test_operators_of_scipy_and_jax():
+    from jax import jacfwd
     from jax import numpy as jnp
     from jax.experimental.sparse import BCOO
 
@@ -307,6 +328,13 @@ def test_operators_of_scipy_and_jax():
     assert error(result, on_ring(1j, -2j, 1j, b, 500)) < 1e-11
     result = tx.expm_multiply(BCOO.fromdense(a.toarray()), jnp.array(b), t=[1, 0.5], max_norm=4)
     assert error(result[1], on_ring(1j, -2j, 1j, b, 0.5)) < 1e-6
+    for function in (
+        lambda x: tx.expm_multiply(Operator(1, lambda v: x * v), jnp.ones(1), max_norm=2),
+        lambda x: tx.expm_multiply(Operator(1, lambda v: v), x * jnp.ones(1), max_norm=2),
+        lambda x: tx.expm_multiply(Operator(1, lambda v: v), jnp.ones(1), t=x, max_norm=2),
+    ):
+        with pytest.raises(TypeError, match="call it eagerly"):
+            jacfwd(function)(1.0)
 
 
 @pytest.mark.parametrize("bound", [0, 1, 3.9])
@@ -320,6 +348,7 @@ def test_a_false_bound_gives_nan(bound):
     [
         (aslinearoperator(np.eye(2)), [1, 1], {}, TypeError, "needs max_norm"),
         (Operator(2, lambda x: x[:, None]), [1, 1], {"max_norm": 1}, ValueError, r"\(2, 1\)"),
+        (Operator(2, torch.neg, torch.float32), [1, 1], {"max_norm": 1}, TypeError, "torch and"),
         (sp.eye_array(2, 3), [1, 1, 1], {}, ValueError, "square"),
         (sp.eye_array(2), [1, 1, 1], {}, ValueError, "cannot multiply"),
         (sp.eye_array(2), sp.eye_array(2), {}, TypeError, "toarray"),

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from ..._engines.backend import Backend
-from ..._engines.request import Array, Function, Job, Outcome, Request
+from ..._engines.linear_maps import LinearMap, Operator
+from ..._engines.request import Array, Function, Job, Outcome, Request, UnreadableError
 from . import primitive
-from .operations import DIFFERENTIATED, usual_settings
+from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
 
 class JaxBackend(Backend):
@@ -32,6 +33,15 @@ class JaxBackend(Backend):
 
     def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
         return primitive.apply(function, request, a, e)
+
+    def operator(self, like: Array, *description: Any) -> LinearMap:
+        """Its steps are chosen from the values, which is no good for their derivatives."""
+        return Operator(PLAIN, *description)
+
+    def with_gradients(self, value: Any, gradients: Any, *arrays: Array) -> Array:
+        if any(isinstance(x, jax.core.Tracer) for x in arrays):
+            raise UnreadableError
+        return value(*arrays)
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         if job.adapts:

@@ -115,6 +115,8 @@ class DifferentiatedOperations(JaxOperations):
         self, counts: Array, step: Callable[[Any, State], State], state: State
     ) -> State:
         """Reverse mode needs loops of a fixed length. Nested, they skip much and store little."""
+        if not isinstance(counts, jax.core.Tracer):  # as with jit off
+            return Operations.repeat(self, int(_most(counts)), step, state)
         most, fan = _most_of_any_batch(_most(counts)), round(ANY_NUMBER ** (1 / 3))
 
         def part(length: int, first: Array, state: State) -> State:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -113,7 +114,7 @@ class TorchBackend(Backend):
     def operator(self, like: Array, *description: Any) -> LinearMap:
         operator = sparse.TensorOperator(_eager_operations(like), *description)
         if torch.is_grad_enabled():
-            operator.watch_parameters(like)
+            operator.prepare_for_gradients(like)
         return operator
 
     def memory_of(self, x: Array) -> Memory:
@@ -134,6 +135,9 @@ class TorchBackend(Backend):
             from .traced import perform
 
             return Outcome(list(perform(job.name, *request, *arrays)))
+        if arrays[0].is_meta:
+            with suppress(UnreadableError):
+                return job.work(self, request, *arrays)
         if any(map(jobs.is_recorded, arrays)) and (results := jobs.record(job, request, arrays)):
             return Outcome(results)
         return job.work(self, request, *arrays)

@@ -82,7 +82,7 @@ class RecordedOperations(_TensorOperations):
         return float(x.detach())
 
     def read_all(self, x: Array) -> np.ndarray:
-        if private.is_transformed():
+        if private.is_transformed() or x.is_meta:
             self.read(x[0].real)
             number = complex if x.is_complex() else float if x.is_floating_point() else int
             return np.array([*map(number, x.detach())])

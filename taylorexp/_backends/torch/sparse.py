@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch.autograd.function import once_differentiable
+from torch.fx.node import map_aggregate
+from torch.overrides import TorchFunctionMode
 
 from ..._engines.linear_maps import LinearMap, Operator, SparseMatrix
 from ..._engines.portable.operations import Operations
@@ -22,7 +23,7 @@ class SparseTensor(SparseMatrix):
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
         # MKL would narrow the indices again for every product.
         index = torch.int32 if max(len(starts), len(values)) < 2**31 else torch.int64
-        plain = values.detach().resolve_conj().resolve_neg().contiguous()
+        plain = _plain(values).contiguous()
         super().__init__(ops, starts.to(index).contiguous(), columns.to(index).contiguous(), plain)
         self.parameters = [values]
         self.matrix = _compressed(self.starts, self.columns, self.values, self.n)
@@ -106,22 +107,45 @@ def _compressed(starts: Array, columns: Array, values: Array, n: int) -> Array:
         return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
 
 
+class _StandIns(TorchFunctionMode):
+    """Swaps the tensors that autograd follows for copies with no past, in whatever is called.
+
+    If it is given no `pairs`, it takes every such tensor that it meets.
+    """
+
+    def __init__(self, pairs: dict[Array, Array] | None = None) -> None:
+        super().__init__()
+        self.pairs, self.collects = pairs or {}, pairs is None
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), options: Any = None) -> Any:
+        args, options = map_aggregate((args, options or {}), self._swapped)
+        return function(*args, **options)
+
+    def _swapped(self, x: Any) -> Any:
+        if not isinstance(x, torch.Tensor) or not x.requires_grad:
+            return x
+        return self.pairs.setdefault(x, x.detach()) if self.collects else self.pairs.get(x, x)
+
+
 class TensorOperator(Operator):
     """Its adjoint, and the gradients of the tensors that it holds, come from autograd."""
 
-    def watch_parameters(self, like: Array) -> None:
-        """Finds the leaves that a product depends on."""
-        product, leaves = self.multiply(self.parts(torch.zeros_like(like))[0]), {}
-        waiting, seen = [getattr(product, "grad_fn", None)], set()
-        while waiting:
-            if (node := waiting.pop()) is not None and node not in seen:
-                seen.add(node)
-                waiting += [following for following, _ in node.next_functions]
-                if hasattr(node, "variable"):
-                    leaves[node] = node.variable
-        self.parameters = list(leaves.values())
+    def prepare_for_gradients(self, like: Array) -> None:
+        """Finds those tensors, and keeps a product by which to know the operator again."""
+        self._probe = torch.arange(like.numel(), device=like.device).view(like.shape).cos()
+        self._probe = self._probe.to(like.dtype)
+        with torch.no_grad(), _StandIns() as found:
+            self._product_then = self.unwatched(self._probe)
+        self.parameters = list(found.pairs)
 
     def adjoint(self) -> LinearMap:
+        change = (self.unwatched(self._probe) - self._product_then).abs().max()
+        if change > self._product_then.abs().max() * 2.0 ** (8 - self.ops.precision(change).bits):
+            raise RuntimeError(
+                "the operator has changed since the call, and the backward pass needs it as it "
+                "was; make a new one for each call, which holds its own values"
+            )
+
         def multiply(upstream: Array) -> Array:
             if self.says_real and self.is_complex:
                 return torch.complex(pulled(upstream, 1), pulled(upstream, -1j))
@@ -141,23 +165,43 @@ class TensorOperator(Operator):
         return adjoint
 
     def gradients(self, left: Array, right: Array) -> Sequence[Array]:
-        with torch.enable_grad():
+        copies = {x: x.detach().requires_grad_() for x in self.parameters}
+        with torch.enable_grad(), _StandIns(copies):
             pairs = zip(left, right, strict=True)
-            total = sum((x.conj() * self.unwatched(y)).sum().real for x, y in pairs)
-        return torch.autograd.grad(total, self.parameters, retain_graph=True)
+            total: Array = sum((x.conj() * self.unwatched(y)).sum().real for x, y in pairs)
+        # A user's own autograd Function is handed the tensor itself.
+        inputs = [x for pair in copies.items() for x in pair]
+        found: Sequence[Array] = [None] * len(inputs)
+        if total.requires_grad:
+            found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
+        return [
+            sum((x for x in found[2 * k : 2 * k + 2] if x is not None), torch.zeros_like(tensor))
+            for k, tensor in enumerate(self.parameters)
+        ]
 
 
 class WithGradients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
-        result = value(*(x.detach().resolve_conj().resolve_neg() for x in arrays))
+        result = value(*map(_plain, arrays))
         ctx.gradients = gradients
         ctx.save_for_backward(result, *arrays)
         return result
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Array) -> tuple[Array | None, ...]:
-        result, *arrays = (x.detach().resolve_conj().resolve_neg() for x in ctx.saved_tensors)
-        upstream = upstream.resolve_conj().resolve_neg()
-        return None, None, *ctx.gradients(result, upstream, ctx.needs_input_grad[2:], *arrays)
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "with a sparse matrix or an operator, expm_multiply cannot be differentiated "
+                "twice, so it takes no create_graph=True"
+            )
+        result, *arrays = map(_plain, ctx.saved_tensors)
+        return (
+            None,
+            None,
+            *ctx.gradients(result, _plain(upstream), ctx.needs_input_grad[2:], *arrays),
+        )
+
+
+def _plain(x: Array) -> Array:
+    return x.detach().resolve_conj().resolve_neg()

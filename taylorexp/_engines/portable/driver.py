@@ -38,12 +38,16 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
     if 0 in shape:
         return Outcome([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
-    most = max(1, ops.block_bytes // (len(inputs) * n * n * ops.itemsize(inputs[0])))
-    starts = range(0, count, math.ceil(count / math.ceil(count / most)))
+    starts = range(1)
+    if isinstance(count, int):  # and not a compiler's symbol
+        most = max(1, ops.block_bytes // (len(inputs) * n * n * ops.itemsize(inputs[0])))
+        starts = range(0, count, math.ceil(count / math.ceil(count / most)))
 
     def block(start: int) -> Outcome:
+        if len(starts) == 1:
+            return work(*map(ops.arrange, stacks))
         part = slice(start, min(start + starts.step, count))
-        return work(*(ops.arrange(x if len(starts) == 1 else x[part, ...]) for x in stacks))
+        return work(*(ops.arrange(x[part, ...]) for x in stacks))
 
     with ops.guard(inputs[0]):
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]

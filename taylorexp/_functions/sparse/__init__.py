@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,16 +30,14 @@ def sparse_action(
         usable &= np.abs(times) * kind.norm <= norm_limit(max_norm, 64, kind.precision)
     times = np.where(usable, times, np.nan)
 
+    def backward(result: Array, upstream: Array, wanted: Any, _: Array, b: Array, *__: Any) -> Any:
+        with ops.guard(b), np.errstate(all="ignore"):
+            return gradients(kind, b, times, result, upstream, wanted)
+
     columns = folded(xp, b)
     try:
         result = backend.with_gradients(
-            lambda _, b, *__: evolve(kind, b, times, b.dtype),
-            lambda result, upstream, wanted, _, b, *__: gradients(
-                kind, b, times, result, upstream, wanted
-            ),
-            t,
-            columns,
-            *a.parameters,
+            lambda _, b, *__: evolve(kind, b, times, b.dtype), backward, t, columns, *a.parameters
         )
     except FalseBoundError:
         result, usable = t[:, None, None] * columns, np.zeros_like(usable)

@@ -85,7 +85,12 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
             here, done = there, last
             if not at_end:
                 v, scale = scale.times_exp(logs[-1]).moved_into_range(ops, total, after, norm)
-                size = column_sizes(ops, v)
+                size, growth = column_sizes(ops, v), logs[-1].real / abs(steps[-1])
+                most = scale.exponent + np.log2(size * v.shape[0])
+                most += max(growth, 0) * abs(times[-1] - here) / math.log(2)
+                if (most < -kind.precision.max_exponent - kind.precision.bits).all():
+                    results.row += len(times) - done  # it has underflowed for good
+                    return
 
 
 def _next_stop(series: Expansion, here: Any, length: float, times: np.ndarray) -> Any:

@@ -100,8 +100,8 @@ class Machine(ABC):
     def columns(self) -> Iterable[Any]: ...
 
     @abstractmethod
-    def off_diagonal(self, x: Matrix) -> Iterable[Any]:
-        """A loop over those entries, for n > 1. Some may come twice, or be infinite fillers."""
+    def off_diagonal(self, cell: tuple[Any, Any], value: Symbol) -> Symbol:
+        """The value, but infinity or NaN on the diagonal and in any padding."""
 
     def across(self, value: Symbol, combine: Combine) -> Symbol:
         """Completes a reduction over `columns()`, where lanes or threads share a row."""

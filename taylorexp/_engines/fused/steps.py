@@ -42,12 +42,16 @@ def cells(m: Machine) -> Iterator[tuple[Any, Any]]:
             yield i, j
 
 
-def norm_of(m: Machine, x: Matrix, factor: Any = None) -> Symbol:
+def norm_of(m: Machine, x: Matrix, factor: Any = None, each: Any = None) -> Symbol:
+    """`each` is shown every cell, its entry and the size of that."""
     largest = m.variable(0.0)
     for j in m.columns():
         total = m.variable(0.0)
         for i in m.rows():
-            total.value = total.value + m.abs(x[i, j] if factor is None else x[i, j] * factor)
+            entry = x[i, j] if factor is None else x[i, j] * factor
+            total.value = total.value + (size := m.abs(entry))
+            if each:
+                each((i, j), entry, size)
         largest.value = m.maximum(largest.value, m.down(total.value, add))
     return m.across(largest.value, m.maximum)
 
@@ -64,8 +68,8 @@ def add_diagonal(m: Machine, x: Matrix, value: Any) -> None:
 
 def tame(m: Machine, x: Matrix) -> Tamed:
     settings, precision = m.settings, m.variant.precision
-    norm, halvings, most = m.variable(norm_of(m, x)), m.variable(0.0), m.variable(math.inf)
-    least, least_size = _pattern(m, x)
+    first_norm, least, least_size = _norm_and_pattern(m, x)
+    norm, halvings, most = m.variable(first_norm), m.variable(0.0), m.variable(math.inf)
     bits, nonnegative = m.variable(0.0), rules.may_turn_negative(norm.value, least)
     with m.when((least >= 0.0) & (settings.reach > 0.0)):
         bits.value = rules.spread_bits(m, norm.value, least, precision, m.variant.jet > 1)
@@ -83,17 +87,22 @@ def tame(m: Machine, x: Matrix) -> Tamed:
     return Tamed(valid, *known, least_size, bits.value, nonnegative)
 
 
-def _pattern(m: Machine, x: Matrix) -> tuple[Symbol, Symbol]:
-    """Off the diagonal: the least entry, -1 if complex or not wanted, and the least size."""
-    least, least_size = m.variable(-1.0), m.variable(math.inf)
-    with m.when(m.settings.entrywise > 0.0):
-        least.value = math.inf if m.variant.parts == 1 else -1.0
-        for entry in m.off_diagonal(x):
-            sizes = [*map(m.abs, parts_of(entry, m.variant.parts))]
-            least_size.value = m.minimum(sum(sizes[1:], sizes[0]), least_size.value)
-            if m.variant.parts == 1:
-                least.value = m.minimum(entry, least.value)
-    return m.overall(least.value, m.minimum), m.overall(least_size.value, m.minimum)
+def _norm_and_pattern(m: Machine, x: Matrix) -> tuple[Symbol, Symbol, Symbol]:
+    """Off the diagonal: the least entry, -1 if complex or not wanted, and the least size.
+
+    They are found in the pass for the norm, whose sums leave the processor time to spare.
+    """
+    least, least_size = m.variable(math.inf if m.variant.parts == 1 else -1.0), m.variable(math.inf)
+
+    def note(cell: tuple[Any, Any], entry: Any, size: Symbol) -> None:
+        if m.variant.parts == 1:
+            least.value = m.minimum(entry := m.off_diagonal(cell, entry), least.value)
+        size = m.abs(entry) if m.variant.parts == 1 else m.off_diagonal(cell, size)
+        least_size.value = m.minimum(size, least_size.value)
+
+    norm, is_wanted = norm_of(m, x, each=note), m.settings.entrywise > 0.0
+    entry, size = (m.overall(y.value, m.minimum) for y in (least, least_size))
+    return norm, m.where(is_wanted, entry, -1.0), m.where(is_wanted, size, math.inf)
 
 
 def _most_halvings(m: Machine, x: Matrix, norm: Symbol) -> Symbol:

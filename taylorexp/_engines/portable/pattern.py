@@ -33,13 +33,18 @@ class Needs(NamedTuple):
 
 
 def may_be_notable(ops: Operations, x: Array) -> bool:
-    """On the host, two comparisons clear a dense stack of mixed signs sooner than its pattern."""
+    """On the host, a dense stack of mixed signs is cleared sooner than its pattern is found."""
     if not ops.on_host:
         return True
-    zero = ops.zero_off_diagonal(x)
-    if not ops.is_complex(x) and ops.may_hold(~ops.xp.any(x < zero, axis=(1, 2))):
+    zero, first_rows = ops.zero_off_diagonal(x), min(x.shape[-1], 1 + 24 // x.shape[-1])
+
+    def lacks_a_negative(rows: int) -> bool:
+        return ops.may_hold(~ops.xp.any(x[:, :rows, :] < zero[:rows, :], axis=(1, 2)))
+
+    # A few rows nearly always show one, and zeros are rare even on the diagonal.
+    if not ops.is_complex(x) and all(map(lacks_a_negative, sorted({first_rows, x.shape[-1]}))):
         return True
-    return ops.may_hold(x == zero)
+    return ops.may_hold(x == 0) and ops.may_hold(x == zero)
 
 
 def pattern_of(ops: Operations, x: Array) -> Pattern:

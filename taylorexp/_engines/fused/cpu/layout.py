@@ -101,8 +101,9 @@ class Geometry(NamedTuple):
 
 
 # The plan is the geometry, these, for each rung where its rows start and end, the rows, the places.
-PLAN = (*Geometry._fields, "rungs", "row_words", "doubling", "places", "numbers")
+PLAN = (*Geometry._fields, "rungs", "row_words", "doubling", "places", "filler", "numbers")
 # `numbers` holds these, then each rung's θ. A weight has the same index there as its slot's offset.
+# Last comes one infinity, at `filler`, with zeros on either side: shifted, it marks a diagonal.
 NUMBERS = (*Settings._fields[2:], "factor", "second_factor")
 
 
@@ -146,13 +147,17 @@ def plan_for(ladder: Ladder, variant: Variant, vector_bytes: int, n: int, lanes:
         )
     doubling = add_rows([*ladder.doubling])
 
-    reals = np.array(numbers, f"f{variant.precision.itemsize}")
+    filler = len(numbers) + n
+    reals = np.array(
+        [*numbers, *[0.0] * n, math.inf, *[0.0] * (n + width)], f"f{variant.precision.itemsize}"
+    )
     words[: len(PLAN)] = (
         *geometry,
         len(ladder.schemes),
         row_words,
         doubling,
         len(words),
+        filler,
         reals.ctypes.data,
     )
     if lanes:

@@ -81,6 +81,7 @@ class SimdMachine(VectorMachine):
         self._product, self._combination = define_product(w, lanes, variant.parts > 1), combination
         self.geometry = Geometry(*(read_plan(w, plan, name) for name in Geometry._fields))
         self._numbers = read_plan(w, plan, "numbers")
+        self._fillers = self._numbers + read_plan(w, plan, "filler") * w.itemsize
         numbers = map(self._number, range(len(Settings._fields) - 2))
         self.settings = Settings(limit, identity, *numbers)
         self._mode = w.mode() if w.builder.module.triple.startswith("x86_64") else None
@@ -139,18 +140,15 @@ class SimdMachine(VectorMachine):
     def columns(self) -> Iterable[Any]:
         return self.w.count(0, self.geometry.cells)
 
-    def off_diagonal(self, x: Any) -> Iterable[Any]:
-        w, n = self.w, self.geometry.n
+    def off_diagonal(self, cell: tuple[Any, Any], value: Symbol) -> Symbol:
+        """Adds the zeros and infinities that the plan has laid out for it."""
+        w, (i, j) = self.w, cell
         if self.lanes:
-            for i in w.count(1, n):
-                for j in w.count(0, i):
-                    yield from (x[i, j], x[j, i])
-            return
-        for j in self.columns():
-            column = w.lane_numbers() + w.as_real(j * w.width)
-            inside = column < self.settings.n
-            for i in self.rows():
-                yield self.where(inside & ~column.equals(w.as_real(i)), x[i, j], math.inf)
+            return value + w.load_splat(self._fillers + (j - i) * w.itemsize)
+        padding = self.where(
+            w.lane_numbers() + w.as_real(j * w.width) < self.settings.n, 0.0, math.inf
+        )
+        return value + (w.load(self._fillers + (j * w.width - i) * w.itemsize) + padding)
 
     def across(self, cell: Symbol, combine: Combine) -> Symbol:
         distance = 0 if self.lanes else self.w.width // 2

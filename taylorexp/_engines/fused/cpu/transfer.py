@@ -41,22 +41,22 @@ def write_output(
     w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
     strides = [n * n * entry, n * entry, Symbol(w, w.code(entry))]
     stack = _Stack(m, w.load(operand_field(job, member, "output"), ADDRESS), strides, *span)
-    finite = w.variable(w.operate("<", 0.0, 1.0))
+    largest = w.variable(0.0)
 
     def load(offset: Symbol) -> Symbol:
         vector = w.load(result.planes[0] + offset)
-        finite.value = finite.value & (m.abs(vector) < math.inf)
+        largest.value = w.larger(largest.value, m.abs(vector))
         return vector
 
     if not m.lanes:
         stack.write(result, load)
-        return finite.value
+        return largest.value < math.inf
     in_pieces = cast(Symbol, n > 1)
     with w.when(in_pieces):
         stack.write_pieces(load)
     with w.when(~in_pieces):
         stack.write(result, load)
-    return finite.value
+    return largest.value < math.inf
 
 
 def operand_field(job: Symbol, member: int, name: str) -> Any:
@@ -150,17 +150,17 @@ class _Stack:
                     yield (i, j), self._address + (i * self._row + j * self._column), *lanes
             return
         contiguous = self._column.equals(m.variant.parts * w.itemsize)
-        for j in m.columns():
-            top = self._address + j * w.width * self._column
-            remaining = m.geometry.n - j * w.width
-            whole = contiguous & (remaining >= w.width)
-            with w.when(whole):
+        n, step = m.geometry.n, w.width * self._column
+        whole = w.select(contiguous, m.geometry.cells - w.select(m.geometry.cells * w.width > n, 1, 0), 0)
+        with w.when(whole > 0):
+            for i in m.rows():
+                for j in w.count(0, whole):
+                    yield (i, j), self._address + (i * self._row + j * step), None, None
+        with w.when(whole < m.geometry.cells):
+            for j in w.count(whole, m.geometry.cells):
+                lanes = self._lanes(n - j * w.width, self._column)
                 for i in m.rows():
-                    yield (i, j), top + i * self._row, None, None
-            with w.when(~whole):
-                lanes = self._lanes(remaining, self._column)
-                for i in m.rows():
-                    yield (i, j), top + i * self._row, *lanes
+                    yield (i, j), self._address + (i * self._row + j * step), *lanes
 
     def _lanes(self, count: Symbol, stride: Symbol) -> tuple[list[Any], Symbol]:
         w = self._w

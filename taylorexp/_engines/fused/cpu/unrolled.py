@@ -58,8 +58,8 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
 
     columns = rows
 
-    def off_diagonal(self, x: Any) -> list[Any]:
-        return [x[i, j] for i, j in self._cells if i != j]
+    def off_diagonal(self, cell: tuple[Any, Any], value: Symbol) -> Symbol:
+        return self.w.constant(math.inf) if cell[0] == cell[1] else value
 
     def jet(self, name: str) -> Jet:
         return self._jets[name]

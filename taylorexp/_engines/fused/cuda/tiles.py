@@ -77,11 +77,9 @@ class TileMachine(FoldedMachine):
 
     columns = rows
 
-    def off_diagonal(self, x: Any) -> Iterator[Any]:
-        for i in self.rows():
-            for j in self.columns():
-                inside = self.w.define(f"team.is_off_diagonal({i}, {j})", "bool")
-                yield self.where(inside, x[i, j], math.inf)
+    def off_diagonal(self, cell: tuple[Any, Any], value: Symbol) -> Symbol:
+        inside = self.w.define("team.is_off_diagonal({}, {})".format(*cell), "bool")
+        return self.select(inside, value, math.inf)
 
     def in_row(self, i: Any, value: Symbol, filler: float) -> Symbol:
         return self.select(self.w.define(f"team.has_row({i})", "bool"), value, filler)

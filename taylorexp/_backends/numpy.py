@@ -22,6 +22,7 @@ from .._schemes.table import Row
 
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
+_SPLIT_FROM = 224
 _view: Any = c_char.from_buffer
 
 
@@ -205,7 +206,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         if self.batch_last(left):
             _tiny_product(left, right, out)
         else:
-            np.matmul(left, right, out=out)
+            _large_product(left, right, out)
         if plus is not None:
             out += plus
 
@@ -233,6 +234,21 @@ def _with_batch_last(x: Array) -> Array:
         return x
     batch = range(x.ndim - 2)
     return x.transpose(-2, -1, *batch).copy().transpose(*(axis + 2 for axis in batch), 0, 1)
+
+
+def _large_product(left: Array, right: Array, out: Array) -> None:
+    """Block triangular matrices, as of decay chains, take half the work, or less if larger."""
+    if (n := left.shape[-1]) >= _SPLIT_FROM:
+        first, second = slice(0, n // 16 * 8), slice(n // 16 * 8, n)
+        for top, bottom in (first, second), (second, first):
+            corners = left[:, top, bottom], right[:, top, bottom]
+            if not any(x[0, 0].any() or x.any() for x in corners):
+                out[:, top, bottom] = 0
+                np.matmul(left[:, bottom], right[:, :, top], out=out[:, bottom, top])
+                for part in top, bottom:
+                    _large_product(*(x[:, part, part] for x in (left, right, out)))
+                return
+    np.matmul(left, right, out=out)
 
 
 def _tiny_product(left: Array, right: Array, out: Array | None = None) -> Array:

@@ -41,7 +41,11 @@ class CompressedRows(SparseMatrix):
     def block_products(
         self, starts: Array, columns: Array, values: Array, right: Array, left: Array
     ) -> tuple[Array, Array]:
-        block = self.csr((values, columns, starts), shape=(left.shape[0], self.n))
+        if left.shape[0] == self.n:  # the constructor's checks take as long as a small product
+            block = copy.copy(self.matrix)
+            block.data = values
+        else:
+            block = self.csr((values, columns, starts), shape=(left.shape[0], self.n))
         return block @ right, block.T @ left
 
 

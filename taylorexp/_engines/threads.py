@@ -67,9 +67,10 @@ def thread_limit() -> int:
     if hasattr(sys.modules.get("threadpoolctl"), "ThreadpoolController"):
         limits += [library.num_threads for library in _blas_libraries().lib_controllers]
     # Asking Numba would start its threads, which may not survive a fork: ask only once they run.
-    with suppress(KeyError, AttributeError, ValueError):
-        sys.modules["numba"].threading_layer()
-        limits.append(sys.modules["numba"].get_num_threads())
+    if numba := sys.modules.get("numba"):
+        with suppress(AttributeError, ValueError):
+            numba.threading_layer()
+            limits.append(numba.get_num_threads())
     return min(filter(None, limits), default=1)
 
 

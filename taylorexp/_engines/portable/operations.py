@@ -196,6 +196,12 @@ class Operations:
     def least_size(self, x: Array) -> Array:
         return self.least(self.xp.abs(x))
 
+    def largest_size(self, x: Array) -> Array:
+        xp = self.xp
+        if self.is_complex(x):
+            return xp.max(xp.abs(x), axis=(-2, -1))
+        return xp.maximum(xp.max(x, axis=(-2, -1)), -self.least(x))
+
     def add_diagonal(self, x: Array, values: Array | float) -> Array:
         """x + diag(values), which may overwrite `x`."""
         across = values if isinstance(values, float) else values[..., None]

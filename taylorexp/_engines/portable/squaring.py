@@ -34,30 +34,35 @@ def ones_for(ops: Operations, f: Array) -> Array:
 
 
 def square(ops: Operations, state: State, lifted: bool = False) -> State:
-    """Of the ones, F, and any derivative of F. It changes no value that `state` stands for."""
+    """Of the ones, F, and any derivative of F.
+
+    It changes no value that `state` stands for, unless it is `lifted`, which uses F up.
+    """
     ones, f, *tangents = state
     released = rules.released_ones(ops, ops.diagonal(f), ones)
     state[:2] = ones, f = ones - released, ops.add_diagonal(f, released)
     alike = lifted and not ops.may_hold(ones != ones[:, :1])  # a large matrix is spared a pass
     weight = 2 * ones[:, :1, None] if alike else ones[:, :, None] + ones[:, None, :]
-    squared = [ones, _lifted_square(ops, f, weight) if lifted else ops.multiply(f, f, weight * f)]
-    for df in tangents:
-        # Halving here, rather than scaling the direction by 2^-s first, cannot underflow.
-        half = 0.5 * df
-        squared.append(ops.multiply(half, f, ops.multiply(f, half, weight * half)))
-    return squared
+    # Halving here, rather than scaling the direction by 2^-s first, cannot underflow.
+    halves = (0.5 * df for df in tangents)
+    tangents = [ops.multiply(half, f, ops.multiply(f, half, weight * half)) for half in halves]
+    squared = _lifted_square(ops, f, weight) if lifted else ops.multiply(f, f, weight * f)
+    return [ones, squared, *tangents]
 
 
 def _lifted_square(ops: Operations, f: Array, weight: Array) -> Array:
     """With factors as large as may be, since some processors are slow on terms that underflow."""
     half = ops.precision(f).max_exponent / 2 - 2
-    norm = f.shape[-1] * ops.xp.max(ops.xp.abs(f), axis=(1, 2))  # a bound, in less time
+    norm = f.shape[-1] * ops.largest_size(f)  # a bound, in less time
     exponent = ops.xp.where(norm < 2.0**half, ops.clip(half - ops.ceil_log2(norm), 0.0, half), 0.0)
-    lifted = f * ops.power_of_two(exponent)[:, None, None]
-    product = ops.multiply(lifted, lifted)
-    product *= ops.power_of_two(-2 * exponent)[:, None, None]
+    lift = ops.power_of_two(exponent)[:, None, None]
+    f *= lift
+    product = ops.multiply(f, f)
+    product *= 1 / (lift * lift)
     if ops.may_hold(weight != 0):
-        product += weight * f
+        weight *= 1 / lift
+        f *= weight
+        product += f
     return product
 
 

@@ -36,14 +36,16 @@ def write_module(design: Design, triple: str, vector_bytes: int) -> str:
             for name in ("rows", "lanes")
         ]
 
+    # An unrolled kernel takes only whole groups, so a shorter rest goes with the chunk before.
+    fewest = w.width if design.n else 1
     budget = read_plan(w, plan, "budget")
     left = w.variable(256 * budget)
     with w.loop(lambda: (left.value > 0) & (w.load_atomically(_field(job, "next")) < count)):
         start = w.add_atomically(_field(job, "next"), chunk)
         for lanes, layout in enumerate(layouts):
             chosen = read_plan(w, plan, "lanes").equals(1 if design.n else lanes)
-            with w.when(chosen & (start < count)):
-                stop = w.least(start + chunk, count)
+            with w.when(chosen & (start + fewest <= count)):
+                stop = w.select(start + chunk + fewest <= count, start + chunk, count)
                 products = w.invoke(layout, job, workspace, start, stop)
                 w.add_atomically(_field(job, "products"), products)
                 w.add_atomically(_field(job, "done"), stop - start)
@@ -117,10 +119,11 @@ def _in_workspace(lanes: bool, combination: Any) -> Callable[..., Symbol]:
 def _unrolled(w: Writer, design: Design, job: Symbol, _: Symbol, *rest: Any) -> Symbol:
     given, first, stop = rest
     m = UnrolledMachine(w, design, *given)
-    for start in w.count(first, stop, w.width):
-        m.read(job, start, stop)
+    for index in w.count(first, stop, w.width):
+        start = w.least(index, stop - w.width)  # the last group overlaps the one before
+        m.read(job, start)
         is_number = design.n == design.variant.parts == 1 and design.variant.function.of_numbers
         (result,), (valid,) = _of_numbers(m) if is_number else _run_body(m)
-        with w.when(valid & ~m.write(job, start, stop, result)):
+        with w.when(valid & ~m.write(job, start, result)):
             w.store(_field(job, "overflowed"), 1)
     return m.products.value

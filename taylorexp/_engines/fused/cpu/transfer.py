@@ -151,7 +151,8 @@ class _Stack:
             return
         contiguous = self._column.equals(m.variant.parts * w.itemsize)
         n, step = m.geometry.n, w.width * self._column
-        whole = w.select(contiguous, m.geometry.cells - w.select(m.geometry.cells * w.width > n, 1, 0), 0)
+        is_padded = cast(Symbol, m.geometry.cells * w.width > n)
+        whole = w.select(contiguous, m.geometry.cells - w.select(is_padded, 1, 0), 0)
         with w.when(whole > 0):
             for i in m.rows():
                 for j in w.count(0, whole):

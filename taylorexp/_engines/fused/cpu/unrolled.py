@@ -13,7 +13,7 @@ from ..folded import FoldedMachine
 from ..machine import Jet, Settings, ladder_settings
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import CACHE_LINE, Design
-from .llvm import ADDRESS, Variable, Writer
+from .llvm import ADDRESS, WORD, Variable, Writer
 from .transfer import gather, operand_field, scatter
 from .vectors import VectorMachine
 
@@ -42,7 +42,7 @@ class Registers:
 
 
 class UnrolledMachine(VectorMachine, FoldedMachine):
-    """For values alone, of matrices that are contiguous."""
+    """For values alone, of matrices that are contiguous, and that fill every lane."""
 
     def __init__(self, w: Writer, design: Design, *given: Symbol) -> None:
         super().__init__(w, design.variant, lanes=True)
@@ -88,56 +88,42 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
                 nested.enter_context(otherwise)
             yield len(conditions)
 
-    def read(self, job: Symbol, start: Symbol, stop: Symbol) -> None:
-        w, parts = self.w, self.variant.parts
-        reals: dict[int, Symbol] = {}
-        for address, whole in self._group(job, "input", start, stop):
-            for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
-                w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
-            if whole:
-                reals = {0: w.load(address)}
-            else:
-                for first, size, lanes in self._pieces(address, stop - start):
-                    reals.update(enumerate(gather(w, lanes, size), first))
-            for k, cell in enumerate(self._cells):
-                self.jet("input")[0][cell] = from_parts(
-                    [reals[k * parts + p] for p in range(parts)]
-                )
+    def read(self, job: Symbol, start: Symbol) -> None:
+        w, parts, address = self.w, self.variant.parts, self._address(job, "input", start)
+        for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
+            w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
+        reals = {0: w.load(address)}
+        for first, size, lanes in self._pieces(job, address):
+            reals.update(enumerate(gather(w, lanes, size), first))
+        for k, cell in enumerate(self._cells):
+            self.jet("input")[0][cell] = from_parts([reals[k * parts + p] for p in range(parts)])
 
-    def write(self, job: Symbol, start: Symbol, stop: Symbol, result: Any) -> Symbol:
+    def write(self, job: Symbol, start: Symbol, result: Any) -> Symbol:
         """Returns, by lane, whether all that was written is finite."""
-        w = self.w
+        w, address = self.w, self._address(job, "output", start)
         reals = [x for cell in self._cells for x in parts_of(result[cell], self.variant.parts)]
-        for address, whole in self._group(job, "output", start, stop):
-            if whole:
-                w.store(address, reals[0])
-            else:
-                for first, size, lanes in self._pieces(address, stop - start):
-                    scatter(w, lanes, reals[first : first + size])
+        if self._reals == 1:
+            w.store(address, reals[0])
+        for first, size, lanes in self._pieces(job, address):
+            scatter(w, lanes, reals[first : first + size])
         zeros = reals[0] * 0.0
         for x in reals[1:]:
             zeros = x * 0.0 + zeros
         return zeros < math.inf
 
-    def _group(self, job: Symbol, name: str, start: Any, stop: Any) -> Iterator[tuple[Any, bool]]:
-        """The address of the first matrix, and whether all of them are just one vector."""
+    def _address(self, job: Symbol, name: str, start: Symbol) -> Any:
         w = self.w
-        address = w.load(operand_field(job, 0, name), ADDRESS) + start * (self._reals * w.itemsize)
-        if self._reals > 1:
-            yield address, False
-            return
-        for case in self.first_case([stop - start < w.width]):
-            yield address, case == 0
+        return w.load(operand_field(job, 0, name), ADDRESS) + start * (self._reals * w.itemsize)
 
-    def _pieces(self, address: Any, count: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
+    def _pieces(self, job: Symbol, address: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
         """The first number of each piece, their count, and where it is in each lane.
 
-        Unused lanes point at the last used one, and the last piece overlaps the one before.
+        The last piece overlaps the one before. Single numbers are a vector as they lie.
         """
         w = self.w
         size = min(4, w.width, 2 ** int(math.log2(self._reals)))
-        step = self._reals * w.itemsize
-        lanes = [address + w.least(count - 1, lane) * step for lane in range(w.width)]
-        for first in range(0, self._reals, size):
+        # Given it as a constant, LLVM joins the pieces, and then shuffles them at greater cost.
+        step = w.load(operand_field(job, 0, "batch"), WORD)
+        for first in range(0, self._reals if self._reals > 1 else 0, size):
             first = min(first, self._reals - size)
-            yield first, size, [lane + first * w.itemsize for lane in lanes]
+            yield first, size, [address + (k * step + first * w.itemsize) for k in range(w.width)]

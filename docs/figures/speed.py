@@ -1,5 +1,6 @@
-"""Charts the first table of docs/speed.md: python -m docs.figures.speed."""
+"""Charts the tables of docs/speed.md: python -m docs.figures.speed."""
 
+from functools import partial
 from itertools import dropwhile, takewhile
 from pathlib import Path
 
@@ -10,10 +11,42 @@ FOLDER = Path(__file__).parent
 BARS = {"×": "default engine", "× portable": "portable engine"}
 
 
-def first_table(page):
-    lines = dropwhile(lambda line: not line.startswith("|"), page.read_text().splitlines())
+def table_under(heading):
+    text = (FOLDER.parent / "speed.md").read_text().partition(f"## {heading}\n")[2]
+    lines = dropwhile(lambda line: not line.startswith("|"), text.splitlines())
     header, _, *rows = (line.strip("| ").split(" | ") for line in takewhile(bool, lines))
     return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def cell(heading, column, *others):
+    return next(row[column] for row in table_under(heading) if set(others) <= set(row.values()))
+
+
+def draw_headline():
+    jobs, stacks = partial(cell, "Whole jobs", "×"), partial(cell, "The exponential", "×")
+    groups = {
+        "Whole jobs, over the usual way": {
+            "one 61² at 500 times": jobs("`expm(a, t=)`", "500 × 61²"),
+            "1,000 steps of a qubit, with gradient": jobs("1000 × 2²"),
+            "discretising 10,000 intervals": jobs("`discretize`"),
+            "sparse Schrödinger equation": cell("Sparse matrices", "× SciPy", "Schrödinger"),
+            "sparse heat equation": cell("Sparse matrices", "× SciPy", "heat"),
+            "one 4² in a Numba loop": cell("Inside a compiler", "×", "`numba.njit`"),
+        },
+        "float32, over SciPy or PyTorch": {
+            name: stacks(name, "float32")
+            for name in ("32768 × 3²", "8192 × 8²", "2048 × 16²", "128 × 64²", "one 256²", "one 4²")
+        },
+    }
+    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    for axes, (title, bars) in zip(figure.subplots(1, 2, sharex=True), groups.items(), strict=True):
+        drawn = axes.barh(list(bars), [float(x) for x in bars.values()])
+        axes.bar_label(drawn, [f"{x}×" for x in bars.values()], padding=3)
+        axes.set(title=title, xticks=[])
+        axes.margins(x=0.2)
+        axes.invert_yaxis()
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(FOLDER / "headline.png", dpi=100)
 
 
 def draw(table):
@@ -37,4 +70,5 @@ def draw(table):
 
 
 if __name__ == "__main__":
-    draw(first_table(FOLDER.parent / "speed.md"))
+    draw(table_under("The exponential"))
+    draw_headline()

@@ -37,7 +37,7 @@ def second_derivative(
 
     def upper(diagonal: Array, corner: Array) -> Array:
         rows = [diagonal, corner], [xp.zeros_like(diagonal), diagonal]
-        return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
+        return ops.concat([ops.concat(row, -1) for row in rows], -2)
 
     block = derivative(request, upper(a, e * shrink), upper(g, xp.zeros_like(g)))
     return block[..., :n, n:] * restore

@@ -96,6 +96,9 @@ class RecordedOperations(_TensorOperations):
         index = torch.arange(like.shape[-1], device=like.device)
         return (index[:, None] == index).to(like.dtype)
 
+    def concat(self, arrays: Sequence[Array], axis: int) -> Array:
+        return torch.cat(arrays, axis)  # its alias has no rule for batched gradients
+
     def unstack(self, x: Array) -> Sequence[Array]:
         return x.unbind()  # array-api-compat's has no rule for vmap
 

@@ -260,6 +260,9 @@ class Operations:
     def stack(self, arrays: Sequence[Array]) -> Array:
         return self.xp.stack(arrays)
 
+    def concat(self, arrays: Sequence[Array], axis: int) -> Array:
+        return self.xp.concat(arrays, axis=axis)
+
     def unstack(self, x: Array) -> Sequence[Array]:
         return self.xp.unstack(x)
 

@@ -7,8 +7,9 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 _LIMIT_VARIABLES = (
@@ -20,12 +21,26 @@ _LIMIT_VARIABLES = (
 _local = threading.local()
 
 
-@cache
-def _pool() -> Any:
-    from concurrent.futures import ThreadPoolExecutor  # slow to import, and seldom needed
+class _Pool:
+    """Threads that wait for tasks. An executor's futures would add a tenth to a short call."""
 
-    return ThreadPoolExecutor(os.cpu_count() or 1, thread_name_prefix="taylorexp")
+    def __init__(self) -> None:
+        self._tasks: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._threads = 0
 
+    def start(self, tasks: list[Callable[[], None]]) -> None:
+        while self._threads < len(tasks):
+            threading.Thread(target=self._serve, name="taylorexp", daemon=True).start()
+            self._threads += 1
+        for task in tasks:
+            self._tasks.put(task)
+
+    def _serve(self) -> None:
+        while True:
+            self._tasks.get()()
+
+
+_pool = cache(_Pool)
 
 if hasattr(os, "register_at_fork"):
     # A child has none of its parent's threads.
@@ -91,25 +106,35 @@ def share(work: Callable[[], object], threads: int, is_done: Callable[[], bool] 
     Each call must be short: between two of them is where an interrupt takes effect. If
     `is_done` says that no thread will write again, they are not waited for.
     """
-    stopped = False
+    errors: list[BaseException] = []
+    # A helper works only while it holds its lock, so taking that dismisses it or waits for it.
+    locks = [threading.RLock() for _ in range(threads - 1)]
 
     def keep_working() -> None:
-        while not stopped and work():
+        while not errors and work():
             pass
 
-    helpers: list[Any] = []
+    def help_with(lock: Any) -> None:
+        if lock.acquire(blocking=False):
+            try:
+                keep_working()
+            except BaseException as error:
+                errors.append(error)
+            finally:
+                lock.release()
+
     try:
-        # At interpreter exit, or out of threads, the caller does it all.
-        with suppress(RuntimeError):
-            helpers.extend(_pool().submit(keep_working) for _ in range(threads - 1))
+        if locks:
+            with suppress(RuntimeError):  # at exit, or out of threads, the caller does it all
+                _pool().start([partial(help_with, lock) for lock in locks])
         keep_working()
-        for helper in helpers:
-            if not (helper.cancel() or is_done()):
-                helper.result()
-    except BaseException:
-        stopped = True
-        # The arrays that they write must outlive them.
-        for helper in helpers:
-            if not helper.cancel():
-                helper.exception()
+        for lock in locks:
+            if not (lock.acquire(blocking=False) or is_done()):
+                lock.acquire()
+    except BaseException as error:
+        errors.append(error)
+        for lock in locks:  # the arrays that they write must outlive them
+            lock.acquire()
         raise
+    if errors:
+        raise errors[0]

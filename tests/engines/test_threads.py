@@ -1,6 +1,7 @@
 """Threads, forks, interrupts and memory."""
 
 import signal
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -148,3 +149,16 @@ def test_numbas_limit():
         numba.set_num_threads(1)
         assert thread_limit() == 1
     """)
+
+
+def test_a_helpers_error_reaches_the_caller():
+    caller, failed = threading.current_thread(), threading.Event()
+
+    def work():
+        if threading.current_thread() is caller:
+            return not failed.wait(60)
+        failed.set()
+        raise MemoryError
+
+    with pytest.raises(MemoryError):
+        threads.share(work, 2)

@@ -74,14 +74,17 @@ def _integrals(
     def exponent(size: Array, low: float) -> Array:
         return ops.clip(ops.ceil_log2(xp.where(size >= 0, size, 0.0)), low, top)
 
-    # Each system has a unit of time, in which its norm is at most 1/2.
-    rate = exponent(2 * ops.norm(ops.constant(a)), -40.0)
-    length = exponent(xp.abs(ops.constant(dt)), -top)[:, None]
+    # Each system has a unit of time, in which its norm is at most 1. That of a step is at most 1/2.
+    rate = exponent(norm := ops.norm(ops.constant(a)), -40.0)
+    unit = ops.power_of_two(-rate)
+    length = exponent(
+        xp.abs(ops.constant(dt))[:, None] * ops.clip(2 * (norm * unit), 1.0, 8.0), -top
+    )
     is_finite = ops.all_finite(a)[:, 0, 0] & xp.isfinite(dt)[:, None]
     doublings = xp.where(is_finite, ops.clip(length + rate, 0.0, math.inf), 0.0)
     most = math.ceil(math.log2(max(limit, 0.125))) + 3 if limit < math.inf else None
     doublings = doublings if most is None else ops.clip(doublings, 0.0, most)
-    unit, fractions = ops.power_of_two(-rate), dt[:, None] * ops.power_of_two(rate - doublings)
+    fractions = dt[:, None] * ops.power_of_two(rate - doublings)
     x = a * unit[:, None, None]
 
     def integral(first: Array, apply: Callable[[Array], Array], walk: int) -> Array:

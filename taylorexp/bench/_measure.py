@@ -20,7 +20,7 @@ Call = Callable[[], Any]
 RUNS, NOT_SERVED, FAILED = "runs", "–", "FAILED"
 
 # Many short turns give every contender the same chance of a quiet moment on a busy machine.
-_TURNS, _TURN_SECONDS = 5, 0.06
+_TURNS, _TURN_SECONDS = 8, 0.035
 
 # On a GPU a smaller stack would time only the launches. The portable engine's gradient, and
 # PyTorch's, take dozens of times the stack's memory.
@@ -159,7 +159,7 @@ class Session:
         best = dict.fromkeys(calls, math.inf)
         for turn in range(1 if self.quick else _TURNS):
             for name, call in calls.items():
-                if turn > 1 and best[name] > max(3 * min(best.values()), 0.15):
+                if turn > 2 and best[name] > max(3 * min(best.values()), 0.15):
                     continue  # slow, and far from the lead
                 self._wait_for_idle_threads()
                 self.empty_pools()

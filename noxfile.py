@@ -102,7 +102,7 @@ def cuda_sizes(session):
 @nox.session
 def compilers(session):
     """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
-    install(session, "cpu-torch", "test")
+    install(session, "cpu-torch", "test", extras="fast")
     pytest(session, "-q", "-n", "auto", "-m", "exhaustive", "tests/backends")
 
 

@@ -35,7 +35,14 @@ def draw_headline():
         },
         "float32, over SciPy or PyTorch": {
             name: stacks(name, "float32")
-            for name in ("32768 × 3²", "8192 × 8²", "2048 × 16²", "128 × 64²", "one 256²", "one 4²")
+            for name in (
+                "32768 × 3²",
+                "8192 × 8²",
+                "2048 × 16²",
+                "128 × 64²",
+                "one 64²",
+                "one 256²",
+            )
         },
     }
     figure = Figure(figsize=(9, 2.6), layout="constrained")
@@ -60,7 +67,7 @@ def draw(table):
             bars = axes.barh(places + offset, ratios - 1, 0.4, left=1, label=name)
             axes.bar_label(bars, [row[column] for row in rows], padding=2, fontsize="x-small")
         axes.axvline(1, color="black", linewidth=0.8)
-        axes.set(title=dtype, xscale="log", xlim=(0.015, 200))
+        axes.set(title=dtype, xscale="log", xlim=(0.012, 200))
         axes.set_yticks(places, [row["stack"] for row in rows])
         axes.xaxis.set_major_formatter("{x:g}×")
     panels[0].invert_yaxis()

@@ -8,15 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import expm
-from ._measure import (
-    Session,
-    Size,
-    check_exponential,
-    duration,
-    installed,
-    label,
-    times,
-)
+from ._measure import Session, Size, check_exponential, duration, installed, label, times
 
 _LOOPS = 1000
 

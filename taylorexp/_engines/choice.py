@@ -24,7 +24,7 @@ from .request import (
     Outcome,
     Request,
 )
-from .summation import Summation
+from .summation import Start, Summation
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
@@ -97,19 +97,17 @@ def _engine(request: Request, default: str | None) -> str:
     return engine
 
 
-def summation(
-    request: Request, memory: Memory, a: LinearMap, centre: complex, v: Array, weight: complex
-) -> Summation:
+def summation(request: Request, memory: Memory, a: LinearMap, start: Start) -> Summation:
     """By a kernel for one vector and a sparse matrix on the host."""
     engine = _engine(request, os.environ.get(_VARIABLE))
-    is_served = isinstance(a, SparseMatrix) and v.shape[1] == 1 and engine != "portable"
+    is_served = isinstance(a, SparseMatrix) and start.v.shape[1] == 1 and engine != "portable"
     if is_served and isinstance(memory, HostMemory):
         from .fused.cpu.summation import FusedSummation
 
         try:
-            return FusedSummation(memory, cast(SparseMatrix, a), centre, v, weight)
+            return FusedSummation(memory, cast(SparseMatrix, a), start)
         except NoKernelError as error:
             if engine == "fused":
                 raise
             _report(error, memory)
-    return Summation(a, centre, v, weight)
+    return Summation(a, start)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -70,15 +69,6 @@ class SparseMatrix(LinearMap):
     ) -> tuple[Array, Array]:
         """B right and Bᵀ left, for the rows B that the arrays describe. The vectors are 1-D."""
         raise NotImplementedError
-
-    @cached_property
-    def bandwidths(self) -> tuple[int, int]:
-        """How far the entries lie above the diagonal, and below it."""
-        xp, starts = self.ops.xp, self.starts
-        (rows,) = xp.nonzero(starts[1:] > starts[:-1])
-        spans = self.columns[starts[rows + 1] - 1] - rows, rows - self.columns[starts[rows]]
-        above, below = (max(0, int(xp.max(x))) if len(rows) else 0 for x in spans)
-        return above, below
 
     def blocks(self) -> list[tuple[slice, slice]]:
         """Of rows, and of their entries: as many as in about five vectors."""

@@ -2,37 +2,70 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .linear_maps import LinearMap, column_sizes
 from .request import Array
 
+# Is shown each term in turn.
+Keep = Callable[[Array], None]
+
+
+class Start(NamedTuple):
+    """A sum in A − centre I begins with `weight` times `v`, whose columns are of this `size`.
+
+    If it `prunes`, a term may be cut to zero wherever it no longer counts in the sum.
+    """
+
+    centre: complex
+    prunes: bool
+    v: Array
+    size: np.ndarray
+    weight: complex
+
+    def mass(self) -> np.ndarray:
+        return self.size * abs(self.weight)
+
 
 class Summation:
-    """It begins with `weight` times `v`. `term` is the latest, and lasts until the next is made."""
+    """`term` is the latest of `count`, and lasts until the next is made."""
 
-    def __init__(self, a: LinearMap, centre: complex, v: Array, weight: complex) -> None:
-        self.a, self.centre, self.weight = a, centre, weight
-        self.term, self.previous, self.total = v, v, v * weight
+    # Terms worth making between two measurements, each of which can take as long as a term.
+    stride = 4
 
-    def advance(self, scale: float, sign: float, weight: complex) -> None:
-        """Adds `weight` times the next term, scale (A − centre I) term − sign previous."""
-        ops, following = self.a.ops, self.a @ self.term
-        if self.centre:
-            following = ops.accumulate(following, -self.centre, self.term)
-        following *= scale
-        if sign:
-            following = ops.accumulate(following, -sign, self.previous)
-        self.term, self.previous, self.weight = following, self.term, weight
-        if weight:
-            self.total = ops.accumulate(self.total, weight, following)
+    def __init__(self, a: LinearMap, start: Start) -> None:
+        self.a, self.start, self.count = a, start, 1
+        self.term, self.previous, self.total = start.v, start.v, start.v * start.weight
+        self._weight, self._mass, self._unmeasured = start.weight, start.mass(), 0.0
 
-    def sizes(self) -> np.ndarray:
-        """Of each column of the latest term, to within a small factor."""
-        return column_sizes(self.a.ops, self.term)
+    def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
+        """Adds each weight times the next term, scale (A − centre I) term − sign previous."""
+        ops, centre = self.a.ops, self.start.centre
+        for weight in weights.tolist():
+            following = self.a @ self.term
+            if centre:
+                following = ops.accumulate(following, -centre, self.term)
+            following *= scale
+            if sign:
+                following = ops.accumulate(following, -sign, self.previous)
+            self.term, self.previous, self._weight = following, self.term, weight
+            self.count, self._unmeasured = self.count + 1, self._unmeasured + abs(weight)
+            if weight:
+                self.total = ops.accumulate(self.total, weight, following)
+            if keep:
+                keep(following)
+
+    def measure(self) -> tuple[Array, Array]:
+        """For each column, roughly: the size of the latest term, and of all that was added up."""
+        size = column_sizes(self.a.ops, self.term)
+        self._mass, self._unmeasured = self._mass + size * self._unmeasured, 0.0
+        return size, self._mass
 
     def has_settled(self) -> bool:
         """Whether the latest term counted in no component."""
         xp, precision = self.a.ops.xp, self.a.ops.precision(self.term)
-        change = xp.abs(self.term * self.weight) - precision.least_normal
+        change = xp.abs(self.term * self._weight) - precision.least_normal
         return not xp.any(change > xp.abs(self.total) * 2.0**-precision.bits)

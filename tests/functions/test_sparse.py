@@ -5,6 +5,7 @@ import signal
 import threading
 import tracemalloc
 import warnings
+from functools import partial, partialmethod
 
 import flint
 import numpy as np
@@ -81,9 +82,13 @@ def scattered(n, seed, dtype=float):
 def terms(monkeypatch):
     """A list that gains an item for each product that a series makes."""
     made = []
+
+    def counted(advance, sums, scale, sign, weights, keep):
+        made.extend(weights)
+        advance(sums, scale, sign, weights, keep)
+
     for owner in Summation, fused.FusedSummation:
-        advance = owner.advance
-        monkeypatch.setattr(owner, "advance", lambda *x, f=advance: made.append(1) or f(*x))
+        monkeypatch.setattr(owner, "advance", partialmethod(partial(counted, owner.advance)))
     return made
 
 

@@ -9,17 +9,12 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from cmath import sqrt
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._engines.request import Array
-from ..._engines.summation import Summation
+from ..._engines.summation import Keep, Summation
 from ..._schemes.ladder import Precision
-
-# Is shown each term in turn.
-Keep = Callable[[Array], None]
 
 
 class Expansion:
@@ -27,6 +22,8 @@ class Expansion:
     times_per_step = math.inf
     # Whether exp(tA) has nothing but real exponents along the ray.
     is_smoothing = False
+    # Whether to sum until even the least component has its digits.
+    keeps_tails = False
 
     def __init__(self, precision: Precision, centre: complex, radius: float) -> None:
         self.precision = precision
@@ -53,18 +50,13 @@ class Expansion:
         """A row for each step, the last the longest; and the logarithm that each is divided by."""
         raise NotImplementedError
 
-    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
-        """Adds the terms after the first, whose columns are of this `size`.
-
-        It gives the sizes that the errors of the sum are relative to.
-        """
+    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
+        """Adds the terms after the first, and gives the sizes that the errors are relative to."""
         raise NotImplementedError
 
 
 class Taylor(Expansion):
     """For any A, where the radius bounds a norm of A − centre I. Long steps would cancel."""
-
-    keeps_tails = False
 
     def first_length(self) -> float:
         # Terms seldom cancel as much as the norm allows.
@@ -90,20 +82,19 @@ class Taylor(Expansion):
             weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])
         return weights, steps * self.centre + means[:, 0]
 
-    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
-        roundoff, shares = 2.0**-self.precision.bits, np.abs(weights)
-        done, left = np.cumsum(shares).tolist(), [*np.cumsum(shares[:0:-1])[::-1].tolist(), 0.0]
-        mass, last = size * done[0], 0
-        for k, weight in enumerate(weights.tolist()[1:], 1):
-            sums.advance(self.scale, 0.0, weight)
-            keep(sums.term)
-            # Measuring every term can take as long as making it.
-            if weight and (k % 4 == 0 or (k < 8 and left[k] < roundoff)):
-                size = sums.sizes()
-                mass, last = mass + size * (done[k] - done[last]), k
-                is_close = not (size * left[k] > roundoff * mass).any()
-                if is_close and (not self.keeps_tails or sums.has_settled()):
-                    break
+    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
+        roundoff, end = 2.0**-self.precision.bits, len(weights)
+        left = np.abs(weights[::-1]).cumsum()  # in the last so many terms, less one
+        # By the bound alone so many terms are enough, and until these the weights are all zero.
+        enough, zeros = end - int(left.searchsorted(roundoff)), int((weights != 0).argmax())
+        while True:
+            count = max(sums.count, zeros) + sums.stride
+            count = min(count, enough if sums.count < enough else end)
+            sums.advance(self.scale, 0.0, weights[sums.count : count], keep)
+            size, mass = sums.measure()
+            is_close = count == end or not (size * left[end - 1 - count] > roundoff * mass).any()
+            if is_close and (count == end or not self.keeps_tails or sums.has_settled()):
+                break
         return mass
 
 
@@ -120,7 +111,11 @@ class Uniformization(Taylor):
 
 
 class EveryComponent(Uniformization):
-    """The same for a v of one sign, summed until even the least component has its digits."""
+    """The same for a v of one sign.
+
+    Poisson's weights fall ever faster. So where a term no longer counts in a component, nothing
+    that it leads to counts beside what the earlier terms there lead to, and it may be pruned.
+    """
 
     keeps_tails = True
 
@@ -180,11 +175,10 @@ class Chebyshev(Expansion):
         weights[np.abs(weights) < 2.0 ** (-8 - self.precision.bits)] = 0
         return weights, steps * self.centre + z.real
 
-    def complete(self, sums: Summation, size: np.ndarray, weights: np.ndarray, keep: Keep) -> Any:
-        for k, weight in enumerate(weights.tolist()[1:]):
-            sums.advance(*((2 * self.scale, self.sign) if k else (self.scale, 0.0)), weight)
-            keep(sums.term)
-        return size
+    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
+        sums.advance(self.scale, 0.0, weights[1:2], keep)
+        sums.advance(2 * self.scale, self.sign, weights[2:], keep)
+        return sums.start.size
 
 
 def real_if_so(x: complex) -> complex:

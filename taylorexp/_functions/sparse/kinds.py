@@ -11,14 +11,14 @@ import numpy as np
 
 from ..._engines.linear_maps import LinearMap, Operator, SparseMatrix
 from ..._engines.request import Array
-from ..._engines.summation import Summation
+from ..._engines.summation import Start, Summation
 from ..._schemes.ladder import Precision
 from .expansions import Chebyshev, EveryComponent, Expansion, Taylor, Uniformization
 
 # Up to this norm, looking for a symmetry takes longer than it saves.
 _SHORT = 10.0
 # Makes a `Summation`, on the engine that was chosen.
-Begin = Callable[[LinearMap, complex, Array, complex], Summation]
+Begin = Callable[[LinearMap, Start], Summation]
 
 
 class Kind:

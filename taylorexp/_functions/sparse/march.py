@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._engines.linear_maps import column_sizes
 from ..._engines.request import Array
+from ..._engines.summation import Start
 from ..series import rays_of
 from .expansions import Expansion
 from .kinds import Kind
@@ -69,10 +70,13 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         weights, logs = series.weights(steps)
         logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)
-        results.keep(v)
-        sums = kind.summation(kind.a, series.centre, v, weights[-1, 0].item())
-        mass, total = series.complete(sums, size, weights[-1], results.keep), sums.total
-        del sums  # and its vectors
+        if keep := results.keep if len(steps) > 1 else None:
+            keep(v)
+        start = Start(series.centre, series.keeps_tails, v, size, weights[-1, 0].item())
+        sums = kind.summation(kind.a, start)
+        mass, total = series.complete(sums, weights[-1], keep), sums.total
+        results.terms += sums.count
+        del sums, start  # and their vectors
         if results.terms > MOST_PRODUCTS + 2 * len(weights[-1]):
             raise _too_much_work("too many")
 

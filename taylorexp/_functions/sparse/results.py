@@ -75,12 +75,10 @@ class Results:
             self.weights, self.mixture = right[kept], left[:, kept] * values[kept]
 
     def keep(self, term: Array) -> None:
-        self.terms += 1
-        if len(self.weights):
-            self.held = self.ops.assign(self.held, (self.waiting, ...), term)
-            self.waiting += 1
-            if self.waiting == self.held.shape[0]:
-                self._sum_held()
+        self.held = self.ops.assign(self.held, (self.waiting, ...), term)
+        self.waiting += 1
+        if self.waiting == self.held.shape[0]:
+            self._sum_held()
 
     def finish(self, scale: Scale, last: Array | None) -> None:
         """`last` is the sum for one more time."""

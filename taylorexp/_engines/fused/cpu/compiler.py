@@ -12,7 +12,7 @@ from ...request import Request
 from ..machine import Machine
 from ..symbols import Symbol
 from .layout import ENTRY, JOB, Design
-from .llvm import ADDRESS, WORD, Writer, new_function
+from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
 from .products import define_combination, read_plan
 from .simd import Planes, SimdMachine
 from .transfer import read_input, write_output
@@ -23,7 +23,7 @@ def write_module(design: Design, triple: str, vector_bytes: int) -> str:
     """kernel(job, workspace) works on the job for some milliseconds; true if more is left."""
     module = ir.Module()
     module.triple = triple
-    function = new_function(module, ENTRY, ir.IntType(32), [ADDRESS, ADDRESS])
+    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
     w, (job, workspace) = Writer.at_start(function, design.variant.precision, vector_bytes)
     count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
     plan = w.load(_field(job, "plan"), ADDRESS)
@@ -53,7 +53,7 @@ def write_module(design: Design, triple: str, vector_bytes: int) -> str:
                 left.value = left.value - (256 * products + budget)
     w.add_atomically(_field(job, "done"), 0)
     more = w.load_atomically(_field(job, "next")) < count
-    w.builder.ret(w.convert("zext", more, ir.IntType(32)).code)
+    w.builder.ret(w.convert("zext", more, INT32).code)
     return str(module)
 
 
@@ -74,7 +74,7 @@ def _define_chunk(outer: Writer, name: str, design: Design, write: Callable[...,
     """chunk(job, workspace, start, stop) does those matrices, and gives the products made."""
     function = outer.define(name, WORD, [ADDRESS, ADDRESS, WORD, WORD])
     w, (job, workspace, *span) = outer.inside(function)
-    limit = w.load(_field(job, "limit"), ir.DoubleType())
+    limit = w.load(_field(job, "limit"), DOUBLE)
     limit = w.splat(w.convert("fptrunc", limit, w.real_type))
     identity = w.as_real(w.load(_field(job, "identity"), WORD))
     w.builder.ret(write(w, design, job, workspace, (limit, identity), *span).code)

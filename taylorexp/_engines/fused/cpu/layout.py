@@ -22,12 +22,18 @@ from ..machine import Settings, Variant, ladder_settings
 # and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
 TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
-# A term of a sparse sum is written over the one before the last, which is `following`.
+# A term of a sparse sum is written over the one before the last, which is `following`. Each of the
+# two has a byte for every block of rows, which is 0 if the block is all zeros.
 TERM_JOB = (
-    *("taken", "first", "last", "chunk"),
-    *("starts", "columns", "values", "total", "term", "following", "measures"),
+    *("taken", "count", "weights", "term", "term_flags", "following", "following_flags"),
+    *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
+    *("stencils", "sources", "quads", "measures"),
 )
-TERM_NUMBERS = ("centre", "weight", "scale", "sign")  # each a complex double
+TERM_NUMBERS = ("centre", "scale", "sign", "floor")  # each a complex double, as the weights are
+TERM_MEASURES = ("size", "mass", "excess")  # each a double, for every chunk of rows
+# The rows that go side by side, and those of a block. A block lists the others that it reads, in
+# up to so many quads of 32-bit words.
+ROWS, BLOCK, QUADS = 4, 16, 4
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"

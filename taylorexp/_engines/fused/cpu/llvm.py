@@ -9,12 +9,12 @@ from typing import Any
 from llvmlite import ir
 
 from ...._schemes.ladder import Precision
-from ..symbols import Symbol
+from ..symbols import Symbol, from_parts, parts_of
 from .layout import PREFIX
 
 WORD = ir.IntType(64)
 ADDRESS = ir.IntType(8).as_pointer()
-_INT32 = ir.IntType(32)
+BYTE, INT32, DOUBLE = ir.IntType(8), ir.IntType(32), ir.DoubleType()
 
 _WHOLE = {"+": "add", "-": "sub", "*": "mul", "&": "and_", "|": "or_", "^": "xor"}
 _REAL = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
@@ -117,6 +117,12 @@ class Writer:
     def least(self, x: Any, y: Any) -> Symbol:
         return self.select(x < y, x, y)
 
+    def greatest(self, x: Any, y: Any) -> Symbol:
+        return self.select(x > y, x, y)
+
+    def quotient(self, size: Symbol, divisor: int) -> Symbol:
+        return Symbol(self, self.builder.udiv(*self._pair(size, divisor)))
+
     def variable(self, value: Any) -> Variable:
         variable = Variable(self, self.code(value).type)
         variable.value = value
@@ -125,13 +131,20 @@ class Writer:
     def any(self, condition: Symbol) -> Symbol:
         if not isinstance(condition.code.type, ir.VectorType):
             return condition
-        packed = self.builder.bitcast(condition.code, ir.IntType(self.width))
+        packed = self.builder.bitcast(condition.code, ir.IntType(condition.code.type.count))
         return ~Symbol(self, packed).equals(0)
 
     @contextmanager
     def when(self, condition: Symbol) -> Iterator[None]:
         with self.builder.if_then(self.any(condition).code):
             yield
+
+    def either(self, condition: Symbol) -> Iterator[bool]:
+        """A block for where it holds, and one for where it does not."""
+        with self.builder.if_else(condition.code) as blocks:
+            for holds, block in zip((True, False), blocks, strict=True):
+                with block:
+                    yield holds
 
     @contextmanager
     def repeat_while(self, condition: Callable[[], Symbol]) -> Iterator[None]:
@@ -172,9 +185,20 @@ class Writer:
         code = self.code(value)
         self.builder.store(code, self._pointer(address, code.type), align=1)
 
+    def load_numbers(self, array: Symbol, index: Any, parts: int) -> Any:
+        """A vector of real or complex numbers, from this one on."""
+        kind = ir.VectorType(self.real_type, parts * self.width)
+        return from_parts(self.separate(self.load(array + index * (parts * self.itemsize), kind)))
+
+    def store_numbers(self, array: Symbol, index: Any, parts: int, value: Any) -> None:
+        real, *imag = parts_of(value, parts)
+        lanes = [k // parts + k % parts * self.width for k in range(parts * self.width)]
+        place = array + index * (parts * self.itemsize)
+        self.store(place, self.shuffle(real, imag[0] if imag else real, lanes))
+
     def prefetch(self, address: Symbol) -> None:
         """Harmless at any address."""
-        reading, second_level, data = map(_INT32, (0, 2, 1))
+        reading, second_level, data = map(INT32, (0, 2, 1))
         self.external("llvm.prefetch.p0", ir.VoidType(), address, reading, second_level, data)
 
     def load_atomically(self, address: Symbol) -> Symbol:
@@ -187,9 +211,23 @@ class Writer:
     def convert(self, instruction: str, x: Symbol, kind: Any) -> Symbol:
         return Symbol(self, getattr(self.builder, instruction)(x.code, kind))
 
-    def shuffle(self, x: Symbol, y: Symbol, lanes: Sequence[int]) -> Symbol:
-        mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
-        return Symbol(self, self.builder.shuffle_vector(x.code, y.code, mask))
+    def shuffle(self, x: Any, y: Any, lanes: Sequence[int]) -> Symbol:
+        mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
+        return Symbol(self, self.builder.shuffle_vector(self.code(x), self.code(y), mask))
+
+    def join(self, pieces: list[Symbol]) -> Symbol:
+        while len(pieces) > 1:
+            lanes, pairs = (
+                range(2 * pieces[0].code.type.count),
+                zip(pieces[::2], pieces[1::2], strict=True),
+            )
+            pieces = [self.shuffle(x, y, lanes) for x, y in pairs]
+        return pieces[0]
+
+    def separate(self, x: Symbol) -> list[Symbol]:
+        """The real and any imaginary parts of numbers that lie as in an array."""
+        step = x.code.type.count // self.width
+        return [self.shuffle(x, x, range(k, step * self.width, step)) for k in range(step)]
 
     def lane(self, x: Any, index: Any) -> Symbol:
         return Symbol(self, self.builder.extract_element(self.code(x), self.code(index)))
@@ -197,9 +235,9 @@ class Writer:
     def with_lane(self, x: Any, index: Any, real: Symbol) -> Symbol:
         return Symbol(self, self.builder.insert_element(self.code(x), real.code, self.code(index)))
 
-    def splat(self, real: Symbol) -> Symbol:
-        first = self.with_lane(0.0, 0, real)
-        return self.shuffle(first, first, [0] * self.width)
+    def splat(self, number: Symbol, count: int = 0) -> Symbol:
+        one = self.convert("bitcast", number, ir.VectorType(number.code.type, 1))
+        return self.shuffle(one, one, [0] * (count or self.width))
 
     def as_real(self, word: Symbol) -> Symbol:
         return self.splat(self.convert("sitofp", word, self.real_type))
@@ -220,10 +258,10 @@ class Writer:
         if function in ("fabs", "sqrt"):
             name = f"llvm.{function}.v{self.width}f{8 * self.itemsize}"
             return self.external(name, self.vector_type, self.code(x))
-        double, result = ir.DoubleType(), self.variable(x)
+        result = self.variable(x)
         for index in self.count(0, lanes):
-            wide = self.convert("fpext", self.lane(x, index), double)
-            value = self.external(PREFIX + function, double, wide)
+            wide = self.convert("fpext", self.lane(x, index), DOUBLE)
+            value = self.external(PREFIX + function, DOUBLE, wide)
             value = self.convert("fptrunc", value, self.real_type)
             result.value = self.with_lane(result.value, index, value)
         return self.splat(self.lane(result.value, 0)) if lanes == 1 else result.value
@@ -241,23 +279,23 @@ class Writer:
         fraction = self.precision.bits - 1
         bits = self.convert("bitcast", x, self._bits_type) + (2**fraction - 1)
         field = Symbol(self, self.builder.lshr(*self._pair(bits, fraction)))
-        field = self.convert("trunc", field, ir.VectorType(_INT32, self.width))
+        field = self.convert("trunc", field, ir.VectorType(INT32, self.width))
         return self.convert("sitofp", field - (self.precision.max_exponent - 1), self.vector_type)
 
     def power_of_two(self, exponent: Any) -> Symbol:
         """For whole exponents whose power is a normal number."""
-        field = self.convert("fptosi", exponent, ir.VectorType(_INT32, self.width))
+        field = self.convert("fptosi", exponent, ir.VectorType(INT32, self.width))
         field = self.convert("zext", field + (self.precision.max_exponent - 1), self._bits_type)
         return self.convert("bitcast", field * 2 ** (self.precision.bits - 1), self.vector_type)
 
     def mode(self) -> Symbol:
         """An x86 processor's floating-point mode."""
-        slot = self.allocate(_INT32)
+        slot = self.allocate(INT32)
         self.external("llvm.x86.sse.stmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
         return Symbol(self, self.builder.load(slot))
 
     def set_mode(self, mode: Symbol) -> None:
-        self.builder.store(mode.code, slot := self.allocate(_INT32))
+        self.builder.store(mode.code, slot := self.allocate(INT32))
         self.external("llvm.x86.sse.ldmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
 
     def lowered(self, x: Symbol, lift: float) -> Symbol:

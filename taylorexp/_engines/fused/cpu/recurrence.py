@@ -1,88 +1,114 @@
-"""A kernel for one term of a `Summation` with a sparse matrix and one vector, in a single pass."""
+"""A kernel for the terms of a `Summation` with a sparse matrix and one vector, a pass for each.
+
+It skips the blocks of rows that read nothing but zeros, so a wave costs no more than its front.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from llvmlite import ir
 
 from ..symbols import Symbol, from_parts, parts_of
-from .layout import ENTRY, TERM_JOB, TERM_NUMBERS, TermDesign
-from .llvm import ADDRESS, WORD, Variable, Writer, new_function
+from .compressed_rows import CompressedRows
+from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, TermDesign
+from .llvm import ADDRESS, BYTE, DOUBLE, INT32, WORD, Writer, new_function
+
+_WORDS = "count", "n", "blocks", "chunk"
 
 
 def write_module(design: TermDesign, triple: str) -> str:
-    """kernel(job, numbers) does one chunk of rows, and is true if more are left."""
+    """kernel(job, numbers) does one chunk of blocks, and is true if more are left.
+
+    It can make a `count` of several terms only where one chunk holds them all.
+    """
     module, precision = ir.Module(), design.precision
-    module.triple, size = triple, precision.itemsize
-    function = new_function(module, ENTRY, ir.IntType(32), [ADDRESS, ADDRESS])
-    w, (job, numbers) = Writer.at_start(function, precision, size)
-    words = TERM_JOB.index("starts")
-    given = {
-        name: w.load(job + 8 * k, WORD if k < words else ADDRESS)
+    module.triple = triple
+    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
+    w, (words, numbers) = Writer.at_start(function, precision, ROWS * precision.itemsize)
+    job: dict[str, Any] = {
+        name: w.load(words + 8 * k, WORD if name in _WORDS else ADDRESS)
         for k, name in enumerate(TERM_JOB)
         if k
     }
+    for k, name in enumerate(TERM_NUMBERS):
+        job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
 
-    def number(name: str, parts: int = 1) -> Any:
-        places = (numbers + 16 * TERM_NUMBERS.index(name) + 8 * part for part in range(parts))
-        wide = (w.load(place, ir.DoubleType()) for place in places)
-        return from_parts([w.splat(w.convert("fptrunc", x, w.real_type)) for x in wide])
-
-    def places(name: str, at: Any, parts: int) -> list[Any]:
-        return [given[name] + (at * parts + part) * size for part in range(parts)]
-
-    def load(name: str, at: Any, parts: int) -> Any:
-        return from_parts([*map(w.load, places(name, at, parts))])
-
-    def store(name: str, at: Any, parts: int, value: Any) -> None:
-        for place, part in zip(places(name, at, parts), parts_of(value, parts), strict=True):
-            w.store(place, part)
-
-    def index(name: str, at: Any) -> Any:
-        kind = ir.IntType(8 * design.index_bytes)
-        return w.convert("sext", w.load(given[name] + at * design.index_bytes, kind), WORD)
-
-    def share(entry: Any) -> Any:
-        return load("values", entry, of_matrix) * load("term", index("columns", entry), of_terms)
-
-    def size_of(x: Any, parts: int) -> Any:
-        first, *second = (w.call("fabs", part, 1) for part in parts_of(x, parts))
-        return sum(second, first)
-
-    of_matrix, of_terms, of_total = design.parts
-    centre, weight = number("centre", of_matrix), number("weight", of_total)
-    scale, sign = number("scale"), number("sign")
-    taken = w.add_atomically(job, 1)
-    first = given["first"] + taken * given["chunk"]
-    with w.when(first < given["last"]):
-        sizes, excess = w.variable(0.0), w.variable(0.0)
-        entry = w.variable(index("starts", first))
-        for row in w.count(first, w.least(first + given["chunk"], given["last"])):
-            sums = [w.variable(0.0) for _ in range(of_terms)]
-            stop = index("starts", row + 1)
-            for at_once in 4, 1:
-                with w.repeat_while(partial(_has_left, entry, at_once, stop)):
-                    first_share, *others = (share(entry.value + k) for k in range(at_once))
-                    more = parts_of(sum(others, first_share), of_terms)
-                    for total, part in zip(sums, more, strict=True):
-                        total.value = total.value + part
-                    entry.value = entry.value + at_once
-            term = from_parts([x.value for x in sums]) + -centre * load("term", row, of_terms)
-            term = term * scale + load("following", row, of_terms) * -sign
-            store("following", row, of_terms, term)
-            change = weight * term
-            store("total", row, of_total, total := load("total", row, of_total) + change)
-            sizes.value = sizes.value + size_of(term, of_terms)
-            over = size_of(change, of_total) + size_of(total, of_total) * -(2.0**-precision.bits)
-            excess.value = w.select(over > excess.value, over, excess.value)
+    taken = w.add_atomically(words, 1)
+    first = taken * job["chunk"]
+    last = w.least(first + job["chunk"], job["blocks"])
+    with w.when(first < last):
         # Each chunk has its own place, so that the sums do not depend on the threads.
-        w.store(given["measures"] + taken * (2 * size), sizes.value)
-        w.store(given["measures"] + taken * (2 * size) + size, excess.value)
-    w.builder.ret(w.convert("zext", first + given["chunk"] < given["last"], ir.IntType(32)).code)
+        measures = job["measures"] + taken * (8 * len(TERM_MEASURES))
+        for done in w.count(0, job["count"]):
+            _Term(w, design, job, done).make(first, last, measures)
+    w.builder.ret(w.convert("zext", last < job["blocks"], INT32).code)
     return str(module)
 
 
-def _has_left(entry: Variable, count: int, stop: Symbol) -> Symbol:
-    return entry.value + count <= stop
+class _Term:
+    def __init__(self, w: Writer, design: TermDesign, job: dict[str, Any], k: Any) -> None:
+        self.w, self.job, self.matrix = w, job, CompressedRows(w, design, job)
+        _, self.of_terms, self.of_total = design.parts
+        self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
+
+        def in_turn(*names: str) -> list[Any]:
+            pair = [job[name] for name in names]
+            return [w.select((k & 1).equals(0), *order) for order in (pair, pair[::-1])]
+
+        self.term, self.following = in_turn("term", "following")
+        self.flags, self.following_flags = in_turn("term_flags", "following_flags")
+
+    def make(self, first: Symbol, last: Symbol, measures: Any) -> None:
+        w = self.w
+        size, excess = w.variable(0.0), w.variable(0.0)
+        for block in w.count(first, last):
+            flag = self.following_flags + block
+            is_needed = w.variable((w.load(self.flags + block, BYTE) | w.load(flag, BYTE)) > 0)
+            with w.when(~is_needed.value):
+                is_needed.value = self.matrix.reads_any(block, self.flags)
+            with w.when(is_needed.value):
+                own_size, own_excess = self._add_block(block)
+                size.value = size.value + own_size
+                excess.value = w.greatest(own_excess, excess.value)
+                is_spent = ~w.any(own_excess > self.job["floor"])
+                with w.when(is_spent):
+                    for row in range(0, BLOCK, ROWS):
+                        w.store_numbers(self.following, block * BLOCK + row, self.of_terms, 0.0)
+                is_live = ~is_spent & w.any(~own_size.equals(0.0))
+                w.store(flag, w.convert("zext", is_live, BYTE))
+
+        found = size.value, size.value * self._size(self.weight, self.of_total), excess.value
+        for k, (name, value) in enumerate(zip(TERM_MEASURES, found, strict=True)):
+            lanes = (w.convert("fpext", w.lane(value, j), DOUBLE) for j in range(ROWS))
+            before = w.load(measures + 8 * k, DOUBLE) if name == "mass" else 0.0
+            w.store(measures + 8 * k, sum(lanes, before))
+
+    def _add_block(self, block: Symbol) -> tuple[Symbol, Symbol]:
+        """By lane: the size of the term there, and the most that it adds past a rounding error."""
+        w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
+        size, excess = w.variable(0.0), w.variable(0.0)
+        for row in w.count(block * BLOCK, (block + 1) * BLOCK, ROWS):
+            term = self.matrix.product(row, self.term)
+            term = term + -job["centre"] * w.load_numbers(self.term, row, of_terms)
+            term = term * job["scale"] + -job["sign"] * w.load_numbers(
+                self.following, row, of_terms
+            )
+            w.store_numbers(self.following, row, of_terms, term)
+            total = w.load_numbers(job["total"], row, of_total) + (change := self.weight * term)
+            w.store_numbers(job["total"], row, of_total, total)
+            size.value = size.value + (own := self._size(term, of_terms))
+            # A change that has underflowed says nothing of a sum that is nearly as small.
+            over = self._size(change, of_total) + w.least(own, w.precision.least_normal)
+            over = over + self._size(total, of_total) * -(2.0**-w.precision.bits)
+            excess.value = w.greatest(over, excess.value)
+        return size.value, excess.value
+
+    def _size(self, x: Any, parts: int) -> Any:
+        first, *second = (self.w.call("fabs", part, 1) for part in parts_of(x, parts))
+        return sum(second, first)
+
+
+def _number(w: Writer, address: Symbol, parts: int) -> Any:
+    wide = (w.load(address + 8 * part, DOUBLE) for part in range(parts))
+    return from_parts([w.splat(w.convert("fptrunc", x, w.real_type)) for x in wide])

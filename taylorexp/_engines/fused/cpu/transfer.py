@@ -9,7 +9,7 @@ from typing import Any, cast
 from llvmlite import ir
 
 from ..launch import OPERAND
-from ..symbols import Symbol
+from ..symbols import Symbol, from_parts, parts_of
 from .layout import CACHE_LINE, JOB
 from .llvm import ADDRESS, WORD, Writer
 from .products import read_plan
@@ -78,16 +78,13 @@ class _Stack:
         self._count, self._piece = stop - start, min(4, m.w.width)
 
     def read(self, matrix: Planes) -> None:
-        w = self._w
+        w, count = self._w, len(matrix.planes)
         for cell, address, offsets, used in self._cells():
             if offsets is None:
-                vectors = [w.load(address + k * w.vector_bytes) for k in range(len(matrix.planes))]
-                step = len(vectors)
-                lanes = [range(part, step * w.width, step) for part in range(step)]
-                parts = [w.shuffle(vectors[0], vectors[-1], chosen) for chosen in lanes]
+                parts = parts_of(w.load_numbers(address, 0, count), count)
             else:
                 parts = []
-                for part in range(len(matrix.planes)):
+                for part in range(count):
                     vector: Any = 0.0
                     for lane, offset in enumerate(offsets):
                         real = w.load(address + offset + part * w.itemsize, w.real_type)
@@ -102,9 +99,7 @@ class _Stack:
             planes = range(m.variant.parts)
             parts = [load(matrix.offset(*cell) + part * m.geometry.plane) for part in planes]
             if offsets is None:
-                step = len(parts)
-                lanes = [k // step + k % step * w.width for k in range(step * w.width)]
-                w.store(address, w.shuffle(parts[0], parts[-1], lanes))
+                w.store_numbers(address, 0, len(parts), from_parts(parts))
             else:
                 for lane in reversed(range(w.width)):
                     for part, vector in enumerate(parts):
@@ -172,7 +167,7 @@ class _Stack:
 def gather(w: Writer, addresses: list[Symbol], size: int) -> list[Symbol]:
     """The next `size` numbers from each lane's address, as that many vectors."""
     pieces = [w.load(address, ir.VectorType(w.real_type, size)) for address in addresses]
-    return _transpose(w, [_join(w, pieces[k::size]) for k in range(size)])
+    return _transpose(w, [w.join(pieces[k::size]) for k in range(size)])
 
 
 def scatter(w: Writer, addresses: list[Symbol], vectors: list[Symbol]) -> None:
@@ -180,13 +175,6 @@ def scatter(w: Writer, addresses: list[Symbol], vectors: list[Symbol]) -> None:
     for lane in reversed(range(w.width)):
         vector, start = vectors[lane % size], lane - lane % size
         w.store(addresses[lane], w.shuffle(vector, vector, range(start, start + size)))
-
-
-def _join(w: Writer, pieces: list[Symbol]) -> Symbol:
-    while len(pieces) > 1:
-        lanes = range(2 * pieces[0].code.type.count)
-        pieces = [w.shuffle(x, y, lanes) for x, y in zip(pieces[::2], pieces[1::2], strict=True)]
-    return pieces[0]
 
 
 def _transpose(w: Writer, rows: list[Symbol]) -> list[Symbol]:

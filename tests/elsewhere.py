@@ -48,6 +48,24 @@ def error_of(kind, arrays, count):
     )
 
 
+def sparse_sum_is_right(dtype):
+    """The kernel alone, since SciPy may be missing: Σ w_k S^k e_0 = w, for the shift S."""
+    from taylorexp._backends.numpy import NUMPY
+    from taylorexp._engines.fused.cpu.summation import FusedSummation
+    from taylorexp._engines.linear_maps import SparseMatrix
+    from taylorexp._engines.summation import Start
+
+    n = 70
+    shift = SparseMatrix(NUMPY.ops, np.r_[0, :n], np.arange(n - 1), np.ones(n - 1, dtype))
+    start, weights = (
+        Start(0.0, True, np.eye(n, 1, dtype=dtype), np.ones(1), 1.0),
+        np.r_[1.0 : n + 1],
+    )
+    sums = FusedSummation(NUMPY.memory, shift, start)
+    sums.advance(1.0, 0.0, weights[1:], None)
+    return np.array_equal(sums.total[:, 0], weights)
+
+
 def check(file):
     warnings.simplefilter("error")
     # Alone, a matrix to a lane, and long enough for the kernel of its own size.
@@ -65,11 +83,12 @@ def check(file):
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(passes, trials))
     failed = [(x[1], x[-1]) for x, passed in zip(trials, results, strict=True) if not passed]
+    failed += [("sparse", dtype) for dtype in ("f4", "f8", "c16") if not sparse_sum_is_right(dtype)]
     lock = getattr(sys, "_is_gil_enabled", lambda: True)()
     print(
         sys.platform, platform.machine(), platform.python_version(), "lock on" * lock or "no lock"
     )
-    print(f"{len(trials) - len(failed)} of {len(trials)} passed", *failed)
+    print(f"{len(failed)} failed, of {len(trials)} cases and three sparse sums", *failed)
     return bool(failed)
 
 

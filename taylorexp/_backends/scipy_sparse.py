@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ class CompressedRows(SparseMatrix):
         # is called. Repeated entries are summed in the new dtype, where they cannot overflow.
         a = a.tocsr() if a.format in ("lil", "dok") else copy.copy(a)
         a.data = a.data.astype(dtype, copy=False)
-        a = a.tocsr()
-        matrix = csr((a.data, a.indices, a.indptr), shape=a.shape)
+        matrix = a = a.tocsr()
+        # The constructor takes as long as ten small products.
+        if not (a.indices.dtype == a.indptr.dtype and a.data.size == a.indices.size == a.nnz):
+            matrix = csr((a.data, a.indices, a.indptr), shape=a.shape)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()
@@ -41,12 +44,19 @@ class CompressedRows(SparseMatrix):
     def block_products(
         self, starts: Array, columns: Array, values: Array, right: Array, left: Array
     ) -> tuple[Array, Array]:
-        if left.shape[0] == self.n:  # the constructor's checks take as long as a small product
-            block = copy.copy(self.matrix)
-            block.data = values
-        else:
+        if left.shape[0] < self.n:
             block = self.csr((values, columns, starts), shape=(left.shape[0], self.n))
-        return block @ right, block.T @ left
+            return block @ right, block.T @ left
+        # A square matrix's rows, read as columns, are its transpose.
+        block, transposed = map(object.__new__, (self.csr, _by_columns(self.csr)))
+        for matrix in block, transposed:
+            vars(matrix).update(vars(self.matrix), data=values)
+        return block @ right, transposed @ left
+
+
+@cache
+def _by_columns(csr: Any) -> type:
+    return type(csr((1, 1)).T)
 
 
 def block_by_block(function: Callable[[Array], Array], a: Any) -> Any:

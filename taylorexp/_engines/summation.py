@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._schemes.ladder import Precision
 from .linear_maps import LinearMap, column_sizes
 from .request import Array
 
@@ -68,4 +69,9 @@ class Summation:
         """Whether the latest term counted in no component."""
         xp, precision = self.a.ops.xp, self.a.ops.precision(self.term)
         change = xp.abs(self.term * self._weight) - precision.least_normal
-        return not xp.any(change > xp.abs(self.total) * 2.0**-precision.bits)
+        return not xp.any(change > xp.abs(self.total) * negligible_share(precision))
+
+
+def negligible_share(precision: Precision) -> float:
+    """Of a component of the sum. It is under a rounding error, since what is left out adds up."""
+    return 2.0 ** (-3 - precision.bits)

@@ -164,6 +164,59 @@ def test_the_tail_of_a_poisson_process_keeps_its_digits(library, dtype, time):
         assert reference.entrywise_error(result, np.array(truth)) < 30 * (64 + t)
 
 
+@pytest.mark.parametrize("order", ["grid", "reversed", "shuffled"])
+@pytest.mark.parametrize(("dtype", "time"), [("f8", 2**-7), ("f8", 2), ("f8", 30), ("f4", 2)])
+def test_the_tail_behind_a_front_keeps_its_digits(engine, dtype, time, order):
+    """Two independent queues, so that the truth is a product. Their states are in any order."""
+    sides = []
+    for n, births, deaths in (61, 1.0, 0.5), (50, 0.25, 3.0):
+        rates = np.eye(n, k=-1) * births + np.eye(n, k=1) * deaths
+        sides.append(rates - np.diag(rates.sum(0)))
+    a = sp.kronsum(*map(sp.csr_array, sides[::-1]), "csr").astype(dtype)
+    n, times = a.shape[0], [time, time / 2]
+    places = np.arange(n)[:: -1 if order == "reversed" else 1]
+    places = np.random.default_rng(0).permutation(n) if order == "shuffled" else places
+    a, b = a[places][:, places], (places == 0).astype(dtype)
+    together = tx.expm_multiply(a, b, t=times, engine=engine)
+    alone = tx.expm_multiply(a, b, t=time, engine=engine)
+    for t, result in zip([*times, time], [*together, alone], strict=True):
+        truth = np.kron(*(reference.exp(t * x, 1200)[:, 0] for x in sides))[places]
+        assert result.min() >= 0
+        assert reference.entrywise_error(result, truth) < 10 * (64 + 10 * t)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize("seed", range(12))
+def test_stencils_beside_rows_of_any_length_from_a_few_components(dtype, seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([1, 3, 17, 64, 301, 450]))
+    offsets = np.unique(rng.integers(1 - n, n, [3, 3, 24, 160][seed % 4]))
+    pattern = sum(np.eye(n, k=k) for k in offsets) + (rng.random((n, n)) < 0.1 / n)
+    pattern[rng.integers(n)], pattern[rng.integers(n)] = 1, 0
+    parts = rng.standard_normal((2, n, n)) * (pattern > 0)
+    a = parts[0] + 1j * parts[1] if dtype[0] == "c" else parts[0]
+    a, b = (2 * a / max(reference.norm(a), 1)).astype(dtype), np.zeros(n, dtype)
+    b[rng.integers(n, size=2)] = 1, -2
+    matrix = sp.csr_array(a)
+    if seed % 3 == 0:
+        matrix.indices = matrix.indices.astype(np.int64)
+    for t in 1, 0.5j:
+        truth = term = b.astype(np.clongdouble)
+        for k in range(1, 40):
+            truth = truth + (term := t * (matrix @ term) / k)
+        result = tx.expm_multiply(matrix, b, t=t, engine="fused")
+        assert error(result, truth) < 10 * np.finfo(dtype).eps
+
+
+def test_a_wave_reaches_every_thread_s_rows():
+    n, start = 400_000, 199_990
+    a = sp.eye_array(n, k=-20_000) + sp.eye_array(n, k=1) - 2 * sp.eye_array(n)
+    result = tx.expm_multiply(a, np.eye(1, n, start)[0], t=3)
+    for jumps, steps in (0, 0), (9, 0), (4, 70):
+        truth = math.exp(-6) * 3 ** (jumps + steps) / math.factorial(jumps) / math.factorial(steps)
+        assert result[start + 20_000 * jumps - steps] == pytest.approx(truth, rel=1e-13, abs=0)
+
+
 @pytest.mark.parametrize("rate", [1e-3, 1e-10, 1e-40])
 def test_a_tiny_one_way_rate_is_no_symmetry(library, rate):
     a = sp.block_diag([ring(8, 1.0, -2.0, 1.0)] * 2).toarray()
@@ -324,6 +377,7 @@ def test_a_complex_product_of_a_real_operator_is_kept():
 
 
 def test_operators_of_scipy_and_jax():
+    pytest.importorskip("jax")
     from jax import jacfwd
     from jax import numpy as jnp
     from jax.experimental.sparse import BCOO

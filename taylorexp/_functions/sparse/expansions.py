@@ -70,15 +70,16 @@ class Taylor(Expansion):
         """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
         lengths = np.abs(steps)
         means = lengths[:, None] * self.radius
-        k = np.arange(1, _poisson_degree(means.max(), self.precision.max_exponent) + 1)
+        k = np.arange(1.0, _poisson_degree(means[-1].item(), self.precision.max_exponent) + 1)
         # Both products run outwards from the largest weight, so neither can overflow.
         weights = np.ones((len(steps), len(k) + 1))
-        weights[:, 1:] = np.cumprod(np.minimum(means / k, 1), axis=1)
-        weights[:, :-1] *= np.cumprod(np.minimum(k[::-1] / means, 1), axis=1)[:, ::-1]
+        weights[:, 1:] = np.minimum(means / k, 1).cumprod(axis=1)
+        weights[:, -2::-1] *= np.minimum(k[::-1] / means, 1).cumprod(axis=1)
         weights /= weights.sum(axis=1, keepdims=True)
         weights[weights < self.precision.least_normal] = 0
-        if ((turns := steps / np.where(lengths > 0, lengths, 1)) != (lengths > 0)).any():
-            turns = np.cumprod(np.broadcast_to(turns[:, None], (len(steps), len(k))), axis=1)
+        if np.count_nonzero(steps != lengths):
+            turns = steps / np.where(lengths > 0, lengths, 1)
+            turns = np.broadcast_to(turns[:, None], (len(steps), len(k))).cumprod(axis=1)
             weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])
         return weights, steps * self.centre + means[:, 0]
 
@@ -92,8 +93,10 @@ class Taylor(Expansion):
             count = min(count, enough if sums.count < enough else end)
             sums.advance(self.scale, 0.0, weights[sums.count : count], keep)
             size, mass = sums.measure()
-            is_close = count == end or not (size * left[end - 1 - count] > roundoff * mass).any()
-            if is_close and (count == end or not self.keeps_tails or sums.has_settled()):
+            if count == end:
+                break
+            is_far = np.count_nonzero(size * left[end - 1 - count] > roundoff * mass)
+            if not is_far and (not self.keeps_tails or sums.has_settled()):
                 break
         return mass
 
@@ -166,10 +169,10 @@ class Chebyshev(Expansion):
         signed = self.sign * each
         for k in range(degree, 0, -1):
             ratios[k] = ratio = each / (2 * k + signed * ratio + 1e-300)
-        weights = np.cumprod(ratios, axis=0).T
+        weights = ratios.cumprod(axis=0).T
         weights[:, 1:] *= 2
         # At the top of the spectrum the sum must be the exponential.
-        z, cycle = y * self.top, np.resize(self.top ** np.arange(4), degree + 1)
+        z, cycle = y * self.top, self.top ** (np.arange(degree + 1) % 4)
         factor = np.exp(1j * z.imag) / (weights * cycle).sum(axis=1)
         weights *= (factor if y.dtype.kind == "c" else factor.real)[:, None]
         weights[np.abs(weights) < 2.0 ** (-8 - self.precision.bits)] = 0

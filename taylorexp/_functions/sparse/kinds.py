@@ -43,7 +43,10 @@ def kind_of(a: LinearMap, precision: Precision, summation: Begin) -> Kind:
 
 
 class _SparseKind(Kind):
-    """The spectrum lies in Gershgorin's discs. The norm is NaN if an entry is not finite."""
+    """The spectrum lies in Gershgorin's discs. The norm is NaN if an entry is not finite.
+
+    The libraries with sparse matrices all have reductions as methods, which are the quicker.
+    """
 
     a: SparseMatrix
 
@@ -52,7 +55,7 @@ class _SparseKind(Kind):
         self.diagonal = a.diagonal()
         sizes = xp.abs(self.diagonal)
         rows, columns = a.both_products(xp.abs, xp.ones_like(sizes))
-        norm = ops.read(xp.max(columns))
+        norm = ops.read(columns.max())
         if not norm < math.inf and not all(xp.all(xp.isfinite(x)) for x in _pieces(a)):
             norm = math.nan
         super().__init__(a, precision, summation, norm)
@@ -60,22 +63,22 @@ class _SparseKind(Kind):
         self.radii = rows - sizes, columns - sizes
 
     def expansion(self, time: complex, v: Array) -> Expansion:
-        ops, xp, margin = self.a.ops, self.a.ops.xp, self._margin()
+        ops, margin = self.a.ops, self._margin()
         precision, direction = self.precision, time / abs(time)
         is_positive = not direction.imag and self._has_sign(direction.real)
-        has_tail = is_positive and _has_a_column_of_one_sign(xp, v)
+        has_tail = is_positive and _has_a_column_of_one_sign(v)
         # Far tails take many terms, even in a short step.
-        is_long = abs(time) * self.norm > _SHORT or (has_tail and _is_uneven(xp, v))
+        is_long = abs(time) * self.norm > _SHORT or (has_tail and _is_uneven(v))
         if is_long and self._axis and (not has_tail or self._is_symmetric_in_every_rate):
             along = self.diagonal / self._axis if self.a.is_complex else self.diagonal
             along = _real(ops, along) if self.a.is_complex or self._axis == 1 else 0 * along
-            low = ops.read(xp.min(along - self.radii[0]))
-            high = ops.read(xp.max(along + self.radii[0]))
+            low = ops.read((along - self.radii[0]).min())
+            high = ops.read((along + self.radii[0]).max())
             across = 1j * (self._mean / self._axis).imag
             centre, radius = (low / 2 + high / 2 + across) * self._axis, high / 2 - low / 2
             return Chebyshev(precision, centre, radius + margin, self._axis, direction)
         if is_positive:
-            least = ops.read(xp.min(direction.real * _real(ops, self.diagonal)))
+            least = ops.read((direction.real * _real(ops, self.diagonal)).min())
             centre = direction.real * (least - margin)
             series = EveryComponent if has_tail else Uniformization
             return series(precision, centre, self._norm_about(centre))
@@ -85,13 +88,13 @@ class _SparseKind(Kind):
         """The 1-norm or the ∞-norm of A − centre I, whichever is less."""
         ops, xp = self.a.ops, self.a.ops.xp
         distance = xp.abs(self.diagonal - (centre if self.a.is_complex else centre.real))
-        return min(ops.read(xp.max(distance + radii)) for radii in self.radii) + self._margin()
+        return min(ops.read((distance + radii).max()) for radii in self.radii) + self._margin()
 
     @cached_property
     def _mean(self) -> complex:
         """Of the diagonal. Taken about its first entry, it is exact where all are alike."""
-        xp, first = self.a.ops.xp, self.diagonal[:1]
-        mean = first + xp.sum((self.diagonal - first) * (1 / self.a.n))
+        first = self.diagonal[:1]
+        mean = first + ((self.diagonal - first) * (1 / self.a.n)).sum()
         return self.a.ops.read_all(mean).item()
 
     def _has_sign(self, sign: float) -> bool:
@@ -134,7 +137,7 @@ class _SparseKind(Kind):
             return xp.log2(xp.abs(x) + floor) - math.log2(floor)
 
         def is_tiny(x: Array) -> Array:
-            return xp.any((xp.abs(x) < self.norm * 2.0 ** (-precision.bits / 4)) & (x != 0))
+            return ((abs(x) < self.norm * 2.0 ** (-precision.bits / 4)) & (x != 0)).any()
 
         if self._axis != 1 or not any(map(is_tiny, _pieces(self.a))):
             return self._axis == 1
@@ -142,12 +145,12 @@ class _SparseKind(Kind):
         return self._agree(forward, back, forward * 2.0 ** (3 - precision.bits))
 
     def _agree(self, x: Array, y: Array, tolerance: Array) -> bool:
-        xp = self.a.ops.xp
-        return bool(xp.all(xp.abs(x - y) <= tolerance))
+        return bool((abs(x - y) <= tolerance).all())
 
     def _probe(self, dtype: Any) -> Array:
         """The same scrambled vector in every call, with entries from 1 to 2."""
-        x = np.random.default_rng(0).random(self.a.n, np.float32) + 1
+        k = np.arange(1, self.a.n + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
+        x = 1 + 2.0**-32 * (k * k * (k >> 13))
         return self.a.ops.xp.asarray(x, dtype=dtype, device=self.a.ops.device(self.diagonal))
 
 
@@ -159,11 +162,11 @@ def _real(ops: Any, x: Array) -> Array:
     return ops.xp.real(x) if ops.is_complex(x) else x
 
 
-def _has_a_column_of_one_sign(xp: Any, v: Array) -> bool:
-    sizes = xp.abs(v)
-    return bool(xp.any(xp.all(v == sizes, axis=0) | xp.all(v == -sizes, axis=0)))
+def _has_a_column_of_one_sign(v: Array) -> bool:
+    sizes = abs(v)
+    return bool((v == sizes).all(0).any() or (v == -sizes).all(0).any())
 
 
-def _is_uneven(xp: Any, v: Array) -> bool:
-    sizes = xp.abs(v)
-    return bool(xp.min(sizes) < 2.0**-40 * xp.max(sizes))
+def _is_uneven(v: Array) -> bool:
+    sizes = abs(v)
+    return bool(sizes.min() < 2.0**-40 * sizes.max())

@@ -41,7 +41,7 @@ def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
     for expansion, ray in zip(series, along, strict=True):
         _march(kind, expansion, b, ray, results)
     result = results.in_order_of(np.concatenate([np.zeros(0, int), *rays]))
-    for index in np.flatnonzero(times == 0).tolist():
+    for index in (times == 0).nonzero()[0].tolist():
         result = ops.assign(result, (index, ...), xp.astype(b, dtype))
     return result
 
@@ -66,7 +66,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         at_end = there == times[-1]
         last = len(times) if at_end else int(np.searchsorted(distances, abs(there), "right"))
         # The time at the very end is the state itself.
-        steps = np.append(times[done : last - at_end], there) - here
+        steps = np.concatenate([times[done : last - at_end], [there]]) - here
         weights, logs = series.weights(steps)
         logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)
@@ -118,4 +118,4 @@ def _strain(series: Expansion, before: np.ndarray, mass: np.ndarray, after: np.n
     digits = np.log(mass / after) / series.allowance
     # A sum far below its bound is right, but leaves its small components no room.
     room = np.log(before / after) / (0.5 * series.precision.bits)
-    return float(np.nanmax(np.fmax(digits, room), initial=1 / 16))
+    return float(np.fmax.reduce(np.fmax(digits, room), initial=1 / 16))

@@ -20,10 +20,10 @@ class Scale(NamedTuple):
     factor: Any
 
     def times_exp(self, logs: Any) -> Scale:
-        whole = np.round(np.real(logs) / math.log(2) + np.log2(np.abs(self.factor)))
+        whole = np.rint(logs.real / math.log(2) + np.log2(np.abs(self.factor)))
         rest = logs - whole * math.log(2)
         # Past 2^53 the rest is only rounding, and the power of two alone leaves the range.
-        factor = self.factor * np.exp(np.where(np.abs(np.real(rest)) < 4, rest, 0))
+        factor = self.factor * np.exp(np.where(np.abs(rest.real) < 4, rest, 0))
         return Scale(self.exponent + whole[..., None], factor)
 
     def moved_into_range(
@@ -31,8 +31,8 @@ class Scale(NamedTuple):
     ) -> tuple[Array, Scale]:
         """A new `v` for the same product with the scale, that can be multiplied by such a norm."""
         lowest = -(math.frexp(norm)[1] // 2)
-        given = np.frexp(sizes)[1]
-        change = given.clip(lowest, lowest + ops.precision(v).max_exponent // 4) - given
+        highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
+        change = np.minimum(np.maximum(given, lowest), highest) - given
         return _scaled(ops, v, change, 1.0), Scale(self.exponent - change, self.factor)
 
 
@@ -43,7 +43,7 @@ def _scaled(ops: Operations, x: Array, exponent: np.ndarray, factor: Any) -> Arr
         part = np.minimum(np.maximum(exponent, -limit), limit)
         x = x * ops.xp.asarray(factor * np.exp2(part), dtype=x.dtype, device=ops.device(x))
         exponent, factor = exponent - part, 1.0
-        if not exponent.any():
+        if not np.count_nonzero(exponent):
             break
     return x
 

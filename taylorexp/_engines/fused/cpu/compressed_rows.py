@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from itertools import pairwise
-from operator import and_, or_
+from operator import and_
 from typing import Any
 
 from llvmlite import ir
 
 from ..symbols import Complex, Symbol, from_parts, parts_of
 from .layout import BLOCK, QUADS, TermDesign
-from .llvm import BYTE, INT32, WORD, Writer
+from .llvm import BYTE, DOUBLE, INT32, WORD, Writer
 
 
 class CompressedRows:
@@ -22,30 +22,31 @@ class CompressedRows:
         self.w, self.job, self._index_bytes = w, job, design.index_bytes
         self._of_matrix, self._of_vector, _ = design.parts
 
-    def product(self, row: Symbol, vector: Symbol) -> Any:
-        """Of the rows from this one on, a row to a lane."""
-        w = self.w
+    def product(self, row: Symbol, vector: Symbol, shift: Any) -> Any:
+        """Of the rows of A + shift I from this one on, a row to a lane."""
+        w, parts = self.w, self._of_vector
         length = self._noted(self.job["stencils"] + w.quotient(row, w.width), self._stencil, row)
-        result = [w.variable(0.0) for _ in range(self._of_vector)]
+        sums = [*map(w.variable, parts_of(shift * w.load_numbers(vector, row, parts), parts))]
         for is_stencil in w.either(length > 0):
-            product = (
-                self._along(row, length, vector) if is_stencil else self._scattered(row, vector)
-            )
-            for variable, part in zip(result, parts_of(product, len(result)), strict=True):
-                variable.value = part
-        return from_parts([x.value for x in result])
+            for share in (
+                self._along(row, length, vector) if is_stencil else [self._scattered(row, vector)]
+            ):
+                for total, part in zip(sums, parts_of(share, parts), strict=True):
+                    total.value = part + total.value
+        return from_parts([x.value for x in sums])
 
     def reads_any(self, block: Symbol, flags: Symbol) -> Symbol:
-        """Whether it may read a block whose byte is set."""
+        """Whether it may read a row whose bit is set."""
         w = self.w
         quads = self._noted(self.job["quads"] + block, self._list_sources, block)
-        found = w.variable(quads > QUADS)
-        with w.when(~found.value):
+        found = w.variable(w.convert("zext", quads > QUADS, INT32))
+        with w.when(quads <= QUADS):
             for k in w.count(0, quads):
-                sources = (w.load(self._quad(block, k) + 4 * j, INT32) for j in range(4))
-                found_here = (w.load(flags + w.convert("zext", x, WORD), BYTE) for x in sources)
-                found.value = found.value | (reduce(or_, found_here) > 0)
-        return found.value
+                for j in range(4):
+                    source, rows = (w.load(x + 4 * j, INT32) for x in self._quad(block, k))
+                    live = w.load(flags + 4 * w.convert("zext", source, WORD), INT32)
+                    found.value = found.value | (live & rows)
+        return found.value > 0
 
     def _noted(self, place: Symbol, find: Callable[[Symbol], Any], of: Symbol) -> Symbol:
         w = self.w
@@ -65,16 +66,13 @@ class CompressedRows:
                 holds.value = reduce(and_, shifts, holds.value)
         return w.select(holds.value, length, -1)
 
-    def _along(self, row: Symbol, length: Symbol, vector: Symbol) -> Any:
+    def _along(self, row: Symbol, length: Symbol, vector: Symbol) -> Iterator[Any]:
+        """A loop over the products with each diagonal of a stencil."""
         w, start = self.w, self._index("starts", row)
-        sums = [w.variable(0.0) for _ in range(self._of_vector)]
         for entry in w.count(start, start + length):
             values = w.join([self._value(entry + k * length) for k in range(w.width)])
-            factors = w.load_numbers(vector, self._index("columns", entry), len(sums))
-            product = from_parts(w.separate(values)) * factors
-            for total, part in zip(sums, parts_of(product, len(sums)), strict=True):
-                total.value = part + total.value
-        return from_parts([x.value for x in sums])
+            factors = w.load_numbers(vector, self._index("columns", entry), self._of_vector)
+            yield from_parts(w.separate(values)) * factors
 
     def _scattered(self, row: Symbol, vector: Symbol) -> Any:
         """The rows go in step as far as the shortest, so that none waits for its own sum."""
@@ -103,25 +101,38 @@ class CompressedRows:
         return real + Complex(-imag[0].imag, imag[0].real) if imag else real
 
     def _list_sources(self, block: Symbol) -> Any:
-        """The number of quads, or one too many. The block itself fills the places left over."""
+        """The number of quads, or one too many. The block itself fills the places left over.
+
+        The job's `reach` is raised to the distance of the farthest.
+        """
         w, most = self.w, 4 * QUADS
         sources = w.variable(w.splat(w.convert("trunc", block, INT32), most))
-        entry, length = w.variable(self._start(block * BLOCK)), w.variable(0)
-        end = self._start((block + 1) * BLOCK)
+        rows, length, reach = w.variable(sources.value & 0), w.variable(0), w.variable(0)
+        entry, end = w.variable(self._start(block * BLOCK)), self._start((block + 1) * BLOCK)
         with w.repeat_while(lambda: (entry.value < end) & (length.value <= most)):
-            source = w.quotient(self._index("columns", entry.value), BLOCK)
-            source = w.convert("trunc", source, INT32)
+            column = self._index("columns", entry.value)
+            source = w.convert("trunc", w.quotient(column, BLOCK), INT32)
             with w.when(~w.any(sources.value.equals(w.splat(source, most)))):
                 sources.value = w.with_lane(sources.value, length.value & (most - 1), source)
                 length.value = length.value + 1
+                step = w.convert("zext", source, WORD) - block
+                reach.value = w.greatest(w.greatest(step, -step), reach.value)
+            bit = w.splat(w.convert("trunc", w.shifted(1, column & (BLOCK - 1)), INT32), most)
+            rows.value = rows.value | w.select(sources.value.equals(w.splat(source, most)), bit, 0)
             entry.value = entry.value + 1
+        far = w.convert(
+            "sitofp", w.select(length.value > most, self.job["blocks"], reach.value), DOUBLE
+        )
+        w.store(self.job["reach"], w.greatest(far, w.load(self.job["reach"], DOUBLE)))
         for k in range(QUADS):
-            quad = w.shuffle(sources.value, sources.value, range(4 * k, 4 * k + 4))
-            w.store(self._quad(block, k), quad)
+            for place, x in zip(self._quad(block, k), (sources.value, rows.value), strict=True):
+                w.store(place, w.shuffle(x, x, range(4 * k, 4 * k + 4)))
         return w.select(length.value > 0, w.quotient(length.value + 3, 4), 1)
 
-    def _quad(self, block: Symbol, k: Any) -> Any:
-        return self.job["sources"] + 16 * (k * self.job["blocks"] + block)
+    def _quad(self, block: Symbol, k: Any) -> tuple[Any, Any]:
+        """Four blocks that are read, and the bits of the rows that are read in each."""
+        place = self.job["sources"] + 32 * (k * self.job["blocks"] + block)
+        return place, place + 16
 
     def _value(self, entry: Symbol) -> Symbol:
         w, parts = self.w, self._of_matrix

@@ -23,16 +23,17 @@ from ..machine import Settings, Variant, ladder_settings
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
 TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
-# two has a byte for every block of rows, which is 0 if the block is all zeros.
+# two has 32 bits of flags for every block of rows, with a bit set for each row that is not zero.
 TERM_JOB = (
-    *("taken", "count", "weights", "term", "term_flags", "following", "following_flags"),
+    *("taken", "count", "weights", "first", "last"),
+    *("term", "term_flags", "following", "following_flags"),
     *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
     *("stencils", "sources", "quads", "measures"),
 )
 TERM_NUMBERS = ("centre", "scale", "sign", "floor")  # each a complex double, as the weights are
-TERM_MEASURES = ("size", "mass", "excess")  # each a double, for every chunk of rows
+TERM_MEASURES = ("size", "mass", "excess", "reach")  # each a double, for every chunk of blocks
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
-# up to so many quads of 32-bit words.
+# up to so many quads.
 ROWS, BLOCK, QUADS = 4, 16, 4
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"

@@ -123,6 +123,9 @@ class Writer:
     def quotient(self, size: Symbol, divisor: int) -> Symbol:
         return Symbol(self, self.builder.udiv(*self._pair(size, divisor)))
 
+    def shifted(self, x: Any, places: Symbol) -> Symbol:
+        return Symbol(self, self.builder.shl(*self._pair(x, places)))
+
     def variable(self, value: Any) -> Variable:
         variable = Variable(self, self.code(value).type)
         variable.value = value
@@ -131,8 +134,11 @@ class Writer:
     def any(self, condition: Symbol) -> Symbol:
         if not isinstance(condition.code.type, ir.VectorType):
             return condition
-        packed = self.builder.bitcast(condition.code, ir.IntType(condition.code.type.count))
-        return ~Symbol(self, packed).equals(0)
+        return ~self.packed(condition).equals(0)
+
+    def packed(self, condition: Symbol) -> Symbol:
+        """A bit for each lane."""
+        return self.convert("bitcast", condition, ir.IntType(condition.code.type.count))
 
     @contextmanager
     def when(self, condition: Symbol) -> Iterator[None]:

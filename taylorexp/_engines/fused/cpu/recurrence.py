@@ -9,12 +9,13 @@ from typing import Any
 
 from llvmlite import ir
 
+from ...summation import negligible_share
 from ..symbols import Symbol, from_parts, parts_of
 from .compressed_rows import CompressedRows
 from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, TermDesign
-from .llvm import ADDRESS, BYTE, DOUBLE, INT32, WORD, Writer, new_function
+from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
 
-_WORDS = "count", "n", "blocks", "chunk"
+_WORDS = "count", "first", "last", "n", "blocks", "chunk"
 
 
 def write_module(design: TermDesign, triple: str) -> str:
@@ -35,14 +36,15 @@ def write_module(design: TermDesign, triple: str) -> str:
         job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
 
     taken = w.add_atomically(words, 1)
-    first = taken * job["chunk"]
-    last = w.least(first + job["chunk"], job["blocks"])
+    end = (taken + 1) * job["chunk"]
+    first, last = w.greatest(end - job["chunk"], job["first"]), w.least(end, job["last"])
     with w.when(first < last):
         # Each chunk has its own place, so that the sums do not depend on the threads.
-        measures = job["measures"] + taken * (8 * len(TERM_MEASURES))
+        for k, name in enumerate(TERM_MEASURES):
+            job[name] = job["measures"] + 8 * (taken * len(TERM_MEASURES) + k)
         for done in w.count(0, job["count"]):
-            _Term(w, design, job, done).make(first, last, measures)
-    w.builder.ret(w.convert("zext", last < job["blocks"], INT32).code)
+            _Term(w, design, job, done).make(first, last)
+    w.builder.ret(w.convert("zext", end < job["last"], INT32).code)
     return str(module)
 
 
@@ -51,58 +53,55 @@ class _Term:
         self.w, self.job, self.matrix = w, job, CompressedRows(w, design, job)
         _, self.of_terms, self.of_total = design.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
+        self.share = self._size(self.weight, self.of_total)
 
         def in_turn(*names: str) -> list[Any]:
             pair = [job[name] for name in names]
             return [w.select((k & 1).equals(0), *order) for order in (pair, pair[::-1])]
 
         self.term, self.following = in_turn("term", "following")
+        self.size, self.excess = w.variable(0.0), w.variable(0.0)
         self.flags, self.following_flags = in_turn("term_flags", "following_flags")
 
-    def make(self, first: Symbol, last: Symbol, measures: Any) -> None:
+    def make(self, first: Symbol, last: Symbol) -> None:
         w = self.w
-        size, excess = w.variable(0.0), w.variable(0.0)
         for block in w.count(first, last):
-            flag = self.following_flags + block
-            is_needed = w.variable((w.load(self.flags + block, BYTE) | w.load(flag, BYTE)) > 0)
+            before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
+            is_needed = w.variable((w.load(before, INT32) | w.load(now, INT32)) > 0)
             with w.when(~is_needed.value):
                 is_needed.value = self.matrix.reads_any(block, self.flags)
             with w.when(is_needed.value):
-                own_size, own_excess = self._add_block(block)
-                size.value = size.value + own_size
-                excess.value = w.greatest(own_excess, excess.value)
-                is_spent = ~w.any(own_excess > self.job["floor"])
-                with w.when(is_spent):
-                    for row in range(0, BLOCK, ROWS):
-                        w.store_numbers(self.following, block * BLOCK + row, self.of_terms, 0.0)
-                is_live = ~is_spent & w.any(~own_size.equals(0.0))
-                w.store(flag, w.convert("zext", is_live, BYTE))
+                live = w.variable(0)
+                for row in w.count(0, BLOCK, ROWS):
+                    bits = w.convert("zext", w.packed(self._add(block * BLOCK + row)), WORD)
+                    live.value = live.value | w.shifted(bits, row)
+                w.store(now, w.convert("trunc", live.value, INT32))
 
-        found = size.value, size.value * self._size(self.weight, self.of_total), excess.value
-        for k, (name, value) in enumerate(zip(TERM_MEASURES, found, strict=True)):
+        mass = self.size.value * self.share
+        for name, value in ("size", self.size.value), ("excess", self.excess.value), ("mass", mass):
             lanes = (w.convert("fpext", w.lane(value, j), DOUBLE) for j in range(ROWS))
-            before = w.load(measures + 8 * k, DOUBLE) if name == "mass" else 0.0
-            w.store(measures + 8 * k, sum(lanes, before))
+            before = w.load(self.job[name], DOUBLE) if name == "mass" else 0.0
+            w.store(self.job[name], sum(lanes, before))
 
-    def _add_block(self, block: Symbol) -> tuple[Symbol, Symbol]:
-        """By lane: the size of the term there, and the most that it adds past a rounding error."""
+    def _add(self, row: Symbol) -> Symbol:
+        """Makes the term in the rows from this one on, and tells in which it is left non-zero."""
         w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
-        size, excess = w.variable(0.0), w.variable(0.0)
-        for row in w.count(block * BLOCK, (block + 1) * BLOCK, ROWS):
-            term = self.matrix.product(row, self.term)
-            term = term + -job["centre"] * w.load_numbers(self.term, row, of_terms)
-            term = term * job["scale"] + -job["sign"] * w.load_numbers(
-                self.following, row, of_terms
-            )
-            w.store_numbers(self.following, row, of_terms, term)
-            total = w.load_numbers(job["total"], row, of_total) + (change := self.weight * term)
-            w.store_numbers(job["total"], row, of_total, total)
-            size.value = size.value + (own := self._size(term, of_terms))
-            # A change that has underflowed says nothing of a sum that is nearly as small.
-            over = self._size(change, of_total) + w.least(own, w.precision.least_normal)
-            over = over + self._size(total, of_total) * -(2.0**-w.precision.bits)
-            excess.value = w.greatest(over, excess.value)
-        return size.value, excess.value
+        total = w.load_numbers(job["total"], row, of_total)
+        # A change that has underflowed says nothing of a sum that is nearly as small.
+        allowed = self._size(total, of_total) * negligible_share(w.precision)
+        allowed = allowed - w.precision.least_normal
+        term = self.matrix.product(row, self.term, -job["centre"])
+        previous = w.load_numbers(self.following, row, of_terms)
+        term = term * job["scale"] + -job["sign"] * previous
+        w.store_numbers(job["total"], row, of_total, self.weight * term + total)
+
+        self.size.value = self.size.value + (size := self._size(term, of_terms))
+        excess = size * self.share - allowed
+        self.excess.value = w.greatest(excess, self.excess.value)
+        is_zero = (excess <= job["floor"]) | size.equals(0.0)
+        parts = [w.select(is_zero, 0.0, part) for part in parts_of(term, of_terms)]
+        w.store_numbers(self.following, row, of_terms, from_parts(parts))
+        return ~is_zero
 
     def _size(self, x: Any, parts: int) -> Any:
         first, *second = (self.w.call("fabs", part, 1) for part in parts_of(x, parts))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from array import array
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,53 +23,60 @@ _TERM, _FOLLOWING, _END = map(TERM_JOB.index, ("term", "following", "n"))
 
 
 class FusedSummation(Summation):
-    """For one vector."""
+    """For one vector, which it pads to whole blocks."""
 
     def __init__(self, memory: HostMemory, a: SparseMatrix, start: Start) -> None:
-        ops, xp, precision, v = a.ops, a.ops.xp, a.ops.precision(start.v), start.v
-        blocks, entries = -(-a.n // BLOCK), a.n + a.values.shape[0]
-        place = {"shape": (blocks * BLOCK, 1), "dtype": v.dtype, "device": ops.device(v)}
-        term, following = (xp.zeros(**place) for _ in range(2))
-        term[: a.n] = v
-        total = term * start.weight
+        ops, v, precision = a.ops, start.v, a.ops.precision(start.v)
         self.a, self.start, self.count = a, start, 1
-        self.term, self.previous, self.total = (x[: a.n] for x in (term, following, total))
-        parts = tuple(1 + ops.is_complex(x) for x in (a.values, v, total))
+        self._first_mass, self._least = start.mass().item(), precision.least_normal
+
+        self._blocks, entries = -(-a.n // BLOCK), a.n + a.values.shape[0]
+        self._chunk = 1 + _CHUNK * self._blocks // entries
+        self._threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
+        # Pruned terms are cheap.
+        self.stride = min(max(self.stride * (1 + start.prunes), _CHUNK // entries), 32)
+
+        place = {"dtype": v.dtype, "device": ops.device(v)}
+        term, following = (ops.xp.zeros((self._blocks * BLOCK, 1), **place) for _ in range(2))
+        term[: a.n] = v
+        vectors = {"term": term, "following": following, "total": term * start.weight}
+        self.term, self.previous, self.total = (x[: a.n] for x in vectors.values())
+        parts = tuple(1 + ops.is_complex(x) for x in (a.values, v, self.total))
         self._run = kernel_for(TermDesign(precision, parts, a.starts.itemsize)).run
 
-        chunk = 1 + _CHUNK * blocks // entries
-        self._is_one_chunk = chunk >= blocks
-        self._threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
-        self.stride = min(max(2 * self.stride, _CHUNK // entries), 32)
-        self._measures = _zeros("d", len(TERM_MEASURES) * -(-blocks // chunk))
-        self._held = {
-            "term_flags": array("b", [1]) * blocks,
-            "following_flags": _zeros("b", blocks),
-            "sources": _zeros("i", 4 * QUADS * blocks),
-            "stencils": _zeros("b", blocks * BLOCK // ROWS),
-            "quads": _zeros("b", blocks),
-            "measures": self._measures,
+        flags = np.packbits(ops.read_all(term[:, 0]) != 0, bitorder="little").view(
+            f"<u{BLOCK // 8}"
+        )
+        (live,) = flags.nonzero()
+        self._span = (int(live[0]), int(live[-1]) + 1) if live.size else (0, 0)
+        self._notes = {
+            "term_flags": array("i", flags.astype(np.intc).tobytes()),
+            "following_flags": _zeros("i", self._blocks),
+            "stencils": _zeros("b", self._blocks * BLOCK // ROWS),
+            "sources": _zeros("i", self._blocks * 8 * QUADS),
+            "quads": _zeros("b", self._blocks),
+            "measures": _zeros("d", len(TERM_MEASURES) * -(-self._blocks // self._chunk)),
         }
-        arrays = {"starts": a.starts, "columns": a.columns, "values": a.values}
-        arrays |= {"term": term, "following": following, "total": total}
-        words = {name: memory.address(x) for name, x in arrays.items()}
-        words |= {name: x.buffer_info()[0] for name, x in self._held.items()}
-        words |= {"n": a.n, "blocks": blocks, "chunk": chunk}
+        arrays = {"starts": a.starts, "columns": a.columns, "values": a.values, **vectors}
+        words = {"n": a.n, "blocks": self._blocks, "chunk": self._chunk}
+        words |= {name: memory.address(x) for name, x in arrays.items()}
+        words |= {name: x.buffer_info()[0] for name, x in self._notes.items()}
         self._job = array("q", [words.get(name, 0) for name in TERM_JOB])
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
-        job, centre, floor = self._job, self.start.centre, 0 if self.start.prunes else -1
+        job, centre, floor = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, floor, 0])
         wide = array("d", weights.astype(complex).tobytes())
-        addresses = job.buffer_info()[0], numbers.buffer_info()[0]
-        at_once = self.stride if self._is_one_chunk and keep is None else 1
+        run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
+        at_once = self.stride if self._chunk >= self._blocks and keep is None else 1
         for done in range(0, len(weights), at_once):
             count = min(at_once, len(weights) - done)
-            job[0], job[1], job[2] = 0, count, wide.buffer_info()[0] + 16 * done
-            if self._threads > 1:
-                share(lambda: self._run(*addresses), self._threads)
+            first, last = self._reachable(count)
+            job[:_TERM] = array("q", [0, count, wide.buffer_info()[0] + 16 * done, first, last])
+            if self._threads > 1 and last - first > 2 * self._chunk:
+                share(run, self._threads)
             else:
-                while self._run(*addresses):
+                while run():
                     pass
             if count % 2:
                 job[_TERM:_END] = job[_FOLLOWING:_END] + job[_TERM:_FOLLOWING]
@@ -77,14 +86,20 @@ class FusedSummation(Summation):
                 keep(self.term)
 
     def measure(self) -> tuple[Array, Array]:
-        return sum(self._of_chunks("size")), self.start.mass() + sum(self._of_chunks("mass"))
+        return sum(self._of_chunks("size")), sum(self._of_chunks("mass"), self._first_mass)
 
     def has_settled(self) -> bool:
-        least = self.a.ops.precision(self.term).least_normal
-        return not max(self._of_chunks("excess")) > 2 * ROWS * least
+        return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
+
+    def _reachable(self, count: int) -> tuple[int, int]:
+        """The blocks to look at for so many more terms. The first term finds how far rows reach."""
+        if self.count == 1:
+            return 0, self._blocks
+        distance = int(max(self._of_chunks("reach"))) * (self.count - 1 + count)
+        return max(self._span[0] - distance, 0), min(self._span[1] + distance, self._blocks)
 
     def _of_chunks(self, name: str) -> array[float]:
-        return self._measures[TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
+        return self._notes["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
 
 
 def _zeros(kind: str, count: int) -> array[Any]:

@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 from ctypes import addressof, c_char
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from .._schemes.table import Row
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
 _SPLIT_FROM = 224
+_MOST_EXPONENT = 1100
 _view: Any = c_char.from_buffer
 
 
@@ -155,7 +156,9 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return min(blocks, thread_limit()) if blocks > 1 and n**3 <= _SERIAL_PRODUCT else 1
 
     def power_of_two(self, exponent: Array) -> Array:
-        return np.ldexp(np.ones_like(exponent), exponent.astype(np.intc))
+        # ldexp has no vector loop.
+        places = (exponent + _MOST_EXPONENT).astype(np.intp)
+        return _powers_of_two(exponent.dtype).take(places, mode="clip")
 
     def clip(self, x: Array, low: float, high: float) -> Array:
         return np.maximum(x, low) if high == math.inf else x.clip(low, high)
@@ -171,8 +174,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return (_small_identity if n <= 64 else _identity)(n, like.dtype)
 
     def zero_off_diagonal(self, like: Array) -> Array:
-        n = like.shape[-1]
-        return (_remembered if n <= 64 else _zero_off_diagonal)(n, like.dtype)
+        return _zero_off_diagonal(like.shape[-1], like.dtype)
 
     def may_hold(self, flags: Array) -> bool:
         return bool(np.count_nonzero(flags))
@@ -197,10 +199,26 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         sums = np.ones(x.shape[-1], magnitudes.dtype) @ magnitudes
         return np.ascontiguousarray(sums.T).max(axis=0)
 
+    def mean(self, x: Array) -> Array:
+        return x.sum(axis=-1) / x.shape[-1]  # NumPy's own divides in double precision
+
+    def bound_on_vectors(self, x: Array) -> float:
+        return math.sqrt(np.vdot(x, x).real)
+
     def take(self, x: Array, indices: Array) -> Array:
         if x.ndim > 1 and x.strides[0] == x.itemsize:
-            return np.moveaxis(np.moveaxis(x, 0, -1).take(indices, axis=-1), -1, 0)
+            axes = range(x.ndim - 1)
+            return (
+                x.transpose(*(k + 1 for k in axes), 0).take(indices, axis=-1).transpose(-1, *axes)
+            )
         return x.take(indices, axis=0)
+
+    def unsort(self, parts: Sequence[Array], order: Array) -> Array:
+        if parts[0].shape[-1] > self.batch_last_up_to:
+            return super().unsort(parts, order)
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return self.take(np.concatenate(parts), places)  # scattering short rows is slow
 
     def multiply_into(self, out: Array, left: Array, right: Array, plus: Array | None) -> None:
         if self.batch_last(left):
@@ -212,12 +230,21 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def weigh_into(self, out: Array, rows: Sequence[Row], members: Array) -> None:
         real = out.real.dtype
-        weights, members, out = np.array(rows, real), members.view(real), out.view(real)
-        np.matmul(weights, members, out=out)
+        np.matmul(_weights(tuple(rows), real), members.view(real), out=out.view(real))
 
 
+@cache
+def _powers_of_two(dtype: Any) -> Array:
+    with np.errstate(all="ignore"):
+        return np.ldexp(dtype.type(1), np.arange(-_MOST_EXPONENT, _MOST_EXPONENT, dtype=np.intc))
+
+
+@lru_cache(maxsize=16)
 def _zero_off_diagonal(n: int, dtype: Any) -> Array:
-    return np.diag(np.full(n, np.nan, dtype))
+    """The rows of a large one are views of one vector."""
+    line = np.where(np.arange(1 - n, n), 0, np.nan).astype(dtype)
+    matrix = np.lib.stride_tricks.sliding_window_view(line, n)[::-1]
+    return matrix.copy() if n <= 64 else matrix
 
 
 def _identity(n: int, dtype: Any) -> Array:
@@ -226,7 +253,8 @@ def _identity(n: int, dtype: Any) -> Array:
     return identity
 
 
-_small_identity, _remembered = map(lru_cache(maxsize=16), (_identity, _zero_off_diagonal))
+_small_identity = lru_cache(maxsize=16)(_identity)
+_weights = lru_cache(maxsize=128)(np.array)
 
 
 def _with_batch_last(x: Array) -> Array:
@@ -238,11 +266,11 @@ def _with_batch_last(x: Array) -> Array:
 
 def _large_product(left: Array, right: Array, out: Array) -> None:
     """Block triangular matrices, as of decay chains, take half the work, or less if larger."""
-    if (n := left.shape[-1]) >= _SPLIT_FROM:
+    if (n := left.shape[-1]) >= _SPLIT_FROM and not (left[0, 0, -1] and left[0, -1, 0]):
         first, second = slice(0, n // 16 * 8), slice(n // 16 * 8, n)
         for top, bottom in (first, second), (second, first):
-            corners = left[:, top, bottom], right[:, top, bottom]
-            if not any(x[0, 0].any() or x.any() for x in corners):
+            corners = [x[:, top, bottom] for x in (left, right)][: 1 if left is right else 2]
+            if not any(x[0, 0, -1] or x[0, -1, 0] or x.any() for x in corners):
                 out[:, top, bottom] = 0
                 np.matmul(left[:, bottom], right[:, :, top], out=out[:, bottom, top])
                 for part in top, bottom:

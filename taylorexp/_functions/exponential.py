@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 from .._engines import rules
@@ -14,7 +13,7 @@ from .._engines.portable.evaluation import evaluate
 from .._engines.portable.operations import Operations
 from .._engines.portable.pattern import keep_signs
 from .._engines.portable.scaling import Scaled
-from .._engines.portable.squaring import State, ones_for, repeat_doubling, square
+from .._engines.portable.squaring import State, lifted_square, ones_for, repeat_doubling, square
 from .._engines.request import Array, Function, Request
 from .._schemes.ladder import ladder_for
 
@@ -45,7 +44,7 @@ def _steps(
 
     ones: Array = 1.0
     if scaled.shift is not None or scaled.most_squarings:
-        double = partial(square, lifted=scaled.fades)
+        double = lifted_square if scaled.fades else square
         ones, *jet = repeat_doubling(ops, scaled, double, _unshift(ops, scaled, jet))
     jet[0] = ops.add_diagonal(jet[0], ones - 1.0 if request.minus_identity else ones)
     jet[1:] = [derivative * restore[:, None, None] for derivative in jet[1:]]

@@ -190,17 +190,19 @@ class Operations:
         identity = self.identity(like)
         return self.xp.where(identity == 1, math.nan, identity)
 
+    def mean(self, x: Array) -> Array:
+        """Along the last axis."""
+        return self.xp.mean(x, axis=-1)
+
     def least(self, x: Array) -> Array:
         return self.xp.min(x, axis=(-2, -1))
 
     def least_size(self, x: Array) -> Array:
         return self.least(self.xp.abs(x))
 
-    def largest_size(self, x: Array) -> Array:
-        xp = self.xp
-        if self.is_complex(x):
-            return xp.max(xp.abs(x), axis=(-2, -1))
-        return xp.maximum(xp.max(x, axis=(-2, -1)), -self.least(x))
+    def bound_on_vectors(self, x: Array) -> float:
+        """On the 2-norm of every row and column. It may be infinite if that is merely large."""
+        return x.shape[-1] * self.read(self.xp.max(self.xp.abs(x)))
 
     def add_diagonal(self, x: Array, values: Array | float) -> Array:
         """x + diag(values), which may overwrite `x`."""

@@ -65,9 +65,9 @@ def finite_diagonal(ops: Operations, x: Array) -> Array | None:
 
 def keep_signs(ops: Operations, nonnegative: Array | None, x: Array) -> Array:
     """Zeroes what errors have made negative off the diagonal of these matrices."""
-    if nonnegative is None:
+    if nonnegative is None or not ops.may_hold(negative := x < ops.zero_off_diagonal(x)):
         return x
-    wrong = nonnegative[:, None, None] & (x < ops.zero_off_diagonal(x))
+    wrong = nonnegative[:, None, None] & negative
     return ops.xp.where(wrong, 0.0, x) if ops.may_hold(wrong) else x
 
 

@@ -198,15 +198,21 @@ class Scaling(NamedTuple):
     def _shift(self, tamed: _Tamed) -> tuple[_Tamed, Array | None]:
         ops, xp, (x, norm, *_) = self.ops, self.ops.xp, tamed
         mean = _mean_diagonal(ops, x)
+        least = xp.min(xp.abs(ops.constant(ops.diagonal(x))), axis=-1)
+        cancels = rules.trace_cancels(ops, mean, norm, least)
+        if ops.on_host and not ops.may_hold(cancels | rules.shift_may_halve(ops, mean, norm)):
+            return tamed, None
         shifted = ops.add_diagonal(ops.copy(x), -mean[:, None])
         shifted_norm = ops.norm(ops.constant(shifted))
-        least = xp.min(xp.abs(ops.constant(ops.diagonal(x))), axis=-1)
-        pays = rules.shift_halves(ops, mean, norm, shifted_norm)
-        pays = pays | rules.trace_cancels(ops, mean, norm, least)
+        pays = cancels | rules.shift_halves(ops, mean, norm, shifted_norm)
         if not ops.may_hold(pays):
             return tamed, None
-        x, norm = xp.where(pays[:, None, None], shifted, x), xp.where(pays, shifted_norm, norm)
-        return tamed._replace(x=x, norm=norm), xp.where(pays, mean, xp.zeros_like(mean))
+        shift = xp.where(pays, mean, xp.zeros_like(mean))
+        if ops.on_host:  # selecting is slow there, and on a device it saves a launch
+            x = ops.add_diagonal(ops.copy(x), -shift[:, None])
+        else:
+            x = xp.where(pays[:, None, None], shifted, x)
+        return tamed._replace(x=x, norm=xp.where(pays, shifted_norm, norm)), shift
 
     def _refine(
         self,
@@ -266,7 +272,7 @@ def read_squarings(
 
 
 def _mean_diagonal(ops: Operations, x: Array) -> Array:
-    return ops.xp.mean(ops.diagonal(ops.constant(x)), axis=-1)
+    return ops.mean(ops.diagonal(ops.constant(x)))
 
 
 def _valid_norm(ops: Operations, valid: Array | None, x: Array) -> Array:

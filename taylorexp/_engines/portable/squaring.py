@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -33,37 +34,50 @@ def ones_for(ops: Operations, f: Array) -> Array:
     return ops.xp.ones_like(ops.xp.real(diagonal) if ops.is_complex(f) else diagonal)
 
 
-def square(ops: Operations, state: State, lifted: bool = False) -> State:
-    """Of the ones, F, and any derivative of F.
+def square(ops: Operations, state: State) -> State:
+    """Of the ones, F, and any derivative of F. It changes no value that `state` stands for."""
+    state[:2] = ones, f = _released(ops, *state[:2])
+    weight = ones[:, None, :] + ones[:, :, None]
+    tangents = _doubled_tangents(ops, f, weight, state[2:])
+    return [ones, ops.multiply(f, f, weight * f), *tangents]
 
-    It changes no value that `state` stands for, unless it is `lifted`, which uses F up.
+
+def lifted_square(ops: Operations, state: State) -> State:
+    """The same on the host, for large matrices, and it uses F up.
+
+    The factors are made as large as may be, since some processors are slow on terms that underflow.
     """
-    ones, f, *tangents = state
-    released = rules.released_ones(ops, ops.diagonal(f), ones)
-    state[:2] = ones, f = ones - released, ops.add_diagonal(f, released)
-    alike = lifted and not ops.may_hold(ones != ones[:, :1])  # a large matrix is spared a pass
-    weight = 2 * ones[:, :1, None] if alike else ones[:, :, None] + ones[:, None, :]
-    # Halving here, rather than scaling the direction by 2^-s first, cannot underflow.
-    halves = (0.5 * df for df in tangents)
-    tangents = [ops.multiply(half, f, ops.multiply(f, half, weight * half)) for half in halves]
-    squared = _lifted_square(ops, f, weight) if lifted else ops.multiply(f, f, weight * f)
-    return [ones, squared, *tangents]
+    xp, (ones, f, *tangents) = ops.xp, state
+    if kept := int(xp.count_nonzero(ones)):
+        ones, f = _released(ops, ones, f)
+        kept = int(xp.count_nonzero(ones))
+    half, size = ops.precision(f).max_exponent // 2 - 2, ops.bound_on_vectors(f)
+    lift = 2.0 ** min(half - math.frexp(size)[1], half) if size < 2.0**half else 1.0
 
+    def weight(factor: float) -> Array:
+        if kept in (0, math.prod(ones.shape)):
+            return 2 * factor * bool(kept)
+        return (part := ones * factor)[:, None, :] + part[:, :, None]
 
-def _lifted_square(ops: Operations, f: Array, weight: Array) -> Array:
-    """With factors as large as may be, since some processors are slow on terms that underflow."""
-    half = ops.precision(f).max_exponent / 2 - 2
-    norm = f.shape[-1] * ops.largest_size(f)  # a bound, in less time
-    exponent = ops.xp.where(norm < 2.0**half, ops.clip(half - ops.ceil_log2(norm), 0.0, half), 0.0)
-    lift = ops.power_of_two(exponent)[:, None, None]
+    tangents = _doubled_tangents(ops, f, weight(1.0), tangents) if tangents else []
     f *= lift
     product = ops.multiply(f, f)
     product *= 1 / (lift * lift)
-    if ops.may_hold(weight != 0):
-        weight *= 1 / lift
-        f *= weight
+    if kept:
+        f *= weight(1 / lift)
         product += f
-    return product
+    return [ones, product, *tangents]
+
+
+def _released(ops: Operations, ones: Array, f: Array) -> tuple[Array, Array]:
+    released = rules.released_ones(ops, ops.diagonal(f), ones)
+    return ones - released, ops.add_diagonal(f, released)
+
+
+def _doubled_tangents(ops: Operations, f: Array, weight: Array, tangents: State) -> State:
+    # Halving here, rather than scaling the direction by 2^-s first, cannot underflow.
+    halves = (0.5 * df for df in tangents)
+    return [ops.multiply(half, f, ops.multiply(f, half, weight * half)) for half in halves]
 
 
 def repeat_doubling(

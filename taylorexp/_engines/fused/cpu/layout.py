@@ -90,7 +90,7 @@ class TermDesign(NamedTuple):
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:
     """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
-    return count >= 8192 and n <= 4 and variant.jet == 1 and variant.function.unrolls
+    return count >= 256 and n <= 4 and variant.jet == 1 and variant.function.unrolls
 
 
 class Geometry(NamedTuple):

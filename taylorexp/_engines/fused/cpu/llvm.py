@@ -280,6 +280,11 @@ class Writer:
             "bitcast", self.external(name, self._bits_type, *bits), self.vector_type
         )
 
+    def tainted(self, mark: Symbol, x: Any) -> Symbol:
+        """A mark that starts as zero, and is NaN once it has met a number that is not finite."""
+        old, new = (self.convert("bitcast", y, self._bits_type) for y in (mark, x - x))
+        return self.convert("bitcast", old | new, self.vector_type)
+
     def ceil_log2(self, x: Any) -> Symbol:
         """Rounds the exponent field up. Zero gives the lowest exponent, not -∞."""
         fraction = self.precision.bits - 1

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -41,22 +40,22 @@ def write_output(
     w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
     strides = [n * n * entry, n * entry, Symbol(w, w.code(entry))]
     stack = _Stack(m, w.load(operand_field(job, member, "output"), ADDRESS), strides, *span)
-    largest = w.variable(0.0)
+    mark = w.variable(0.0)
 
     def load(offset: Symbol) -> Symbol:
         vector = w.load(result.planes[0] + offset)
-        largest.value = w.larger(largest.value, m.abs(vector))
+        mark.value = w.tainted(mark.value, vector)
         return vector
 
     if not m.lanes:
         stack.write(result, load)
-        return largest.value < math.inf
+        return mark.value.equals(0.0)
     in_pieces = cast(Symbol, n > 1)
     with w.when(in_pieces):
         stack.write_pieces(load)
     with w.when(~in_pieces):
         stack.write(result, load)
-    return largest.value < math.inf
+    return mark.value.equals(0.0)
 
 
 def operand_field(job: Symbol, member: int, name: str) -> Any:

@@ -33,7 +33,8 @@ class FoldedMachine(Machine):
     def _run(self, program: Program) -> None:
         for index, rows in enumerate(program.steps[1:], 2):
             left, right, plus = map(self._combine, ("left", "right", "plus"), rows)
-            self.multiply(self.member(index), left, right, plus, range(self.variant.jet))
+            addend = plus if any(rows[2]) else None
+            self.multiply(self.member(index), left, right, addend, range(self.variant.jet))
         self._combine("result", program.result)
 
     def _combine(self, name: str, row: Row) -> Jet:
@@ -44,6 +45,10 @@ class FoldedMachine(Machine):
                 total = [self.multiply_add(x, weight, y) if done else x * weight for x, y in pairs]
             return from_parts(total)
 
+        return self.made(name, entry)
+
+    def made(self, name: str, entry: Callable[[int, Any], Any]) -> Jet:
+        """The jet of this name, with these entries."""
         self.assign(self.jet(name), entry)
         return self.jet(name)
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 from ..folded import FoldedMachine
 from ..machine import Jet, Settings, ladder_settings
@@ -41,6 +41,14 @@ class Registers:
         self[i, i] = value
 
 
+class _Formula:
+    def __init__(self, entry: Callable[[int, Any], Any]) -> None:
+        self._entry = entry
+
+    def __getitem__(self, cell: Any) -> Any:
+        return self._entry(0, cell)
+
+
 class UnrolledMachine(VectorMachine, FoldedMachine):
     """For values alone, of matrices that are contiguous, and that fill every lane."""
 
@@ -71,12 +79,18 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
         return [vector[j] for j in self.columns()]
 
     def multiply(self, out: Jet, left: Jet, right: Jet, plus: Jet | None, members: range) -> None:
-        x, y = ({cell: factor[0][cell] for cell in self._cells} for factor in (left, right))
-        for i, j in self._cells:
-            first, *others = (x[i, k] * y[k, j] for k in self.rows())
-            total = sum(others, first)
-            out[0][i, j] = total if plus is None else total + plus[0][i, j]
+        y = {cell: right[0][cell] for cell in self._cells}
+        for i in self.rows():
+            x = [left[0][i, k] for k in self.rows()]
+            for j in self.columns():
+                first, *others = (x[k] * y[k, j] for k in self.rows())
+                total = sum(others, first)
+                out[0][i, j] = total if plus is None else total + plus[0][i, j]
         self.products.value = self.products.value + 1
+
+    def made(self, name: str, entry: Callable[[int, Any], Any]) -> Jet:
+        """A product's operands are worked out where it uses them, which spills fewer registers."""
+        return super().made(name, entry) if name == "result" else [cast(Any, _Formula(entry))]
 
     def first_case(self, conditions: list[Symbol]) -> Iterator[int]:
         with ExitStack() as nested:

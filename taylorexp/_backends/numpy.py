@@ -199,6 +199,10 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         sums = np.ones(x.shape[-1], magnitudes.dtype) @ magnitudes
         return np.ascontiguousarray(sums.T).max(axis=0)
 
+    def column_sizes(self, x: Array) -> np.ndarray:
+        # Along this axis NumPy adds in turn, which single precision would not bear.
+        return np.einsum("ij->j", np.abs(x), dtype=float)
+
     def mean(self, x: Array) -> Array:
         return x.sum(axis=-1) / x.shape[-1]  # NumPy's own divides in double precision
 

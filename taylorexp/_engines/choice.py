@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any, TypeVar
 
 from .fused.launch import HostMemory, Launch, Memory, Task
 from .fused.machine import Variant
@@ -25,8 +25,10 @@ from .request import (
     Request,
 )
 from .summation import Start, Summation
+from .survey import Survey
 from .warning import warn
 
+Made = TypeVar("Made")
 _VARIABLE = "TAYLOREXP_ENGINE"
 _ENCODED_VARIABLE = getattr(os.environ, "encodekey", str)(_VARIABLE)
 # Missing a name in os.environ takes longer than a 4 × 4 exponential; its own dict is quick.
@@ -97,17 +99,35 @@ def _engine(request: Request, default: str | None) -> str:
     return engine
 
 
-def summation(request: Request, memory: Memory, a: LinearMap, start: Start) -> Summation:
-    """By a kernel for one vector and a sparse matrix on the host."""
-    engine = _engine(request, os.environ.get(_VARIABLE))
-    is_served = isinstance(a, SparseMatrix) and start.v.shape[1] == 1 and engine != "portable"
-    if is_served and isinstance(memory, HostMemory):
-        from .fused.cpu.summation import FusedSummation
+class SparseEngine:
+    """Kernels serve a sparse matrix on the host."""
 
+    def __init__(self, request: Request, memory: Memory) -> None:
+        self._memory: Any = memory
+        self._name = _engine(request, os.environ.get(_VARIABLE))
+        self._has_kernels = self._name != "portable" and isinstance(memory, HostMemory)
+
+    def survey(self, a: SparseMatrix) -> Survey:
+        if self._has_kernels:
+            from .fused.cpu.survey import FusedSurvey
+
+            if survey := self._attempt(FusedSurvey, a):
+                return survey
+        return Survey(a)
+
+    def summation(self, a: LinearMap, start: Start) -> Summation:
+        if self._has_kernels and isinstance(a, SparseMatrix):
+            from .fused.cpu.summation import fused_summation
+
+            if sums := self._attempt(fused_summation, a, start):
+                return sums
+        return Summation(a, start)
+
+    def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:
         try:
-            return FusedSummation(memory, cast(SparseMatrix, a), start)
+            return make(self._memory, *arguments)
         except NoKernelError as error:
-            if engine == "fused":
+            if self._name == "fused":
                 raise
-            _report(error, memory)
-    return Summation(a, start)
+            _report(error, self._memory)
+            return None

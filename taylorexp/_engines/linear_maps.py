@@ -82,6 +82,10 @@ class SparseMatrix(LinearMap):
         pairs = zip(pairwise(rows), pairwise(entries), strict=True)
         return [(slice(*some), slice(*own)) for some, own in pairs if some[0] < some[1]]
 
+    def pieces(self) -> list[Array]:
+        """The values, a block at a time."""
+        return [self.values[entries] for _, entries in self.blocks()]
+
     def both_products(self, change: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         """B x and Bᵀ x, where B has this pattern and changed values, and is never held whole."""
         parts, total = [], 0.0
@@ -117,10 +121,10 @@ class Operator(LinearMap):
     def __matmul__(self, x: Array) -> Array:
         y = self.unwatched(x)
         if self.is_watched:
-            precision, sizes = self.ops.precision(x), column_sizes(self.ops, x)
+            precision, sizes = self.ops.precision(x), self.ops.column_sizes(x)
             allowed = sizes * (self.bound * (1 + 2.0 ** (-precision.bits / 2)))
-            within = column_sizes(self.ops, y) <= allowed + x.shape[0] * precision.least_normal
-            if (~within & np.isfinite(sizes)).any():
+            within = self.ops.column_sizes(y) <= allowed + x.shape[0] * precision.least_normal
+            if np.count_nonzero(within) < len(within) and (~within & np.isfinite(sizes)).any():
                 raise FalseBoundError
         return y
 
@@ -145,11 +149,6 @@ class Operator(LinearMap):
             raise ComplexProductError
         # The copy is ours. What came back may be the argument, or a buffer that is used again.
         return xp.astype(folded(xp, y), dtype, copy=True)
-
-
-def column_sizes(ops: Operations, x: Array) -> np.ndarray:
-    """Their 1-norms, on the host."""
-    return ops.read_all(ops.xp.sum(ops.xp.abs(x), axis=0)).astype(float)
 
 
 def folded(xp: Any, b: Array) -> Array:

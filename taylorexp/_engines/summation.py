@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._schemes.ladder import Precision
-from .linear_maps import LinearMap, column_sizes
+from .linear_maps import LinearMap
 from .request import Array
 
 # Is shown each term in turn.
@@ -61,7 +61,7 @@ class Summation:
 
     def measure(self) -> tuple[Array, Array]:
         """For each column, roughly: the size of the latest term, and of all that was added up."""
-        size = column_sizes(self.a.ops, self.term)
+        size = self.a.ops.column_sizes(self.term)
         self._mass, self._unmeasured = self._mass + size * self._unmeasured, 0.0
         return size, self._mass
 
@@ -70,6 +70,9 @@ class Summation:
         xp, precision = self.a.ops.xp, self.a.ops.precision(self.term)
         change = xp.abs(self.term * self._weight) - precision.least_normal
         return not xp.any(change > xp.abs(self.total) * negligible_share(precision))
+
+    def result(self) -> Array:
+        return self.total
 
 
 def negligible_share(precision: Precision) -> float:

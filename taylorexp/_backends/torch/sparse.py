@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -26,7 +27,10 @@ class SparseTensor(SparseMatrix):
         plain = _plain(values).contiguous()
         super().__init__(ops, starts.to(index).contiguous(), columns.to(index).contiguous(), plain)
         self.parameters = [values]
-        self.matrix = _compressed(self.starts, self.columns, self.values, self.n)
+
+    @cached_property
+    def matrix(self) -> Array:
+        return _compressed(self.starts, self.columns, self.values, self.n)
 
     def product(self, x: Array) -> Array:
         if x.shape[1] == 1:
@@ -74,8 +78,9 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
     starts = a.crow_indices() if by_rows else a.ccol_indices()
     others = a.col_indices() if by_rows else a.row_indices()
     if a.layout == torch.sparse_csr:
-        rises = others[1:] > others[:-1]
-        rises[starts[(starts > 0) & (starts < len(others))].long() - 1] = True
+        rises = others.new_ones(len(others) + 1, dtype=torch.bool)
+        torch.gt(others[1:], others[:-1], out=rises[1:-1])
+        rises.index_fill_(0, starts.long(), True)
         if rises.all():
             return SparseTensor(ops, starts, others, values)
     rows, columns = (_rows(starts), others) if by_rows else (others, _rows(starts))

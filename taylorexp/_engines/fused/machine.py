@@ -197,10 +197,15 @@ class Machine(ABC):
         return Complex(real, imag)
 
     def abs(self, x: Any) -> Any:
-        if not isinstance(x, Complex):
-            return self.call("fabs", x)
-        # Squaring the parts themselves could overflow or underflow.
-        a, b = self.abs(x.real), self.abs(x.imag)
-        large, small = self.select(a > b, a, b), self.select(a > b, b, a)
-        ratio = small / self.select(large > 0.0, large, 1.0)
-        return large * self.call("sqrt", 1.0 + ratio * ratio)
+        return absolute(self, x)
+
+
+def absolute(m: Any, x: Any) -> Any:
+    """In the words of anything that can `select` and `call`."""
+    if not isinstance(x, Complex):
+        return m.call("fabs", x)
+    # Squaring the parts themselves could overflow or underflow.
+    a, b = absolute(m, x.real), absolute(m, x.imag)
+    large, small = m.select(a > b, a, b), m.select(a > b, b, a)
+    ratio = small / m.select(large > 0.0, large, 1.0)
+    return large * m.call("sqrt", 1.0 + ratio * ratio)

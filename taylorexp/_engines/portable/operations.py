@@ -173,6 +173,10 @@ class Operations:
     def norm(self, x: Array) -> Array:
         return self.xp.max(self.xp.sum(self.xp.abs(x), axis=-2), axis=-1)
 
+    def column_sizes(self, x: Array) -> np.ndarray:
+        """The 1-norms of the columns of one matrix, on the host."""
+        return self.read_all(self.xp.sum(self.xp.abs(x), axis=0)).astype(float)
+
     def all_finite(self, x: Array) -> Array:
         """For each matrix, with two axes of length one."""
         return self.xp.all(self.xp.isfinite(x), axis=(-2, -1), keepdims=True)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._engines.backend import Backend
-from ..._engines.choice import summation
+from ..._engines.choice import SparseEngine
 from ..._engines.linear_maps import FalseBoundError, LinearMap, folded, unfolded
 from ..._engines.request import Array, Request
 from ..._engines.rules import norm_limit
@@ -23,7 +22,7 @@ def sparse_action(
 ) -> tuple[Array, Array]:
     """With the times, of one axis, on a new first axis; and where the input was valid."""
     ops, xp = a.ops, a.ops.xp
-    kind = kind_of(a, ops.precision(b), partial(summation, request, backend.memory_of(b)))
+    kind = kind_of(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
     times, max_norm = read_times(backend.ops, t), request.max_norm
     usable = np.isfinite(times) & (not np.isnan(kind.norm))
     if max_norm is not None:

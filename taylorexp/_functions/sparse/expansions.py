@@ -22,8 +22,8 @@ class Expansion:
     times_per_step = math.inf
     # Whether exp(tA) has nothing but real exponents along the ray.
     is_smoothing = False
-    # Whether to sum until even the least component has its digits.
-    keeps_tails = False
+    # Whether to sum until even the least component has its digits, and may be pruned meanwhile.
+    keeps_tails = prunes = False
 
     def __init__(self, precision: Precision, centre: complex, radius: float) -> None:
         self.precision = precision
@@ -113,14 +113,20 @@ class Uniformization(Taylor):
         return _poisson_degree(abs(step) * self.radius, self.precision.bits)
 
 
-class EveryComponent(Uniformization):
-    """The same for a v of one sign.
+class SomeColumns(Uniformization):
+    """The same where a column of v is of one sign, so that its tail can keep its digits."""
+
+    keeps_tails = True
+
+
+class EveryComponent(SomeColumns):
+    """The same where every column is.
 
     Poisson's weights fall ever faster. So where a term no longer counts in a component, nothing
     that it leads to counts beside what the earlier terms there lead to, and it may be pruned.
     """
 
-    keeps_tails = True
+    prunes = True
 
 
 class Chebyshev(Expansion):

@@ -44,7 +44,7 @@ def gradients(
 class _Sweep:
     def __init__(self, kind: Kind, wants_parameters: bool) -> None:
         self.kind, self.wants_parameters = kind, wants_parameters
-        self.adjoint = kind_of(kind.a.adjoint(), kind.precision, kind.summation)
+        self.adjoint = kind_of(kind.a.adjoint(), kind.precision, kind.engine)
         self.totals = [kind.a.ops.xp.zeros_like(x) for x in kind.a.parameters]
 
     def back(self, x: Array, carried: Array, step: complex) -> Array:

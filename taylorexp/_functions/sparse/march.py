@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._engines.linear_maps import column_sizes
 from ..._engines.request import Array
 from ..._engines.summation import Start
 from ..series import rays_of
@@ -60,7 +59,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
     here, length, done = 0 * times[-1], series.first_length(), 0
     largest = ops.read_all(ops.xp.max(ops.xp.abs(v), axis=0))
     v, scale = Scale(np.zeros(v.shape[1]), 1.0).moved_into_range(ops, v, largest, norm)
-    size = column_sizes(ops, v)
+    size = ops.column_sizes(v)
     while done < len(times):
         there = _next_stop(series, here, length, times[done:])
         at_end = there == times[-1]
@@ -72,15 +71,15 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         results.begin(weights[:-1], series.is_smoothing)
         if keep := results.keep if len(steps) > 1 else None:
             keep(v)
-        start = Start(series.centre, series.keeps_tails, v, size, weights[-1, 0].item())
-        sums = kind.summation(kind.a, start)
-        mass, total = series.complete(sums, weights[-1], keep), sums.total
+        start = Start(series.centre, series.prunes, v, size, weights[-1, 0].item())
+        sums = kind.engine.summation(kind.a, start)
+        mass, total = series.complete(sums, weights[-1], keep), sums.result()
         results.terms += sums.count
         del sums, start  # and their vectors
         if results.terms > MOST_PRODUCTS + 2 * len(weights[-1]):
             raise _too_much_work("too many")
 
-        after = column_sizes(ops, total)
+        after = ops.column_sizes(total)
         strain = _strain(series, size, mass, after)
         length = abs(there - here) / (min(strain, 16) if strain > 1 else math.sqrt(strain))
         series = series.suited_to(length) if strain > 1 else series
@@ -89,7 +88,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
             here, done = there, last
             if not at_end:
                 v, scale = scale.times_exp(logs[-1]).moved_into_range(ops, total, after, norm)
-                size, growth = column_sizes(ops, v), logs[-1].real / abs(steps[-1])
+                size, growth = ops.column_sizes(v), logs[-1].real / abs(steps[-1])
                 most = scale.exponent + np.log2(size * v.shape[0])
                 most += max(growth, 0) * abs(times[-1] - here) / math.log(2)
                 if (most < -kind.precision.max_exponent - kind.precision.bits).all():

@@ -11,16 +11,16 @@ from typing import Any
 from llvmlite import ir
 
 from ..symbols import Complex, Symbol, from_parts, parts_of
-from .layout import BLOCK, QUADS, TermDesign
+from .layout import BLOCK, QUADS, SparseDesign
 from .llvm import BYTE, DOUBLE, INT32, WORD, Writer
 
 
 class CompressedRows:
     """`job` has the arrays. What is found out about the pattern is noted there, in bytes from 0."""
 
-    def __init__(self, w: Writer, design: TermDesign, job: dict[str, Any]) -> None:
+    def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any]) -> None:
         self.w, self.job, self._index_bytes = w, job, design.index_bytes
-        self._of_matrix, self._of_vector, _ = design.parts
+        self._of_matrix, self._of_vector = design.parts[0], max(design.parts[:2])
 
     def product(self, row: Symbol, vector: Symbol, shift: Any) -> Any:
         """Of the rows of A + shift I from this one on, a row to a lane."""
@@ -47,6 +47,13 @@ class CompressedRows:
                     live = w.load(flags + 4 * w.convert("zext", source, WORD), INT32)
                     found.value = found.value | (live & rows)
         return found.value > 0
+
+    def entries(self, row: Symbol) -> Iterator[tuple[Symbol, Any]]:
+        """A loop over the columns and values of one row, for vectors of one lane."""
+        w, (start, stop) = self.w, (self._index("starts", row + k) for k in range(2))
+        with w.when(start < stop):
+            for entry in w.count(start, stop):
+                yield self._index("columns", entry), from_parts(w.separate(self._value(entry)))
 
     def _noted(self, place: Symbol, find: Callable[[Symbol], Any], of: Symbol) -> Symbol:
         w = self.w

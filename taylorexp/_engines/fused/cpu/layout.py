@@ -22,6 +22,7 @@ from ..machine import Settings, Variant, ladder_settings
 # and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
 TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
+SURVEY_JOB = ("n", "starts", "columns", "values", "found")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
 # two has 32 bits of flags for every block of rows, with a bit set for each row that is not zero.
 TERM_JOB = (
@@ -72,20 +73,20 @@ class Design(NamedTuple):
         return compiler.write_module(self, triple, vector_bytes)
 
 
-class TermDesign(NamedTuple):
-    """A kernel for the terms of a sparse sum."""
+class SparseDesign(NamedTuple):
+    """A kernel for the terms of a sparse sum, or for a survey."""
 
     precision: Precision
-    parts: tuple[int, ...]  # of the numbers in the matrix, the terms and the sum
+    parts: tuple[int, ...]  # of the numbers in the matrix, and in any terms and their sum
     index_bytes: int
 
     def vectors(self) -> int:
         return 1
 
     def write(self, triple: str, vector_bytes: int) -> str:
-        from . import recurrence
+        from . import recurrence, surveyor
 
-        return recurrence.write_module(self, triple)
+        return (recurrence if self.parts[1:] else surveyor).write_module(self, triple)
 
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:

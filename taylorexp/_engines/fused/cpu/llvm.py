@@ -254,7 +254,7 @@ class Writer:
     def load_splat(self, address: Symbol) -> Symbol:
         return self.splat(self.load(address, self.real_type))
 
-    def call(self, function: str, x: Any, lanes: int) -> Symbol:
+    def call(self, function: str, x: Any, lanes: int = 1) -> Symbol:
         """A function of the C library, on the first `lanes` lanes at least."""
         if function == "ceil":
             # For small numbers. Old processors have no instruction for it.

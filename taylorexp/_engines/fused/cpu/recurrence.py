@@ -12,13 +12,13 @@ from llvmlite import ir
 from ...summation import negligible_share
 from ..symbols import Symbol, from_parts, parts_of
 from .compressed_rows import CompressedRows
-from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, TermDesign
+from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
 from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
 
 _WORDS = "count", "first", "last", "n", "blocks", "chunk"
 
 
-def write_module(design: TermDesign, triple: str) -> str:
+def write_module(design: SparseDesign, triple: str) -> str:
     """kernel(job, numbers) does one chunk of blocks, and is true if more are left.
 
     It can make a `count` of several terms only where one chunk holds them all.
@@ -49,7 +49,7 @@ def write_module(design: TermDesign, triple: str) -> str:
 
 
 class _Term:
-    def __init__(self, w: Writer, design: TermDesign, job: dict[str, Any], k: Any) -> None:
+    def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any], k: Any) -> None:
         self.w, self.job, self.matrix = w, job, CompressedRows(w, design, job)
         _, self.of_terms, self.of_total = design.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)

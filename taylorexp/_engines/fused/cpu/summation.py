@@ -14,12 +14,20 @@ from ...request import Array
 from ...summation import Keep, Start, Summation
 from ...threads import share
 from ..launch import HostMemory
-from .layout import BLOCK, QUADS, ROWS, TERM_JOB, TERM_MEASURES, TermDesign
+from .layout import BLOCK, QUADS, ROWS, TERM_JOB, TERM_MEASURES, SparseDesign
 from .loader import kernel_for
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
 _CHUNK, _THREAD = 2**17, 2**18
 _TERM, _FOLLOWING, _END = map(TERM_JOB.index, ("term", "following", "n"))
+
+
+def fused_summation(memory: HostMemory, a: SparseMatrix, start: Start) -> Summation | None:
+    """None for several vectors that are better off sharing their products."""
+    if start.v.shape[1] == 1:
+        return FusedSummation(memory, a, start)
+    is_thin = a.n >= 4096 and a.values.shape[0] <= 16 * a.n
+    return _ByColumns(memory, a, start) if is_thin or (start.prunes and a.n >= 512) else None
 
 
 class FusedSummation(Summation):
@@ -42,7 +50,7 @@ class FusedSummation(Summation):
         vectors = {"term": term, "following": following, "total": term * start.weight}
         self.term, self.previous, self.total = (x[: a.n] for x in vectors.values())
         parts = tuple(1 + ops.is_complex(x) for x in (a.values, v, self.total))
-        self._run = kernel_for(TermDesign(precision, parts, a.starts.itemsize)).run
+        self._run = kernel_for(SparseDesign(precision, parts, a.starts.itemsize)).run
 
         flags = np.packbits(ops.read_all(term[:, 0]) != 0, bitorder="little").view(
             f"<u{BLOCK // 8}"
@@ -100,6 +108,34 @@ class FusedSummation(Summation):
 
     def _of_chunks(self, name: str) -> array[float]:
         return self._notes["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
+
+
+class _ByColumns(Summation):
+    def __init__(self, memory: HostMemory, a: SparseMatrix, start: Start) -> None:
+        starts = (
+            start._replace(v=start.v[:, k : k + 1], size=start.size[k : k + 1])
+            for k in range(start.v.shape[1])
+        )
+        self._each = [FusedSummation(memory, a, x) for x in starts]
+        self.a, self.start, self.count, self.stride = a, start, 1, self._each[0].stride
+
+    def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
+        for some in weights[:, None] if keep else [weights]:
+            for sums in self._each:
+                sums.advance(scale, sign, some, None)
+            if keep:
+                keep(self.a.ops.xp.concat([sums.term for sums in self._each], axis=1))
+        self.count += len(weights)
+
+    def measure(self) -> tuple[Array, Array]:
+        size, mass = np.array([sums.measure() for sums in self._each]).T
+        return size, mass
+
+    def has_settled(self) -> bool:
+        return all(sums.has_settled() for sums in self._each)
+
+    def result(self) -> Array:
+        return self.a.ops.xp.concat([sums.total for sums in self._each], axis=1)
 
 
 def _zeros(kind: str, count: int) -> array[Any]:

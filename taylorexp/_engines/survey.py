@@ -1,0 +1,30 @@
+"""What a sparse matrix's entries say of its spectrum."""
+
+from __future__ import annotations
+
+from .linear_maps import SparseMatrix
+from .request import Array
+
+
+class Survey:
+    """The diagonal, and the sums of sizes along rows and columns, as `seen` gives them."""
+
+    def __init__(self, a: SparseMatrix) -> None:
+        xp, diagonal, self.a = a.ops.xp, a.diagonal(), a
+        sums = a.both_products(xp.abs, xp.ones_like(diagonal.real))
+        self.diagonal, self.rows, self.columns = map(self.seen, (diagonal, *sums))
+
+    def seen(self, x: Array) -> Array:
+        """On the host as NumPy's, whose operations cost least."""
+        return self.a.ops.read_all(x) if self.a.ops.on_host else x
+
+    def has_sign(self, sign: float) -> bool:
+        """Whether all is real, and no entry off the diagonal is of the other sign."""
+
+        def others(x: Array) -> int:
+            return int((sign * x.real < 0).sum())
+
+        pieces = self.a.pieces()
+        if self.a.is_complex and any(x.imag.any() for x in pieces):
+            return False
+        return sum(map(others, pieces)) == others(self.diagonal)

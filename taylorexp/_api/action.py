@@ -40,7 +40,7 @@ def expm_multiply(
         max_norm: As for `expm`, a bound on the 1-norm of every tA. An operator needs it. For dense
             input the exponential is then formed.
         engine: As for `expm`. Kernels serve where the exponential is formed, and for a sparse
-            matrix with one vector on the CPU.
+            matrix on the CPU.
     """
     request = make_request(None, "auto", max_norm, engine)
     if type(a) is not ndarray and (sparse_sample(a) is not None or is_operator(a)):

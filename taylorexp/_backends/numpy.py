@@ -23,7 +23,7 @@ from .._schemes.table import Row
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
 _SPLIT_FROM = 224
-_MOST_EXPONENT = 1100
+_MOST_EXPONENT = 1100  # past the range of every dtype
 _view: Any = c_char.from_buffer
 
 
@@ -234,7 +234,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def weigh_into(self, out: Array, rows: Sequence[Row], members: Array) -> None:
         real = out.real.dtype
-        np.matmul(_weights(tuple(rows), real), members.view(real), out=out.view(real))
+        np.matmul(_weight_array(tuple(rows), real), members.view(real), out=out.view(real))
 
 
 @cache
@@ -258,7 +258,7 @@ def _identity(n: int, dtype: Any) -> Array:
 
 
 _small_identity = lru_cache(maxsize=16)(_identity)
-_weights = lru_cache(maxsize=128)(np.array)
+_weight_array = lru_cache(maxsize=128)(np.array)
 
 
 def _with_batch_last(x: Array) -> Array:

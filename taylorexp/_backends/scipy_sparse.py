@@ -22,9 +22,13 @@ class CompressedRows(SparseMatrix):
         # is called. Repeated entries are summed in the new dtype, where they cannot overflow.
         a = a.tocsr() if a.format in ("lil", "dok") else copy.copy(a)
         a.data = a.data.astype(dtype, copy=False)
+        for flag in "_has_canonical_format", "_has_sorted_indices":  # they may be out of date
+            vars(a).pop(flag, None)
         matrix = a = a.tocsr()
-        # The constructor takes as long as ten small products.
-        if not (a.indices.dtype == a.indptr.dtype and a.data.size == a.indices.size == a.nnz):
+        # The constructor takes as long as ten small products, but a kernel reads what it checks.
+        is_native = a.indices.dtype == a.indptr.dtype in (np.int32, np.int64)
+        fits = a.indptr.size == a.shape[0] + 1 and a.data.size == a.indices.size == a.nnz
+        if not (is_native and fits):
             matrix = csr((a.data, a.indices, a.indptr), shape=a.shape)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()

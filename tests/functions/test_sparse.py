@@ -208,6 +208,20 @@ def test_stencils_beside_rows_of_any_length_from_a_few_components(dtype, seed):
         assert error(result, truth) < 10 * np.finfo(dtype).eps
 
 
+@pytest.mark.parametrize("n", [40, 600, 5000])
+@pytest.mark.parametrize("last", [0, 2, -1])
+def test_each_column_keeps_its_own_tail(library, n, last):
+    """The last column is of both signs if `last` is negative, and is then owed no tail."""
+    a, b, times = sp.eye_array(n, k=-1) - sp.eye_array(n), np.zeros((n, 3)), [2.0, 0.5]
+    b[0, 0], b[5, 1], b[:2, 2] = 1, -3, (abs(last), last)
+    for t, result in zip(times, multiply(library, a, b, t=times), strict=True):
+        poisson = np.array([math.exp(-t) * t**k / math.factorial(k) for k in range(min(n, 120))])
+        truth = np.stack([np.convolve(poisson, x)[: len(poisson)] for x in b.T], axis=1)
+        found = result[: len(poisson)]
+        np.testing.assert_allclose(found[:, :2], truth[:, :2], rtol=1e-13)
+        np.testing.assert_allclose(found[:, 2], truth[:, 2], rtol=1e-13, atol=1e-15 * (last < 0))
+
+
 def test_a_wave_reaches_every_thread_s_rows():
     n, start = 400_000, 199_990
     a = sp.eye_array(n, k=-20_000) + sp.eye_array(n, k=1) - 2 * sp.eye_array(n)
@@ -328,6 +342,18 @@ def test_untidy_storage_is_left_as_it_is(kind, dtype):
     np.testing.assert_allclose(tx.expm_multiply(a, [1, 1, 1], t=1 / 8), truth, rtol=1e-13)
     assert a.data is arrays[0]
     assert all(map(np.array_equal, arrays, before))
+
+
+@pytest.mark.parametrize("index", ["u1", "i2", "u2", "u8", ">i4", ">i8", "i8"])
+def test_indices_that_were_assigned_afterwards(engine, index):
+    """They leave the diagonal in two halves, of which SciPy's flag of tidiness knows nothing."""
+    n = 70
+    a = sp.diags_array([1, -0.5, -0.5], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    a.sum_duplicates()
+    a.indices[1::3] = np.arange(n - 1)
+    a.indices, a.indptr = a.indices.astype(index), a.indptr.astype(index)
+    result = tx.expm_multiply(a, np.eye(1, n)[0], t=2, engine=engine)
+    assert result[60] == pytest.approx(math.exp(-2) * 2**60 / math.factorial(60), rel=1e-13, abs=0)
 
 
 def test_every_format_and_layout():

@@ -48,22 +48,22 @@ def lifted_square(ops: Operations, state: State) -> State:
     The factors are made as large as may be, since some processors are slow on terms that underflow.
     """
     xp, (ones, f, *tangents) = ops.xp, state
-    if kept := int(xp.count_nonzero(ones)):
+    if ones_left := int(xp.count_nonzero(ones)):
         ones, f = _released(ops, ones, f)
-        kept = int(xp.count_nonzero(ones))
+        ones_left = int(xp.count_nonzero(ones))
     half, size = ops.precision(f).max_exponent // 2 - 2, ops.bound_on_vectors(f)
     lift = 2.0 ** min(half - math.frexp(size)[1], half) if size < 2.0**half else 1.0
 
     def weight(factor: float) -> Array:
-        if kept in (0, math.prod(ones.shape)):
-            return 2 * factor * bool(kept)
+        if ones_left in (0, math.prod(ones.shape)):
+            return 2 * factor if ones_left else 0.0
         return (part := ones * factor)[:, None, :] + part[:, :, None]
 
     tangents = _doubled_tangents(ops, f, weight(1.0), tangents) if tangents else []
     f *= lift
     product = ops.multiply(f, f)
     product *= 1 / (lift * lift)
-    if kept:
+    if ones_left:
         f *= weight(1 / lift)
         product += f
     return [ones, product, *tangents]

@@ -85,7 +85,7 @@ class Taylor(Expansion):
 
     def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
         roundoff, end = 2.0**-self.precision.bits, len(weights)
-        left = np.abs(weights[::-1]).cumsum()  # in the last so many terms, less one
+        left = np.abs(weights[::-1]).cumsum()  # left[k] is the share of the last k + 1 terms
         # By the bound alone so many terms are enough, and until these the weights are all zero.
         enough, zeros = end - int(left.searchsorted(roundoff)), int((weights != 0).argmax())
         while True:
@@ -113,13 +113,13 @@ class Uniformization(Taylor):
         return _poisson_degree(abs(step) * self.radius, self.precision.bits)
 
 
-class SomeColumns(Uniformization):
+class WithTails(Uniformization):
     """The same where a column of v is of one sign, so that its tail can keep its digits."""
 
     keeps_tails = True
 
 
-class EveryComponent(SomeColumns):
+class Pruned(WithTails):
     """The same where every column is.
 
     Poisson's weights fall ever faster. So where a term no longer counts in a component, nothing

@@ -12,7 +12,7 @@ from ..._engines.choice import SparseEngine
 from ..._engines.linear_maps import LinearMap, Operator, SparseMatrix
 from ..._engines.request import Array
 from ..._schemes.ladder import Precision
-from .expansions import Chebyshev, EveryComponent, Expansion, SomeColumns, Taylor, Uniformization
+from .expansions import Chebyshev, Expansion, Pruned, Taylor, Uniformization, WithTails
 
 # Up to this norm, looking for a symmetry takes longer than it saves.
 _SHORT = 10.0
@@ -74,7 +74,7 @@ class _SparseKind(Kind):
         if is_positive:
             least = float((direction.real * self.diagonal.real).min())
             centre = direction.real * (least - margin)
-            series = EveryComponent if all(signed) else SomeColumns if has_tail else Uniformization
+            series = Pruned if all(signed) else WithTails if has_tail else Uniformization
             return series(precision, centre, self._norm_about(centre))
         return Taylor(precision, self._mean, self._norm_about(self._mean))
 
@@ -101,7 +101,7 @@ class _SparseKind(Kind):
         x = self._probe(self.a.values.dtype)
         products = self.a.both_products(lambda y: y, x)
         forward, back = (self.survey.seen(y - self._mean * x) for y in products)
-        agreeing = (a for a in (1, 1j) if _agree(forward, (a**2).real * back.conj(), noise))
+        agreeing = (z for z in (1, 1j) if _agree(forward, (z * z).real * back.conj(), noise))
         # For a real matrix of zeros both hold, and the first keeps the arithmetic real.
         return next(agreeing, 0)
 

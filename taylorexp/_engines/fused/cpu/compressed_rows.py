@@ -16,17 +16,17 @@ from .llvm import BYTE, DOUBLE, INT32, WORD, Writer
 
 
 class CompressedRows:
-    """`job` has the arrays. What is found out about the pattern is noted there, in bytes from 0."""
+    """`job` has the arrays, and bytes of notes on the pattern, in which 0 means not yet known."""
 
     def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any]) -> None:
         self.w, self.job, self._index_bytes = w, job, design.index_bytes
         self._of_matrix, self._of_vector = design.parts[0], max(design.parts[:2])
 
-    def product(self, row: Symbol, vector: Symbol, shift: Any) -> Any:
-        """Of the rows of A + shift I from this one on, a row to a lane."""
+    def product(self, row: Symbol, vector: Symbol) -> Any:
+        """Of the rows from this one on, a row to a lane."""
         w, parts = self.w, self._of_vector
         length = self._noted(self.job["stencils"] + w.quotient(row, w.width), self._stencil, row)
-        sums = [*map(w.variable, parts_of(shift * w.load_numbers(vector, row, parts), parts))]
+        sums = [w.variable(0.0) for _ in range(parts)]
         for is_stencil in w.either(length > 0):
             for share in (
                 self._along(row, length, vector) if is_stencil else [self._scattered(row, vector)]
@@ -62,7 +62,10 @@ class CompressedRows:
         return w.convert("sext", w.load(place, BYTE), WORD)
 
     def _stencil(self, row: Symbol) -> Symbol:
-        """The rows' length if each has the columns of the last plus one, as on a grid; or -1."""
+        """The rows' length if each has the columns of the last plus one, as on a grid; or -1.
+
+        It must fit in a signed byte.
+        """
         w, starts = self.w, self._starts(row)
         length, *others = (stop - start for start, stop in pairwise(starts))
         holds = w.variable(reduce(and_, map(length.equals, others), (length > 0) & (length < 128)))

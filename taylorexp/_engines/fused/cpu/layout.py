@@ -25,13 +25,14 @@ TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
 SURVEY_JOB = ("n", "starts", "columns", "values", "found")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
 # two has 32 bits of flags for every block of rows, with a bit set for each row that is not zero.
+TERM_CALL = ("taken", "count", "weights", "first", "last")
 TERM_JOB = (
-    *("taken", "count", "weights", "first", "last"),
-    *("term", "term_flags", "following", "following_flags"),
+    *(*TERM_CALL, "term", "term_flags", "following", "following_flags"),
     *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
     *("stencils", "sources", "quads", "measures"),
 )
-TERM_NUMBERS = ("centre", "scale", "sign", "floor")  # each a complex double, as the weights are
+# Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
+TERM_NUMBERS = ("centre", "scale", "sign", "pruned_below")
 TERM_MEASURES = ("size", "mass", "excess", "reach")  # each a double, for every chunk of blocks
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
 # up to so many quads.
@@ -74,7 +75,7 @@ class Design(NamedTuple):
 
 
 class SparseDesign(NamedTuple):
-    """A kernel for the terms of a sparse sum, or for a survey."""
+    """A kernel for the terms of a sparse sum, or with no terms for a survey."""
 
     precision: Precision
     parts: tuple[int, ...]  # of the numbers in the matrix, and in any terms and their sum

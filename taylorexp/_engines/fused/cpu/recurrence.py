@@ -90,7 +90,8 @@ class _Term:
         # A change that has underflowed says nothing of a sum that is nearly as small.
         allowed = self._size(total, of_total) * negligible_share(w.precision)
         allowed = allowed - w.precision.least_normal
-        term = self.matrix.product(row, self.term, -job["centre"])
+        term = self.matrix.product(row, self.term)
+        term = term + -job["centre"] * w.load_numbers(self.term, row, of_terms)
         previous = w.load_numbers(self.following, row, of_terms)
         term = term * job["scale"] + -job["sign"] * previous
         w.store_numbers(job["total"], row, of_total, self.weight * term + total)
@@ -98,7 +99,7 @@ class _Term:
         self.size.value = self.size.value + (size := self._size(term, of_terms))
         excess = size * self.share - allowed
         self.excess.value = w.greatest(excess, self.excess.value)
-        is_zero = (excess <= job["floor"]) | size.equals(0.0)
+        is_zero = (excess <= job["pruned_below"]) | size.equals(0.0)
         parts = [w.select(is_zero, 0.0, part) for part in parts_of(term, of_terms)]
         w.store_numbers(self.following, row, of_terms, from_parts(parts))
         return ~is_zero

@@ -14,16 +14,19 @@ from ...request import Array
 from ...summation import Keep, Start, Summation
 from ...threads import share
 from ..launch import HostMemory
-from .layout import BLOCK, QUADS, ROWS, TERM_JOB, TERM_MEASURES, SparseDesign
+from .layout import BLOCK, QUADS, ROWS, TERM_CALL, TERM_JOB, TERM_MEASURES, SparseDesign
 from .loader import kernel_for
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
 _CHUNK, _THREAD = 2**17, 2**18
-_TERM, _FOLLOWING, _END = map(TERM_JOB.index, ("term", "following", "n"))
+_PAIRS = [[TERM_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")]
 
 
 def fused_summation(memory: HostMemory, a: SparseMatrix, start: Start) -> Summation | None:
-    """None for several vectors that are better off sharing their products."""
+    """None for several vectors that are better off sharing their products.
+
+    Alone, each has a fixed cost, and reads the whole matrix again unless its terms are pruned.
+    """
     if start.v.shape[1] == 1:
         return FusedSummation(memory, a, start)
     is_thin = a.n >= 4096 and a.values.shape[0] <= 16 * a.n
@@ -72,22 +75,24 @@ class FusedSummation(Summation):
         self._job = array("q", [words.get(name, 0) for name in TERM_JOB])
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
-        job, centre, floor = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
-        numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, floor, 0])
+        job, centre, pruned = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
+        numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
         wide = array("d", weights.astype(complex).tobytes())
         run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
         at_once = self.stride if self._chunk >= self._blocks and keep is None else 1
         for done in range(0, len(weights), at_once):
             count = min(at_once, len(weights) - done)
             first, last = self._reachable(count)
-            job[:_TERM] = array("q", [0, count, wide.buffer_info()[0] + 16 * done, first, last])
+            words = 0, count, wide.buffer_info()[0] + 16 * done, first, last
+            job[: len(TERM_CALL)] = array("q", words)
             if self._threads > 1 and last - first > 2 * self._chunk:
                 share(run, self._threads)
             else:
                 while run():
                     pass
             if count % 2:
-                job[_TERM:_END] = job[_FOLLOWING:_END] + job[_TERM:_FOLLOWING]
+                for i, j in _PAIRS:
+                    job[i], job[j] = job[j], job[i]
                 self.term, self.previous = self.previous, self.term
             self.count += count
             if keep:
@@ -97,10 +102,14 @@ class FusedSummation(Summation):
         return sum(self._of_chunks("size")), sum(self._of_chunks("mass"), self._first_mass)
 
     def has_settled(self) -> bool:
+        # It is a sum over lanes, in each of which the least normal number is held back.
         return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
 
     def _reachable(self, count: int) -> tuple[int, int]:
-        """The blocks to look at for so many more terms. The first term finds how far rows reach."""
+        """The blocks to look at for so many more terms.
+
+        The first term lists the sources of every block outside the span, and so finds their reach.
+        """
         if self.count == 1:
             return 0, self._blocks
         distance = int(max(self._of_chunks("reach"))) * (self.count - 1 + count)

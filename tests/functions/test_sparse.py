@@ -68,6 +68,15 @@ def on_ring(below, on, above, b, t):
     return np.array([complex(x.mid()) for x in result])
 
 
+def from_the_first_state(rates):
+    """In extended precision, by a series with no negative term."""
+    shift, identity = -rates.min(), np.eye(len(rates), dtype=np.longdouble)
+    total = term = identity[0] * np.exp(-np.longdouble(shift))
+    for k in range(1, 700):
+        total = total + (term := (rates + shift * identity) @ term / k)
+    return total.astype(float)
+
+
 def error(x, truth):
     return np.abs(x - truth).sum() / np.abs(truth).sum()
 
@@ -180,7 +189,7 @@ def test_the_tail_behind_a_front_keeps_its_digits(engine, dtype, time, order):
     together = tx.expm_multiply(a, b, t=times, engine=engine)
     alone = tx.expm_multiply(a, b, t=time, engine=engine)
     for t, result in zip([*times, time], [*together, alone], strict=True):
-        truth = np.kron(*(reference.exp(t * x, 1200)[:, 0] for x in sides))[places]
+        truth = np.kron(*(from_the_first_state(t * x) for x in sides))[places]
         assert result.min() >= 0
         assert reference.entrywise_error(result, truth) < 10 * (64 + 10 * t)
 

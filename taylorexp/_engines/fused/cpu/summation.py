@@ -44,8 +44,8 @@ class FusedSummation(Summation):
         self._blocks, entries = -(-a.n // BLOCK), a.n + a.values.shape[0]
         self._chunk = 1 + _CHUNK * self._blocks // entries
         self._threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
-        # Pruned terms are cheap.
-        self.stride = min(max(self.stride * (1 + start.prunes), _CHUNK // entries), 32)
+        cost = entries // 8 if start.prunes else entries
+        self.stride = min(max(self.stride, _CHUNK // (1 + cost)), 32)
 
         place = {"dtype": v.dtype, "device": ops.device(v)}
         term, following = (ops.xp.zeros((self._blocks * BLOCK, 1), **place) for _ in range(2))

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 
 from .._engines.backend import Backend
+from .._engines.portable.driver import block_starts
 from .._engines.portable.operations import ANY_NUMBER, Operations
 from .._engines.portable.scaling import read_squarings
 from .._engines.portable.squaring import Doublings, State, ones_for, repeat_doubling, square
@@ -87,47 +88,72 @@ def _integrals(
     fractions = dt[:, None] * ops.power_of_two(rate - doublings)
     x = a * unit[:, None, None]
 
-    def integral(first: Array, apply: Callable[[Array], Array], walk: int) -> Array:
-        """Σ f^(k+1) apply^k(first) / (k+1)!, for each fraction f of each system's unit."""
+    def expanded(first: Array, apply: Callable[[Array], Array], walk: int) -> Array:
+        """apply^k(first) / (k+1)!, along the second axis."""
         last = ops.precision(a).bits // 3 + 3 + walk
         found = series.terms(ops, first, lambda y, k: apply(y) * (1 / (k + 1)), last, ops.on_host)
-        terms = xp.stack(list(found), axis=1)
-        weights = xp.permute_dims(series.powers(ops, fractions, terms.shape[1]), (2, 1, 0))
-        sums = ops.product(weights, xp.reshape(terms, (count, terms.shape[1], -1)))
-        sums = xp.permute_dims(sums, (1, 0, 2)) * fractions[..., None]
-        return xp.reshape(sums, (steps * count, *first.shape[1:]))
+        return xp.stack(list(found), axis=1)
 
     def lyapunov(y: Array) -> Array:
         half = ops.product(x, y)
         return half + ops.adjoint(half)
+
+    chain, times_x = min(n, _LONGEST_CHAIN), lambda y: ops.product(x, y)
+    terms = [expanded(x, times_x, chain)]
+    if b is not None:
+        terms.append(expanded(b * unit[:, None, None], times_x, chain))
+    if q is not None:
+        terms.append(expanded(q * unit[:, None, None], lyapunov, 2 * chain))
+
+    starts = block_starts(ops, steps, count * n * n * ops.itemsize(a))
+
+    def block(start: int) -> Outcome:
+        own = slice(start, min(start + starts.step, steps)) if len(starts) > 1 else slice(None)
+        return Outcome(
+            _doubled(ops, terms, q is not None, fractions[own, :], doublings[own, :], most)
+        )
+
+    like = [xp.broadcast_to(y, (steps, *y.shape)) for y in (b, q) if y is not None]
+    results = ops.join(block, starts, like).jet
+    return None if b is None else results[0], None if q is None else results[-1]
+
+
+def _doubled(
+    ops: Operations,
+    terms: list[Array],
+    has_noise: bool,
+    fractions: Array,
+    doublings: Array,
+    most: int | None,
+) -> list[Array]:
+    """The integrals for some of the steps. The first `terms` are F's, and the last any noise's."""
+    xp, (steps, count) = ops.xp, fractions.shape
+    weights = series.powers(ops, fractions, max(x.shape[1] for x in terms))
+    weights = xp.permute_dims(weights, (2, 1, 0))
+
+    def summed(x: Array) -> Array:
+        sums = ops.product(weights[..., : x.shape[1]], xp.reshape(x, (count, x.shape[1], -1)))
+        sums = xp.permute_dims(sums, (1, 0, 2)) * fractions[..., None]
+        return xp.reshape(sums, (steps * count, *x.shape[2:]))
 
     def double(ops: Operations, state: State) -> State:
         exponential = state[:2]
         doubled = square(ops, exponential)
         state[:2] = ones, f = exponential
         transition = ops.add_diagonal(ops.copy(f), ones)
-        for y, is_noise in zip(state[2:], kinds, strict=True):
-            moved = ops.product(transition, y)
-            doubled.append(y + (ops.product(transition, ops.adjoint(moved)) if is_noise else moved))
-        return doubled
-
-    chain, times_x = min(n, _LONGEST_CHAIN), lambda y: ops.product(x, y)
-    f = integral(x, times_x, chain)
-    state, kinds = [ones_for(ops, f), f], [False] * (b is not None) + [True] * (q is not None)
-    if b is not None:
-        state.append(integral(b * unit[:, None, None], times_x, chain))
-    if q is not None:
-        state.append(integral(q * unit[:, None, None], lyapunov, 2 * chain))
+        moved = [ops.product(transition, y) for y in state[2:]]
+        if has_noise:
+            moved[-1] = ops.product(transition, ops.adjoint(moved[-1]))
+        return [*doubled, *(y + more for y, more in zip(state[2:], moved, strict=True))]
 
     doublings, counts = xp.reshape(doublings, (steps * count,)), None
     if ops.branches(most is not None):
         most = ANY_NUMBER
     elif most is None or ops.on_host:
         most, counts, _ = read_squarings(ops, doublings, None)
-    plan = Doublings(doublings, most, counts)
-    results = [
-        xp.reshape(y, (steps, count, *y.shape[1:]))
-        for y in repeat_doubling(ops, plan, double, state)[2:]
-    ]
-    noise = None if q is None else 0.5 * results[-1] + 0.5 * ops.adjoint(results[-1])
-    return None if b is None else results[0], noise
+    f, *results = map(summed, terms)
+    state = [ones_for(ops, f), f, *results]
+    results = repeat_doubling(ops, Doublings(doublings, most, counts), double, state)[2:]
+    if has_noise:
+        results[-1] = 0.5 * results[-1] + 0.5 * ops.adjoint(results[-1])
+    return [xp.reshape(y, (steps, count, *y.shape[1:])) for y in results]

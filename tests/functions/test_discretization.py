@@ -122,3 +122,14 @@ def test_what_is_not_valid_spoils_only_its_own_results(portable):
     with pytest.warns(RuntimeWarning, match="overflow") as caught:
         tx.discretize([[500.0]], [1, 2], b=[1.0], q=[[1.0]])
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("given", ["b", "q", "bq"])
+def test_steps_enough_for_several_blocks(given):
+    rates, dt = np.arange(1.0, 7), np.random.default_rng(0).exponential(2, 5000)
+    arrays = {"b": np.ones((6, 1)), "q": np.ones((6, 6))}
+    found = tx.discretize(-np.diag(rates), dt, **{name: arrays[name] for name in given})
+    for name, rate in ("b", rates[:, None]), ("q", rates[:, None] + rates):
+        if name in given:
+            truth = -np.expm1(-rate * dt[:, None, None]) / rate
+            np.testing.assert_allclose(getattr(found, name), truth, rtol=1e-14)

@@ -38,10 +38,7 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
     if 0 in shape:
         return Outcome([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
-    starts = range(1)
-    if isinstance(count, int):  # and not a compiler's symbol
-        most = max(1, ops.block_bytes // (len(inputs) * n * n * ops.itemsize(inputs[0])))
-        starts = range(0, count, math.ceil(count / math.ceil(count / most)))
+    starts = block_starts(ops, count, len(inputs) * n * n * ops.itemsize(inputs[0]))
 
     def block(start: int) -> Outcome:
         if len(starts) == 1:
@@ -53,3 +50,10 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]
         jet, overflowed = ops.join(block, starts, stacks)
         return Outcome([xp.reshape(x, shape) for x in jet], overflowed)
+
+
+def block_starts(ops: Operations, count: int, bytes_each: int) -> range:
+    if not isinstance(count, int):  # a compiler's symbol
+        return range(1)
+    most = max(1, ops.block_bytes // bytes_each)
+    return range(0, count, math.ceil(count / math.ceil(count / most)))

@@ -28,7 +28,7 @@ class HostOperations(Operations):
                 whole[start : start + piece.shape[0], ...] = piece
             return True
 
-        share(next_block, self.threads(len(starts), like[0].shape[-1]))
+        share(next_block, self.threads(len(starts), like[0].shape[-2]))
         return Outcome(jet, any(overflows))
 
     def threads(self, blocks: int, n: int) -> int:

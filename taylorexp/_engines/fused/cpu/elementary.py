@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from decimal import Context
+from functools import reduce
 from typing import Any
 
 from ..machine import Machine
@@ -16,16 +17,20 @@ def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
     precision = m.variant.precision
     limit = 1.2 * math.log(2) * precision.max_exponent
     x = m.clip(x, -limit, limit)
-    k = m.ceil(x * (1 / math.log(2)) - 0.5)
+    large = 1.5 * 2.0 ** (precision.bits - 1)  # adding it rounds to a whole number
+    k = x * (1 / math.log(2)) + large - large
     # Few digits in the first part keep its product with k exact.
     scale = 2 ** (precision.bits - 12)
     first = round(_LOG_2 * scale) / scale
     r = x - k * first - k * float(_LOG_2 - type(_LOG_2)(first))
-    total: Any = 0.0
-    for degree in range(8 if precision.itemsize == 4 else 13, 1, -1):
-        total = total * r + 1 / math.factorial(degree)
-    half = m.ceil(0.5 * k)
-    return total * (r * r) + r, m.power_of_two(half), m.power_of_two(k - half)
+    # Two short chains of Horner's rule run side by side.
+    square, top = r * r, 8 if precision.itemsize == 4 else 13
+    even, odd = (
+        reduce(lambda y, c: y * square + c, [1 / math.factorial(j) for j in degrees[::-1]])
+        for degrees in (range(2, top + 1, 2), range(3, top + 1, 2))
+    )
+    half = 0.5 * k + large - large
+    return (odd * r + even) * square + r, m.power_of_two(half), m.power_of_two(k - half)
 
 
 def exp(m: Machine, x: Any) -> Any:

@@ -17,7 +17,7 @@ from .._engines.linear_maps import LinearMap
 from .._engines.portable.host import HostOperations
 from .._engines.portable.in_place import InPlaceOperations
 from .._engines.request import WORKING_KINDS, Array
-from .._engines.threads import thread_limit
+from .._engines.threads import is_one_of_several, thread_limit
 from .._schemes.table import Row
 
 # BLAS does a product of fewer multiplications than this on one thread.
@@ -137,6 +137,13 @@ class NumPyOperations(InPlaceOperations, HostOperations):
     def arrange_steps(self, x: Array) -> Array:
         return _with_batch_last(x) if x.shape[-1] <= self.batch_last_up_to else x
 
+    def product(self, left: Array, right: Array) -> Array:
+        if left.ndim < 2 or right.ndim < 2:
+            return left @ right
+        parts = _serial_parts(left.shape[-2], right.shape[-2] * right.shape[-1])
+        pieces = [left[..., part, :] @ right for part in parts]
+        return np.concatenate(pieces, axis=-2) if pieces[1:] else pieces[0]
+
     def matmul(self, left: Array, right: Array) -> Array:
         if left.shape[-1] <= self.batch_last_up_to and left.size >= 256:
             return _tiny_product(_with_batch_last(left), _with_batch_last(right))
@@ -234,7 +241,9 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def weigh_into(self, out: Array, rows: Sequence[Row], members: Array) -> None:
         real = out.real.dtype
-        np.matmul(_weight_array(tuple(rows), real), members.view(real), out=out.view(real))
+        weights, members, out = _weight_array(tuple(rows), real), members.view(real), out.view(real)
+        for part in _serial_parts(out.shape[1], weights.size):
+            np.matmul(weights, members[:, part], out=out[:, part])
 
 
 @cache
@@ -259,6 +268,14 @@ def _identity(n: int, dtype: Any) -> Array:
 
 _small_identity = lru_cache(maxsize=16)(_identity)
 _weight_array = lru_cache(maxsize=128)(np.array)
+
+
+def _serial_parts(length: int, work_each: int) -> list[slice]:
+    """Of a thin product's long side. Woken beside our threads, BLAS's would spin on their cores."""
+    step = _SERIAL_PRODUCT // max(work_each, 1) // 16 * 16
+    if not (step and length > step and is_one_of_several()):
+        return [slice(None)]
+    return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def _with_batch_last(x: Array) -> Array:

@@ -71,7 +71,7 @@ def cpu_quota(root: Path = Path("/")) -> int | None:
 
 def thread_limit() -> int:
     """The lowest of the limits that the user has set, by whatever means."""
-    if getattr(_local, "alone", False):
+    if is_one_of_several():
         return 1
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     limits.append(cpu_quota())
@@ -92,12 +92,16 @@ def thread_limit() -> int:
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """For a caller that is itself one of several parallel tasks."""
-    before = getattr(_local, "alone", False)
+    before = is_one_of_several()
     _local.alone = True
     try:
         yield
     finally:
         _local.alone = before
+
+
+def is_one_of_several() -> bool:
+    return getattr(_local, "alone", False)
 
 
 def share(work: Callable[[], object], threads: int, is_done: Callable[[], bool] = bool) -> None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
 from ..request import Array, Outcome
-from ..threads import share
+from ..threads import share, single_threaded
 from .operations import Operations
 
 
@@ -17,18 +18,20 @@ class HostOperations(Operations):
     def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
         jet = [self.xp.empty(x.shape, dtype=x.dtype, device=self.device(x)) for x in like]
         overflows, remaining = [], iter(starts)
+        threads = self.threads(len(starts), like[0].shape[-2])
 
         def next_block() -> bool:
             if (start := next(remaining, None)) is None:
                 return False
-            with np.errstate(all="ignore"):  # for this thread
+            # Both are for this thread.
+            with np.errstate(all="ignore"), single_threaded() if threads > 1 else nullcontext():
                 pieces, overflowed = block(start)
             overflows.append(overflowed)
             for whole, piece in zip(jet, pieces, strict=True):
                 whole[start : start + piece.shape[0], ...] = piece
             return True
 
-        share(next_block, self.threads(len(starts), like[0].shape[-2]))
+        share(next_block, threads)
         return Outcome(jet, any(overflows))
 
     def threads(self, blocks: int, n: int) -> int:

@@ -134,16 +134,17 @@ def _doubled(
     def summed(x: Array) -> Array:
         sums = ops.product(weights[..., : x.shape[1]], xp.reshape(x, (count, x.shape[1], -1)))
         sums = xp.permute_dims(sums, (1, 0, 2)) * fractions[..., None]
-        return xp.reshape(sums, (steps * count, *x.shape[2:]))
+        sums = xp.reshape(sums, (steps * count, *x.shape[2:]))
+        return ops.arrange_steps(sums)
 
     def double(ops: Operations, state: State) -> State:
         exponential = state[:2]
         doubled = square(ops, exponential)
         state[:2] = ones, f = exponential
         transition = ops.add_diagonal(ops.copy(f), ones)
-        moved = [ops.product(transition, y) for y in state[2:]]
+        moved = [ops.matmul(transition, y) for y in state[2:]]
         if has_noise:
-            moved[-1] = ops.product(transition, ops.adjoint(moved[-1]))
+            moved[-1] = ops.matmul(transition, ops.adjoint(moved[-1]))
         return [*doubled, *(y + more for y, more in zip(state[2:], moved, strict=True))]
 
     doublings, counts = xp.reshape(doublings, (steps * count,)), None

@@ -72,7 +72,7 @@ def check(file):
     trials = [
         (*entry, count)
         for entry in pickle.loads(Path(file).read_bytes())
-        for count in (1, 9, 300)
+        for count in (1, 9, 8200)
         if count < 100 or (entry[0] == "norm" and len(entry[3][0][0]) in (2, 4))
     ]
 

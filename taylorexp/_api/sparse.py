@@ -50,8 +50,7 @@ def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex) 
 def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, dtype = operands.backend, operands.arrays[0].dtype
-    is_complex = backend.ops.is_complex(backend.cast(sample, backend.working_dtype(sample.dtype)))
-    dtype = dtype if is_complex else backend.real_dtype(dtype)
+    dtype = dtype if "complex" in str(sample.dtype) else backend.real_dtype(dtype)
     return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
 
 

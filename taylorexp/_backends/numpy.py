@@ -22,7 +22,8 @@ from .._schemes.table import Row
 
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
-_SMALL, _SPLIT_FROM = 7, 224
+_SPLIT_FROM = 224
+_LARGEST_TINY = 7  # in a long real stack
 _MOST_EXPONENT = 1100  # past the range of every dtype
 _view: Any = c_char.from_buffer
 
@@ -126,13 +127,12 @@ class NumPyOperations(InPlaceOperations, HostOperations):
     def read_all(self, x: Array) -> np.ndarray:
         return x
 
-    def batch_last(self, x: Array) -> bool:
-        return x.shape[0] >= 64 and self._is_tiny(x)
-
-    def _is_tiny(self, x: Array) -> bool:
+    def is_tiny(self, x: Array) -> bool:
         """einsum beats a call of BLAS for each matrix, and for longer with many real ones."""
         n, is_long = max(x.shape[-2:]), x.size >= 256 * x.shape[-2] * x.shape[-1]
-        return n <= self.batch_last_up_to or (n <= _SMALL and is_long and x.dtype.kind == "f")
+        return n <= self.batch_last_up_to or (
+            n <= _LARGEST_TINY and is_long and x.dtype.kind == "f"
+        )
 
     def stack(self, arrays: Sequence[Array]) -> Array:
         """With the batch axes last in memory, where `matmul` gains by that."""
@@ -143,17 +143,15 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return np.stack(arrays, out=np.moveaxis(out, (0, 1), (-2, -1)))
 
     def arrange_steps(self, x: Array) -> Array:
-        return _with_batch_last(x) if self._is_tiny(x) else x
+        return _with_batch_last(x) if self.is_tiny(x) else x
 
     def product(self, left: Array, right: Array) -> Array:
-        if left.ndim < 2 or right.ndim < 2:
-            return left @ right
         parts = _serial_parts(left.shape[-2], right.shape[-2] * right.shape[-1])
         pieces = [left[..., part, :] @ right for part in parts]
         return np.concatenate(pieces, axis=-2) if pieces[1:] else pieces[0]
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if left.size >= 256 and self._is_tiny(left):
+        if left.size >= 256 and self.is_tiny(left):
             return _tiny_product(_with_batch_last(left), _with_batch_last(right))
         return left @ right
 
@@ -233,7 +231,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return x.take(indices, axis=0)
 
     def unsort(self, parts: Sequence[Array], order: Array) -> Array:
-        if parts[0].shape[-1] > _SMALL:
+        if parts[0].shape[-1] > _LARGEST_TINY:
             return super().unsort(parts, order)
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
@@ -295,7 +293,7 @@ def _with_batch_last(x: Array) -> Array:
 
 def _large_product(left: Array, right: Array, out: Array) -> None:
     """Block triangular matrices, as of decay chains, take half the work, or less if larger."""
-    if (n := left.shape[-1]) >= _SPLIT_FROM and not (left[0, 0, -1] and left[0, -1, 0]):
+    if (n := left.shape[-1]) >= _SPLIT_FROM:
         first, second = slice(0, n // 16 * 8), slice(n // 16 * 8, n)
         for top, bottom in (first, second), (second, first):
             corners = [x[:, top, bottom] for x in (left, right)][: 1 if left is right else 2]

@@ -124,7 +124,7 @@ class Operator(LinearMap):
             precision, sizes = self.ops.precision(x), self.ops.column_sizes(x)
             allowed = sizes * (self.bound * (1 + 2.0 ** (-precision.bits / 2)))
             within = self.ops.column_sizes(y) <= allowed + x.shape[0] * precision.least_normal
-            if np.count_nonzero(within) < len(within) and (~within & np.isfinite(sizes)).any():
+            if (~within & np.isfinite(sizes)).any():
                 raise FalseBoundError
         return y
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 
 from .._engines.backend import Backend
-from .._engines.portable.driver import block_starts
+from .._engines.portable.driver import PartOf, in_blocks
 from .._engines.portable.operations import ANY_NUMBER, Operations
 from .._engines.portable.scaling import read_squarings
 from .._engines.portable.squaring import Doublings, State, ones_for, repeat_doubling, square
@@ -105,16 +105,12 @@ def _integrals(
     if q is not None:
         terms.append(expanded(q * unit[:, None, None], lyapunov, 2 * chain))
 
-    starts = block_starts(ops, steps, count * n * n * ops.itemsize(a))
-
-    def block(start: int) -> Outcome:
-        own = slice(start, min(start + starts.step, steps)) if len(starts) > 1 else slice(None)
-        return Outcome(
-            _doubled(ops, terms, q is not None, fractions[own, :], doublings[own, :], most)
-        )
+    def block(part_of: PartOf) -> Outcome:
+        own = part_of(fractions), part_of(doublings)
+        return Outcome(_doubled(ops, terms, q is not None, *own, most))
 
     like = [xp.broadcast_to(y, (steps, *y.shape)) for y in (b, q) if y is not None]
-    results = ops.join(block, starts, like).jet
+    results = in_blocks(ops, block, steps, count * n * n * ops.itemsize(a), like).jet
     return None if b is None else results[0], None if q is None else results[-1]
 
 

@@ -91,7 +91,7 @@ class Machine(ABC):
 
     @abstractmethod
     def call(self, function: str, x: Any) -> Symbol:
-        """fabs, sqrt, ceil, exp, expm1, sin or cos, of a real number."""
+        """fabs, sqrt, rint, ceil, exp, expm1, sin or cos, of a real number."""
 
     @abstractmethod
     def rows(self) -> Iterable[Any]: ...

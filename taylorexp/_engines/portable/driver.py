@@ -11,6 +11,9 @@ from .operations import Operations
 from .pattern import finite_diagonal
 from .scaling import Scaling
 
+# Gives one block's part of an array.
+PartOf = Callable[[Array], Array]
+
 
 def run(ops: Operations, function: Function, request: Request, inputs: Sequence[Array]) -> Outcome:
     precision = ops.precision(inputs[0])
@@ -38,22 +41,33 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
     if 0 in shape:
         return Outcome([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
-    starts = block_starts(ops, count, len(inputs) * n * n * ops.itemsize(inputs[0]))
 
-    def block(start: int) -> Outcome:
-        if len(starts) == 1:
-            return work(*map(ops.arrange, stacks))
-        part = slice(start, min(start + starts.step, count))
-        return work(*(ops.arrange(x[part, ...]) for x in stacks))
+    def block(part_of: PartOf) -> Outcome:
+        return work(*(ops.arrange(part_of(x)) for x in stacks))
 
     with ops.guard(inputs[0]):
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]
-        jet, overflowed = ops.join(block, starts, stacks)
+        bytes_each = len(inputs) * n * n * ops.itemsize(inputs[0])
+        jet, overflowed = in_blocks(ops, block, count, bytes_each, stacks)
         return Outcome([xp.reshape(x, shape) for x in jet], overflowed)
 
 
-def block_starts(ops: Operations, count: int, bytes_each: int) -> range:
-    if not isinstance(count, int):  # a compiler's symbol
-        return range(1)
-    most = max(1, ops.block_bytes // bytes_each)
-    return range(0, count, math.ceil(count / math.ceil(count / most)))
+def in_blocks(
+    ops: Operations,
+    block: Callable[[PartOf], Outcome],
+    count: int,
+    bytes_each: int,
+    like: list[Array],
+) -> Outcome:
+    """Along a first axis of this `count`. The results are shaped `like` these."""
+    starts = range(1)
+    if isinstance(count, int):  # and not a compiler's symbol
+        most = max(1, ops.block_bytes // bytes_each)
+        starts = range(0, count, math.ceil(count / math.ceil(count / most)))
+
+    def from_start(start: int) -> Outcome:
+        if len(starts) == 1:
+            return block(lambda x: x)
+        return block(lambda x: x[start : min(start + starts.step, count), ...])
+
+    return ops.join(from_start, starts, like)

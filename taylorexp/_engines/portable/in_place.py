@@ -18,7 +18,10 @@ class InPlaceOperations(Operations):
     batch_last_up_to = 0
 
     def batch_last(self, x: Array) -> bool:
-        return x.shape[0] >= 64 and x.shape[-1] <= self.batch_last_up_to
+        return x.shape[0] >= 64 and self.is_tiny(x)
+
+    def is_tiny(self, x: Array) -> bool:
+        return x.shape[-1] <= self.batch_last_up_to
 
     def as_matrices(self, flat: Array, like: Array) -> Array:
         """A view of flat memory as a stack shaped and laid out as `like` should be."""

@@ -65,7 +65,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         at_end = there == times[-1]
         last = len(times) if at_end else int(np.searchsorted(distances, abs(there), "right"))
         # The time at the very end is the state itself.
-        steps = np.concatenate([times[done : last - at_end], [there]]) - here
+        steps = np.append(times[done : last - at_end], there) - here
         weights, logs = series.weights(steps)
         logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)

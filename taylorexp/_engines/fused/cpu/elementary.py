@@ -17,8 +17,7 @@ def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
     precision = m.variant.precision
     limit = 1.2 * math.log(2) * precision.max_exponent
     x = m.clip(x, -limit, limit)
-    large = 1.5 * 2.0 ** (precision.bits - 1)  # adding it rounds to a whole number
-    k = x * (1 / math.log(2)) + large - large
+    k = m.call("rint", x * (1 / math.log(2)))
     # Few digits in the first part keep its product with k exact.
     scale = 2 ** (precision.bits - 12)
     first = round(_LOG_2 * scale) / scale
@@ -29,7 +28,7 @@ def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
         reduce(lambda y, c: y * square + c, [1 / math.factorial(j) for j in degrees[::-1]])
         for degrees in (range(2, top + 1, 2), range(3, top + 1, 2))
     )
-    half = 0.5 * k + large - large
+    half = m.call("rint", 0.5 * k)
     return (odd * r + even) * square + r, m.power_of_two(half), m.power_of_two(k - half)
 
 

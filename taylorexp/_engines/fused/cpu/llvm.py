@@ -256,10 +256,12 @@ class Writer:
 
     def call(self, function: str, x: Any, lanes: int = 1) -> Symbol:
         """A function of the C library, on the first `lanes` lanes at least."""
-        if function == "ceil":
+        if function == "rint":
             # For small numbers. Old processors have no instruction for it.
             large = 1.5 * 2.0 ** (self.precision.bits - 1)
-            nearest = x + large - large
+            return x + large - large
+        if function == "ceil":
+            nearest = self.call("rint", x)
             return self.select(nearest < x, nearest + 1.0, nearest)
         if function in ("fabs", "sqrt"):
             name = f"llvm.{function}.v{self.width}f{8 * self.itemsize}"

@@ -105,7 +105,7 @@ class _Term:
         return ~is_zero
 
     def _size(self, x: Any, parts: int) -> Any:
-        first, *second = (self.w.call("fabs", part, 1) for part in parts_of(x, parts))
+        first, *second = (self.w.call("fabs", part) for part in parts_of(x, parts))
         return sum(second, first)
 
 

@@ -6,7 +6,9 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import reduce
 from itertools import product
+from operator import add
 from typing import Any, cast
 
 from ..folded import FoldedMachine
@@ -54,6 +56,8 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
 
     def __init__(self, w: Writer, design: Design, *given: Symbol) -> None:
         super().__init__(w, design.variant, lanes=True)
+        # Else it is left to chance whether the many spilled registers straddle cache lines.
+        w.builder.function.attributes.alignstack = CACHE_LINE
         self.ladder, self._n = design.ladder(), design.n
         numbers = map(w.constant, ladder_settings(self.ladder, self.variant, self._n))
         self.settings = Settings(*given, *numbers)
@@ -81,10 +85,12 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
     def multiply(self, out: Jet, left: Jet, right: Jet, plus: Jet | None, members: range) -> None:
         y = {cell: right[0][cell] for cell in self._cells}
         for i in self.rows():
-            x = [left[0][i, k] for k in self.rows()]
-            for j in self.columns():
-                first, *others = (x[k] * y[k, j] for k in self.rows())
-                total = sum(others, first)
+            totals: dict[int, Any] = {}
+            for k in self.rows():  # outermost, so that neighbouring terms do not wait on each other
+                x = left[0][i, k]
+                for j in self.columns():
+                    totals[j] = x * y[k, j] + totals[j] if k else x * y[k, j]
+            for j, total in totals.items():
                 out[0][i, j] = total if plus is None else total + plus[0][i, j]
         self.products.value = self.products.value + 1
 
@@ -120,10 +126,9 @@ class UnrolledMachine(VectorMachine, FoldedMachine):
             w.store(address, reals[0])
         for first, size, lanes in self._pieces(job, address):
             scatter(w, lanes, reals[first : first + size])
-        zeros = reals[0] * 0.0
-        for x in reals[1:]:
-            zeros = x * 0.0 + zeros
-        return zeros < math.inf
+        # In four sums, since one would take as long as a product to pass through.
+        zeros = [x * 0.0 for x in reals]
+        return reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4])))) < math.inf
 
     def _address(self, job: Symbol, name: str, start: Symbol) -> Any:
         w = self.w

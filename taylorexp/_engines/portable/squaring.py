@@ -45,14 +45,12 @@ def square(ops: Operations, state: State) -> State:
 def lifted_square(ops: Operations, state: State) -> State:
     """The same on the host, for large matrices, and it uses F up.
 
-    The factors are made as large as may be, since some processors are slow on terms that underflow.
+    It makes as few passes as it can, since each drags the data between the cores of the product.
     """
     xp, (ones, f, *tangents) = ops.xp, state
     if ones_left := int(xp.count_nonzero(ones)):
         ones, f = _released(ops, ones, f)
         ones_left = int(xp.count_nonzero(ones))
-    half, size = ops.precision(f).max_exponent // 2 - 2, ops.bound_on_vectors(f)
-    lift = 2.0 ** min(half - math.frexp(size)[1], half) if size < 2.0**half else 1.0
 
     def weight(factor: float) -> Array:
         if ones_left in (0, math.prod(ones.shape)):
@@ -60,13 +58,26 @@ def lifted_square(ops: Operations, state: State) -> State:
         return (part := ones * factor)[:, None, :] + part[:, :, None]
 
     tangents = _doubled_tangents(ops, f, weight(1.0), tangents) if tangents else []
-    f *= lift
+    if (lift := _lift_for(ops, f)) != 1:
+        f *= lift
     product = ops.multiply(f, f)
-    product *= 1 / (lift * lift)
     if ones_left:
-        f *= weight(1 / lift)
-        product += f
+        product += weight(lift) * f
+    if lift != 1:
+        product *= 1 / (lift * lift)
     return [ones, product, *tangents]
+
+
+def _lift_for(ops: Operations, f: Array) -> float:
+    """As large a factor as may be, if some rows show that terms of the square could underflow.
+
+    Some processors are slow on those.
+    """
+    half, rows = ops.precision(f).max_exponent // 2 - 2, f[:, :: max(1, f.shape[-1] // 8), :]
+    if not ops.may_hold(ops.least_size(rows) < 2.0**-half):
+        return 1.0
+    size = ops.bound_on_vectors(f)
+    return 2.0 ** min(half - math.frexp(size)[1], half) if size < 2.0**half else 1.0
 
 
 def _released(ops: Operations, ones: Array, f: Array) -> tuple[Array, Array]:

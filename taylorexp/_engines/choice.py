@@ -38,14 +38,15 @@ _VARIABLES = getattr(os.environ, "_data", (_ENCODED_VARIABLE,))
 def run(
     function: Function, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
 ) -> Outcome:
-    if kernel := kernel_for(function, request, memory, inputs[0], len(inputs)):
+    a = inputs[0]
+    if kernel := kernel_for(function, request, memory, a, len(inputs), memory.looks_banded(a)):
         try:
             return Outcome(*kernel.run(inputs))
         except (BrokenKernelError, CapturingError) as error:
             if (os.environ.get(_VARIABLE) if request.engine == "auto" else "fused") == "fused":
                 raise
             _report(error, memory)
-    if request.max_norm is None and 0 not in inputs[0].shape and memory.capturing():
+    if request.max_norm is None and 0 not in a.shape and memory.capturing():
         raise CapturingError
     return driver.run(ops, function, request, inputs)
 
@@ -58,11 +59,11 @@ def _report(error: Exception, memory: Memory) -> None:
 
 
 def kernel_for(
-    function: Function, request: Request, memory: Memory, a: Array, jet: int
+    function: Function, request: Request, memory: Memory, a: Array, jet: int, banded: bool = False
 ) -> Launch | None:
     """None for the portable engine."""
     default = os.environ.get(_VARIABLE) if _ENCODED_VARIABLE in _VARIABLES else None
-    return _choose(function, request, memory, default, a.shape, a.dtype, jet)
+    return _choose(function, request, memory, default, a.shape, a.dtype, jet, banded)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
@@ -74,6 +75,7 @@ def _choose(
     shape: Any,
     dtype: Any,
     jet: int,
+    banded: bool,
 ) -> Launch | None:
     if function.body is None:
         return None
@@ -86,7 +88,7 @@ def _choose(
     if engine == "fused" and "engine" in function.options:
         return memory.launch_for(task)
     try:
-        return memory.launch_for(task) if memory.gains(task) else None
+        return memory.launch_for(task) if memory.gains(task, banded) else None
     except NoKernelError as error:
         _report(error, memory)
         return None

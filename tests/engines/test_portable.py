@@ -196,9 +196,9 @@ def test_large_block_triangular_matrices(flip):
     n, k = 500, np.arange(500)
     births = 3.0 * (np.eye(n, k=1) - np.eye(n))
     circulant = (np.exp(-3.0) * np.cumprod(np.append(1, 3.0 / k[1:])))[k - k[:, None]]
-    result = flip(tx.expm(flip(births)))
+    result = flip(tx.expm(flip(births), engine="portable"))
     assert np.abs(result - np.triu(circulant)).max() < 1e-15
     assert not np.tril(result, -1).any()
     # With one entry in the corner, the blocks no longer stand apart.
     looped = births + 3.0 * np.eye(n, k=1 - n)
-    assert np.abs(flip(tx.expm(flip(looped))) - circulant).max() < 1e-15
+    assert np.abs(flip(tx.expm(flip(looped), engine="portable")) - circulant).max() < 1e-15

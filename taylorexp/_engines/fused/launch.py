@@ -15,6 +15,8 @@ from .machine import Variant
 
 # A kernel's words for each member of the jet: its input with the strides in bytes, and its output.
 OPERAND = ("input", "batch", "row", "column", "output")
+# Up to this size the CPU kernel is the faster even for one dense matrix.
+_SMALL_BYTES = 2**17
 
 
 class Task(NamedTuple):
@@ -43,8 +45,12 @@ class Memory:
     def __init__(self, name: str = "") -> None:
         self.name = name
 
-    def gains(self, task: Task) -> bool:
+    def gains(self, task: Task, looks_banded: bool) -> bool:
         """Whether "auto" should take the kernel."""
+        return False
+
+    def looks_banded(self, a: Array) -> bool:
+        """Whether a glance finds zeros that the kernel would skip, where that could sway it."""
         return False
 
     def launch_for(self, task: Task) -> Launch:
@@ -66,9 +72,21 @@ class Memory:
 class HostMemory(Memory):
     thread_limit = staticmethod(thread_limit)
 
-    def gains(self, task: Task) -> bool:
+    def gains(self, task: Task, looks_banded: bool) -> bool:
         """BLAS has the better large product, and shares one out."""
-        return task.n <= 96 or (task.n <= 256 and task.matrices >= 4)
+        n, entry = task.n, task.variant.parts * task.variant.precision.itemsize
+        return n * n * entry <= _SMALL_BYTES or looks_banded or (n <= 256 and task.matrices >= 4)
+
+    def looks_banded(self, a: Array) -> bool:
+        """On one side at least, as triangular matrices are. Diagonal ones have a quicker way."""
+        if (n := a.shape[-1]) > 512 or n * n * a.itemsize <= _SMALL_BYTES:
+            return False
+        sides = a, a.swapaxes(-1, -2)
+
+        def reaches(x: Array, distance: int) -> bool:
+            return any(x[..., i, i + distance :].any() for i in (0, n // 3, 2 * n // 3))
+
+        return not all(reaches(x, 1 + n // 64) for x in sides) and any(reaches(x, 1) for x in sides)
 
     def launch_for(self, task: Task) -> Launch:
         from .cpu.launch import CpuLaunch  # it would double the time of `import taylorexp`
@@ -82,7 +100,7 @@ class HostMemory(Memory):
 class DeviceMemory(Memory):
     """Of one CUDA device. Memory that is freed is reused in the order of the current stream."""
 
-    def gains(self, task: Task) -> bool:
+    def gains(self, task: Task, looks_banded: bool) -> bool:
         return True
 
     def launch_for(self, task: Task) -> Launch:

@@ -72,6 +72,34 @@ def test_every_tile_and_remainder_stays_within_its_arrays(monkeypatch, dtype):
     check_every_shape(monkeypatch, dtype, [*range(1, 27), 33, 64, 67])
 
 
+@pytest.mark.parametrize(("dtype", "n"), [("float32", 43), ("float64", 32), ("complex128", 37)])
+def test_no_term_within_a_band_is_left_out(dtype, n):
+    # Two entries make a walk of two steps, from any place to any other, and nothing longer.
+    i, k, j = np.random.default_rng(0).permuted(np.tile(np.arange(n), (1500, 1)), axis=1).T[:3]
+    each, (a, e) = np.arange(1500), np.zeros((2, 1500, n, n), dtype)
+    a[each, i, k], e[each, k, j] = 3j if "complex" in dtype else 3, 5
+    exact = np.eye(n) + (a + e) + a @ e / 2
+    assert error(tx.expm(a + e, engine="fused"), exact) < 20 * roundoff(dtype)
+    assert error(tx.expm_frechet(a, e, engine="fused")[1], e + a @ e / 2) < 20 * roundoff(dtype)
+    for below, above in (0, n), (n, 0), (1, 1), (0, 9):
+        a = np.triu(np.tril(gaussian((n, n), 30, dtype), above), -below)
+        assert error(tx.expm(a, engine="fused"), reference.exp(a)) < 30 * roundoff(dtype)
+
+
+def test_a_large_matrix_takes_the_kernel_only_if_it_is_banded(monkeypatch):
+    start, launches, ones = launch.CpuLaunch.start, [], np.full((200, 200), 0.01)
+    monkeypatch.setattr(launch.CpuLaunch, "start", lambda *x: launches.append(1) or start(*x))
+
+    def takes_it(a, **options):
+        launches.clear()
+        tx.expm(a, **options)
+        return bool(launches)
+
+    assert all(map(takes_it, [np.triu(ones), np.tril(ones, 1), np.triu(np.tril(ones, 2), -2)]))
+    assert not any(map(takes_it, [ones, np.eye(200), np.triu(ones, -50)]))
+    assert not takes_it(np.triu(ones), engine="portable")
+
+
 def test_vectors_as_wide_as_avx512s(monkeypatch):
     wide = loader.load(Design(Variant(EXPONENTIAL, DOUBLE, 1, 2)), vector_bytes=64)
     monkeypatch.setattr(launch, "kernel_for", lambda _: wide)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -9,6 +10,9 @@ from llvmlite import ir
 from ..symbols import Symbol
 from .layout import PLAN, RUNS, TILES
 from .llvm import ADDRESS, WORD, Writer
+
+# A smaller matrix is too few tiles across for any to be spared.
+_BANDS_FROM = 32
 
 
 def read_plan(w: Writer, plan: Symbol, name: str) -> Any:
@@ -18,7 +22,8 @@ def read_plan(w: Writer, plan: Symbol, name: str) -> Any:
 def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
     """product(plan, out, left, right, plus, scale, sign): out = scale left right + sign plus.
 
-    They are planes. Tiles at the edge overlap, so `out` must be none of the others.
+    They are planes. Tiles at the edge overlap, so `out` must be none of the others. For one
+    matrix at a time, terms outside the factors' bands are left out.
     """
     signature = [ADDRESS] * 5 + [outer.real_type] * 2
     function = outer.define(f"product_{lanes}", ir.VoidType(), signature)
@@ -27,28 +32,64 @@ def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
     cell = w.vector_bytes
     load_left, left_step = (w.load, cell) if lanes else (w.load_splat, w.itemsize)
 
+    if not lanes:
+        (left_below, left_above), (right_below, right_above) = (
+            _band(w, x, n, cells, row) for x in (left, right)
+        )
+
+    def terms(i: Symbol, rows: int, j: Symbol, columns: int) -> Iterator[Symbol]:
+        if lanes:
+            return w.count(0, n)
+        first = w.greatest(i - left_below, w.greatest(j - right_above, 0))
+        stop = w.least(i + (rows + left_above), w.least(j + columns + right_below, n))
+        return w.count(first, stop)  # which takes one term even if the bands do not meet
+
     for index, (rows, across) in enumerate(TILES):
         places = [(r, c) for r in range(rows) for c in range(across)]
         with w.when(tile.equals(index)):
             for j in w.count(0, cells, across):
-                column = w.least(j, cells - across) * cell
+                column = (j := w.least(j, cells - across)) * cell
                 for i in w.count(0, n, rows):
-                    top = w.least(i, n - rows) * row
+                    top = (i := w.least(i, n - rows)) * row
                     sums = {place: w.variable(0.0) for place in places}
-                    for k in w.count(0, n):
-                        source = right + (k * row + column)
+                    for k in terms(i, rows, j * w.width, across * w.width):
+                        source = right + column + k * row
                         factors = [w.load(source + c * cell) for c in range(across)]
                         for r in range(rows):
-                            entry = load_left(left + (top + r * row) + k * left_step)
+                            entry = load_left(left + top + r * row + k * left_step)
                             for c, factor in enumerate(factors):
                                 sums[r, c].value = entry * factor + sums[r, c].value
                     for r, c in places:
-                        offset = top + column + r * row + c * cell
-                        addend = w.load(plus + offset)
-                        addend = w.splat(sign) * addend if signed else addend
-                        w.store(out + offset, w.splat(scale) * sums[r, c].value + addend)
+                        here, there = (x + column + top + r * row + c * cell for x in (plus, out))
+                        addend = w.splat(sign) * w.load(here) if signed else w.load(here)
+                        w.store(there, w.splat(scale) * sums[r, c].value + addend)
     w.builder.ret_void()
     return function
+
+
+def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tuple[Symbol, Symbol]:
+    """Bounds on how far below and above the diagonal an entry is not zero.
+
+    Each row is searched inwards, up to the band so far, so a dense matrix takes two looks.
+    """
+
+    def reach(side: int) -> Symbol:
+        found, done = w.variable(w.select(n < _BANDS_FROM, n, 0)), w.variable(0)
+        with w.repeat_while(lambda: done.value + found.value < n):
+            i = done.value if side > 0 else n - 1 - done.value
+            j = w.variable(cells - 1 if side > 0 else 0)
+
+            def distance() -> Symbol:
+                return (j.value + 1) * w.width - 1 - i if side > 0 else i - j.value * w.width
+
+            with w.repeat_while(lambda: distance() > found.value):
+                with w.when(~w.load(plane + (i * row + j.value * w.vector_bytes)).equals(0.0)):
+                    found.value = distance()
+                j.value = j.value - side
+            done.value = done.value + 1
+        return found.value
+
+    return reach(-1), reach(1)
 
 
 def define_combination(outer: Writer) -> Any:

@@ -88,18 +88,18 @@ class NumPyMemory(HostMemory):
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
         stack = x if x.ndim == 2 else x.reshape(shape)
         strides = (0, *x.strides) if stack is x else stack.strides
-        try:
-            # This takes a third of the time of `.ctypes`, which shows on a lone small matrix.
-            return stack, addressof(_view(stack)), strides
-        except TypeError:  # read-only or not contiguous
-            return stack, stack.ctypes.data, strides
+        return stack, self.address(stack), strides
 
     def allocate(self, like: Array) -> tuple[Array, int]:
         out = np.empty(like.shape, like.dtype)
         return out, addressof(_view(out))
 
-    def address(self, contiguous: Array) -> int:
-        return contiguous.ctypes.data
+    def address(self, x: Array) -> int:
+        try:
+            # This takes a third of the time of `.ctypes`, which shows on small input.
+            return addressof(_view(x))
+        except (TypeError, ValueError):  # read-only, not contiguous, or empty
+            return int(x.ctypes.data)
 
 
 class NumPyOperations(InPlaceOperations, HostOperations):

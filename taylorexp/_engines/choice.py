@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from .fused.launch import HostMemory, Launch, Memory, Task
 from .fused.machine import Variant
 from .linear_maps import LinearMap, SparseMatrix
+from .mixing import Mixing, mixed
 from .portable import driver
 from .portable.operations import Operations
 from .request import (
@@ -124,6 +125,14 @@ class SparseEngine:
             if sums := self._attempt(fused_summation, a, start):
                 return sums
         return Summation(a, start)
+
+    def mixed(self, ops: Operations, mixing: Mixing) -> Array:
+        if self._has_kernels:
+            from .fused.cpu.mixing import fused_mixing
+
+            if self._attempt(fused_mixing, ops, mixing):
+                return mixing.array
+        return mixed(ops, mixing)
 
     def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:
         try:

@@ -46,6 +46,9 @@ class LinearMap:
 class SparseMatrix(LinearMap):
     """In compressed rows, sorted and with no repeats. The contiguous arrays may be the caller's."""
 
+    # What a kernel has found out about the pattern.
+    notes: Any = None
+
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
         self.ops, self.starts, self.columns, self.values = ops, starts, columns, values
         self.n, self.is_complex = starts.shape[0] - 1, ops.is_complex(values)

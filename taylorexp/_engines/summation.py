@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,8 +10,13 @@ from .._schemes.ladder import Precision
 from .linear_maps import LinearMap
 from .request import Array
 
-# Is shown each term in turn.
-Keep = Callable[[Array], None]
+
+class Keep(Protocol):
+    """Is handed each term in turn, or has several written into its `room`."""
+
+    def __call__(self, term: Array) -> None: ...
+    def room(self) -> Array: ...
+    def filled(self, count: int) -> None: ...
 
 
 class Start(NamedTuple):

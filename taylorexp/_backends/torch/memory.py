@@ -35,8 +35,8 @@ class _HostTensors(_Tensors, HostMemory):
     def thread_limit() -> int:
         return min(torch.get_num_threads(), thread_limit())
 
-    def address(self, contiguous: Array) -> int:
-        return contiguous.data_ptr()
+    def address(self, x: Array) -> int:
+        return x.data_ptr()
 
 
 class _CudaTensors(_Tensors, DeviceMemory):

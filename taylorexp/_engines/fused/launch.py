@@ -93,7 +93,7 @@ class HostMemory(Memory):
 
         return CpuLaunch(task, self)
 
-    def address(self, contiguous: Array) -> int:
+    def address(self, x: Array) -> int:
         raise NotImplementedError
 
 

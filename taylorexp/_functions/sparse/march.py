@@ -36,13 +36,13 @@ def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
     if products > MOST_PRODUCTS:
         raise _too_much_work(f"about {products:.1e}")
 
-    results = Results(ops, (len(times), *b.shape), dtype, ops.device(b))
+    results = Results(ops, kind.engine, (len(times), *b.shape), dtype=dtype, device=ops.device(b))
+    (zeros,) = (times == 0).nonzero()
+    for _ in zeros:
+        results.add(b)
     for expansion, ray in zip(series, along, strict=True):
         _march(kind, expansion, b, ray, results)
-    result = results.in_order_of(np.concatenate([np.zeros(0, int), *rays]))
-    for index in (times == 0).nonzero()[0].tolist():
-        result = ops.assign(result, (index, ...), xp.astype(b, dtype))
-    return result
+    return results.in_order_of(np.concatenate([zeros, *rays]))
 
 
 def _too_much_work(count: str) -> ValueError:
@@ -69,7 +69,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         weights, logs = series.weights(steps)
         logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)
-        if keep := results.keep if len(steps) > 1 else None:
+        if keep := results if len(steps) > 1 else None:
             keep(v)
         start = Start(series.centre, series.prunes, v, size, weights[-1, 0].item())
         sums = kind.engine.summation(kind.a, start)

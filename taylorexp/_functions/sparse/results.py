@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._engines.choice import SparseEngine
+from ..._engines.mixing import Mixing
 from ..._engines.portable.operations import Operations
 from ..._engines.request import Array
 
@@ -29,19 +31,22 @@ class Scale(NamedTuple):
     def moved_into_range(
         self, ops: Operations, v: Array, sizes: np.ndarray, norm: float
     ) -> tuple[Array, Scale]:
-        """A new `v` for the same product with the scale, that can be multiplied by such a norm."""
+        """A `v` for the same product with the scale, that can be multiplied by such a norm."""
         lowest = -(math.frexp(norm)[1] // 2)
         highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
         change = np.minimum(np.maximum(given, lowest), highest) - given
-        return _scaled(ops, v, change, 1.0), Scale(self.exponent - change, self.factor)
+        if not np.count_nonzero(change):
+            return v, self
+        v = _scaled(ops, ops.xp.asarray(v, copy=True), change, 1.0)
+        return v, Scale(self.exponent - change, self.factor)
 
 
 def _scaled(ops: Operations, x: Array, exponent: np.ndarray, factor: Any) -> Array:
-    """As a new array. The power of two may be out of range where the product is not."""
+    """It may overwrite `x`. The power of two may be out of range where the product is not."""
     limit = ops.precision(x).max_exponent - 8
     for _ in range(3):
         part = np.minimum(np.maximum(exponent, -limit), limit)
-        x = x * ops.xp.asarray(factor * np.exp2(part), dtype=x.dtype, device=ops.device(x))
+        x *= ops.xp.asarray(factor * np.exp2(part), dtype=x.dtype, device=ops.device(x))
         exponent, factor = exponent - part, 1.0
         if not np.count_nonzero(exponent):
             break
@@ -49,16 +54,21 @@ def _scaled(ops: Operations, x: Array, exponent: np.ndarray, factor: Any) -> Arr
 
 
 class Results:
-    """The rows of `array` are filled in turn, a step at a time."""
+    """The rows of `array` are filled in turn, a step at a time. It is the `Keep` of their sums."""
 
-    def __init__(self, ops: Operations, shape: tuple[int, ...], dtype: Any, device: Any) -> None:
-        self.ops, self.place = ops, {"dtype": dtype, "device": device}
-        self.array = ops.xp.zeros(shape, **self.place)
+    def __init__(
+        self, ops: Operations, engine: SparseEngine, shape: tuple[int, ...], **place: Any
+    ) -> None:
+        self.ops, self.engine, self.array = ops, engine, ops.xp.zeros(shape, **place)
         held = min(_TERMS_AT_ONCE, 2 * (shape[0] - 1))
-        self.held = ops.xp.empty((held, *shape[1:]), **self.place)
+        self.held: Array = ops.xp.empty((held, *shape[1:]), **place) if held else None
         self.row = self.terms = self.waiting = self.summed = 0
         self.weights = np.zeros((0, 0))
         self.mixture: np.ndarray | None = None
+
+    def add(self, row: Array) -> None:
+        row = self.ops.xp.astype(row, self.array.dtype, copy=False)
+        self.array, self.row = self.ops.assign(self.array, (self.row, ...), row), self.row + 1
 
     def begin(self, weights: np.ndarray, is_smooth: bool) -> None:
         """With a row for each time. It forgets a step that was not finished.
@@ -74,9 +84,15 @@ class Results:
             kept = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
             self.weights, self.mixture = right[kept], left[:, kept] * values[kept]
 
-    def keep(self, term: Array) -> None:
+    def __call__(self, term: Array) -> None:
         self.held = self.ops.assign(self.held, (self.waiting, ...), term)
-        self.waiting += 1
+        self.filled(1)
+
+    def room(self) -> Array:
+        return self.held[self.waiting :, ...]
+
+    def filled(self, count: int) -> None:
+        self.waiting += count
         if self.waiting == self.held.shape[0]:
             self._sum_held()
 
@@ -86,18 +102,15 @@ class Results:
         self._sum_held()
         count, self.summed = len(scale.factor), 0
         if self.mixture is not None:
-            mixture = ops.xp.asarray(self.mixture, **self.place)
-            made, mixed = (slice(self.row, self.row + k) for k in mixture.shape[::-1])
-            for part in self._parts(count):
-                sums = self._weighted(mixture, self.array[made, part, :])
-                self.array = ops.assign(self.array, (mixed, part, ...), sums)
+            sums = self.array[self.row : self.row + len(self.weights), ...]
+            self._mix(self.mixture, sums, self.row, False)
         if last is not None:
             self.array = ops.assign(self.array, (self.row + count - 1, ...), last)
-        rows = slice(self.row, self.row + count)
-        for part in self._parts(count):
-            sums = self.array[rows, part, :]
-            sums = _scaled(ops, sums, scale.exponent[:, None, :], scale.factor[:, None, None])
-            self.array = ops.assign(self.array, (rows, part, ...), sums)
+        rows = slice(self.row, self.row + count), ...
+        sums = _scaled(
+            ops, self.array[rows], scale.exponent[:, None, :], scale.factor[:, None, None]
+        )
+        self.array = ops.assign(self.array, rows, sums)
         self.row += count
 
     def in_order_of(self, indices: np.ndarray) -> Array:
@@ -114,29 +127,13 @@ class Results:
         return array
 
     def _sum_held(self) -> None:
-        ops, xp, count = self.ops, self.ops.xp, self.waiting
-        if not count:
+        if not (count := self.waiting):
             return
-        weights = self.weights[:, self.summed : self.summed + count]
+        weights, adds = self.weights[:, self.summed : self.summed + count], self.summed > 0
         self.summed, self.waiting = self.summed + count, 0
-        if not (wanted := np.flatnonzero(weights.any(axis=1))).size:
-            return
-        first, last = int(wanted[0]), int(wanted[-1]) + 1
-        rows = slice(self.row + first, self.row + last)
-        weights = xp.asarray(np.ascontiguousarray(weights[first:last]), **self.place)
-        for part in self._parts(last - first):
-            sums = self._weighted(weights, self.held[:count, part, :])
-            self.array = ops.increase(self.array, (rows, part, ...), sums)
+        if (wanted := np.flatnonzero(weights.any(axis=1))).size:
+            first, last = int(wanted[0]), int(wanted[-1]) + 1
+            self._mix(weights[first:last], self.held[:count, ...], self.row + first, adds)
 
-    def _weighted(self, weights: Array, vectors: Array) -> Array:
-        xp, (count, *shape) = self.ops.xp, vectors.shape
-        return xp.reshape(weights @ xp.reshape(vectors, (count, -1)), (-1, *shape))
-
-    def _parts(self, count: int) -> list[slice]:
-        """Of the vectors, so short that `count` of them fit the cache."""
-        _, n, columns = self.array.shape
-        row_bytes = max(count, 1) * columns * self.ops.itemsize(self.array)
-        length = max(1, self.ops.block_bytes // row_bytes)
-        return [
-            slice(start, min(start + length, n)) for start in range(0, n if count else 0, length)
-        ]
+    def _mix(self, weights: np.ndarray, vectors: Array, first: int, adds: bool) -> None:
+        self.array = self.engine.mixed(self.ops, Mixing(weights, vectors, self.array, first, adds))

@@ -25,18 +25,22 @@ TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
 SURVEY_JOB = ("n", "starts", "columns", "values", "found")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
 # two has 32 bits of flags for every block of rows, with a bit set for each row that is not zero.
-TERM_CALL = ("taken", "count", "weights", "first", "last")
+TERM_CALL = ("taken", "count", "weights", "first", "last", "kept")
 TERM_JOB = (
     *(*TERM_CALL, "term", "term_flags", "following", "following_flags"),
     *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
-    *("stencils", "sources", "quads", "measures"),
+    *("stencils", "sources", "quads", "reach", "measures"),
 )
 # Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
 TERM_NUMBERS = ("centre", "scale", "sign", "pruned_below")
-TERM_MEASURES = ("size", "mass", "excess", "reach")  # each a double, for every chunk of blocks
+TERM_MEASURES = ("size", "mass", "excess")  # each a double for every chunk of blocks, as is `reach`
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
 # up to so many quads.
 ROWS, BLOCK, QUADS = 4, 16, 4
+# A mixing makes a few rows at a time, from a panel with so many bytes of each vector.
+MIXER_WORDS = ("next", "chunk", "size", "rows", "terms", "plain", "weights_stride", "adds")
+MIXER_ADDRESSES = ("sources", "weights", "out")
+MIXED_ROWS, PANEL = 4, 1536
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -88,6 +92,22 @@ class SparseDesign(NamedTuple):
         from . import recurrence, surveyor
 
         return (recurrence if self.parts[1:] else surveyor).write_module(self, triple)
+
+
+class MixerDesign(NamedTuple):
+    precision: Precision
+    parts: int
+
+    def vectors(self) -> int:
+        return 1
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from . import mixer
+
+        return mixer.write_module(self, triple, vector_bytes)
+
+
+AnyDesign = Design | SparseDesign | MixerDesign
 
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:

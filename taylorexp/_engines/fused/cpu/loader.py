@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ...request import BrokenKernelError, NoKernelError
 from .. import cache
-from .layout import ENTRY, PREFIX, Design, SparseDesign
+from .layout import ENTRY, PREFIX, AnyDesign
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -26,7 +26,7 @@ class Kernel(NamedTuple):
 
 
 # A kernel, or the reason why there is none.
-_kernels: dict[Design | SparseDesign, Kernel | str] = {}
+_kernels: dict[AnyDesign, Kernel | str] = {}
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -36,7 +36,7 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def kernel_for(design: Design | SparseDesign) -> Kernel:
+def kernel_for(design: AnyDesign) -> Kernel:
     if design not in _kernels:
         if find_spec("llvmlite") is None:
             raise NoKernelError("the fused CPU kernel needs llvmlite, which is not installed")
@@ -53,7 +53,7 @@ def kernel_for(design: Design | SparseDesign) -> Kernel:
     return kernel
 
 
-def load(design: Design | SparseDesign, vector_bytes: int | None = None) -> Kernel:
+def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
     import llvmlite
     from llvmlite import binding
 

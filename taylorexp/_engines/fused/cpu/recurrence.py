@@ -42,8 +42,16 @@ def write_module(design: SparseDesign, triple: str) -> str:
         # Each chunk has its own place, so that the sums do not depend on the threads.
         for k, name in enumerate(TERM_MEASURES):
             job[name] = job["measures"] + 8 * (taken * len(TERM_MEASURES) + k)
+        job["reach"] = job["reach"] + 8 * taken
+        zeros = w.variable(0)  # after two terms of zeros, all are
         for done in w.count(0, job["count"]):
-            _Term(w, design, job, done).make(first, last)
+            term = _Term(w, design, job, done)
+            with w.when(zeros.value < 2):
+                term.make(first, last)
+                is_zero = w.load(job["size"], DOUBLE).equals(0.0)
+                zeros.value = w.select(is_zero, zeros.value + 1, 0)
+            with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
+                term.keep(done, first, last)
     w.builder.ret(w.convert("zext", end < job["last"], INT32).code)
     return str(module)
 
@@ -82,6 +90,21 @@ class _Term:
             lanes = (w.convert("fpext", w.lane(value, j), DOUBLE) for j in range(ROWS))
             before = w.load(self.job[name], DOUBLE) if name == "mass" else 0.0
             w.store(self.job[name], sum(lanes, before))
+
+    def keep(self, place: Symbol, first: Symbol, last: Symbol) -> None:
+        """Copies the term to that row of `kept`, in the numbers of the sum and with no padding."""
+        w, n, of_terms, of_total = self.w, self.job["n"], self.of_terms, self.of_total
+        kept = self.job["kept"] + place * n * (of_total * w.itemsize)
+        stop = w.least(last * BLOCK, n)
+        whole = stop - (stop & (ROWS - 1))
+        with w.when(first * BLOCK < whole):
+            for row in w.count(first * BLOCK, whole, ROWS):
+                w.store_numbers(kept, row, of_total, w.load_numbers(self.following, row, of_terms))
+        with w.when(whole < stop):
+            for row in w.count(whole, stop):
+                term = w.load_numbers(self.following, whole, of_terms)
+                for k, part in enumerate(parts_of(term, of_total)):
+                    w.store(kept + (row * of_total + k) * w.itemsize, w.lane(part, row - whole))
 
     def _add(self, row: Symbol) -> Symbol:
         """Makes the term in the rows from this one on, and tells in which it is left non-zero."""

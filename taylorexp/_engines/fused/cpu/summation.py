@@ -19,6 +19,7 @@ from .loader import kernel_for
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
 _CHUNK, _THREAD = 2**17, 2**18
+_MOST_AT_ONCE = 64
 _PAIRS = [[TERM_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")]
 
 
@@ -33,60 +34,75 @@ def fused_summation(memory: HostMemory, a: SparseMatrix, start: Start) -> Summat
     return _ByColumns(memory, a, start) if is_thin or (start.prunes and a.n >= 512) else None
 
 
+class _Notes:
+    """What the kernel finds out about a matrix as it goes, which every later sum can use."""
+
+    def __init__(self, memory: HostMemory, a: SparseMatrix) -> None:
+        self.blocks = blocks = -(-a.n // BLOCK)
+        self.entries = entries = a.n + a.values.shape[0]
+        self.chunk = 1 + _CHUNK * blocks // entries
+        self.threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
+        self.reach = _zeros("d", -(-blocks // self.chunk))
+        self._kept = {
+            "stencils": _zeros("b", blocks * BLOCK // ROWS),
+            "sources": _zeros("i", blocks * 8 * QUADS),
+            "quads": _zeros("b", blocks),
+            "reach": self.reach,
+        }
+        self.words = {"n": a.n, "blocks": blocks, "chunk": self.chunk, **_addresses(self._kept)}
+        self.words |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
+
+
 class FusedSummation(Summation):
     """For one vector, which it pads to whole blocks."""
 
     def __init__(self, memory: HostMemory, a: SparseMatrix, start: Start) -> None:
         ops, v, precision = a.ops, start.v, a.ops.precision(start.v)
-        self.a, self.start, self.count = a, start, 1
+        self.a, self.start, self.count, self._memory = a, start, 1, memory
         self._first_mass, self._least = start.mass().item(), precision.least_normal
+        self._notes = a.notes = notes = a.notes or _Notes(memory, a)
+        cost = notes.entries // 32 if start.prunes else notes.entries
+        self.stride = min(max(self.stride, _CHUNK // (1 + cost)), _MOST_AT_ONCE)
 
-        self._blocks, entries = -(-a.n // BLOCK), a.n + a.values.shape[0]
-        self._chunk = 1 + _CHUNK * self._blocks // entries
-        self._threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
-        cost = entries // 8 if start.prunes else entries
-        self.stride = min(max(self.stride, _CHUNK // (1 + cost)), 32)
-
-        place = {"dtype": v.dtype, "device": ops.device(v)}
-        term, following = (ops.xp.zeros((self._blocks * BLOCK, 1), **place) for _ in range(2))
+        pair = ops.xp.zeros((2, notes.blocks * BLOCK, 1), dtype=v.dtype, device=ops.device(v))
+        term, following = pair[0], pair[1]
         term[: a.n] = v
         vectors = {"term": term, "following": following, "total": term * start.weight}
         self.term, self.previous, self.total = (x[: a.n] for x in vectors.values())
         parts = tuple(1 + ops.is_complex(x) for x in (a.values, v, self.total))
         self._run = kernel_for(SparseDesign(precision, parts, a.starts.itemsize)).run
 
-        flags = np.packbits(ops.read_all(term[:, 0]) != 0, bitorder="little").view(
-            f"<u{BLOCK // 8}"
-        )
-        (live,) = flags.nonzero()
+        bits = np.packbits(ops.read_all(term[:, 0]) != 0, bitorder="little")
+        (live,) = (flags := bits.view(f"<u{BLOCK // 8}")).nonzero()
         self._span = (int(live[0]), int(live[-1]) + 1) if live.size else (0, 0)
-        self._notes = {
+        self._own = {
             "term_flags": array("i", flags.astype(np.intc).tobytes()),
-            "following_flags": _zeros("i", self._blocks),
-            "stencils": _zeros("b", self._blocks * BLOCK // ROWS),
-            "sources": _zeros("i", self._blocks * 8 * QUADS),
-            "quads": _zeros("b", self._blocks),
-            "measures": _zeros("d", len(TERM_MEASURES) * -(-self._blocks // self._chunk)),
+            "following_flags": _zeros("i", notes.blocks),
+            "measures": _zeros("d", len(TERM_MEASURES) * len(notes.reach)),
         }
-        arrays = {"starts": a.starts, "columns": a.columns, "values": a.values, **vectors}
-        words = {"n": a.n, "blocks": self._blocks, "chunk": self._chunk}
-        words |= {name: memory.address(x) for name, x in arrays.items()}
-        words |= {name: x.buffer_info()[0] for name, x in self._notes.items()}
+        words = notes.words | _addresses(self._own)
+        words |= {name: memory.address(x) for name, x in vectors.items()}
         self._job = array("q", [words.get(name, 0) for name in TERM_JOB])
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
         job, centre, pruned = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
         wide = array("d", weights.astype(complex).tobytes())
-        run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
-        at_once = self.stride if self._chunk >= self._blocks and keep is None else 1
-        for done in range(0, len(weights), at_once):
-            count = min(at_once, len(weights) - done)
-            first, last = self._reachable(count)
-            words = 0, count, wide.buffer_info()[0] + 16 * done, first, last
+        run, notes = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0]), self._notes
+        done = 0
+        while done < len(weights):
+            # The first term looks at every block, and so tells where the others need look.
+            is_alone = len(notes.reach) > 1 or (self.count == 1 and self._span != (0, notes.blocks))
+            count, kept = 1 if is_alone else min(_MOST_AT_ONCE, len(weights) - done), 0
+            if keep and (room := keep.room()).dtype == self.total.dtype:
+                count, kept = min(count, room.shape[0]), self._memory.address(room)
+            elif keep:
+                count = 1
+            first, last = (0, notes.blocks) if kept else self._reachable(count)
+            words = 0, count, wide.buffer_info()[0] + 16 * done, first, last, kept
             job[: len(TERM_CALL)] = array("q", words)
-            if self._threads > 1 and last - first > 2 * self._chunk:
-                share(run, self._threads)
+            if notes.threads > 1 and last - first > 2 * notes.chunk:
+                share(run, notes.threads)
             else:
                 while run():
                     pass
@@ -94,9 +110,9 @@ class FusedSummation(Summation):
                 for i, j in _PAIRS:
                     job[i], job[j] = job[j], job[i]
                 self.term, self.previous = self.previous, self.term
-            self.count += count
+            self.count, done = self.count + count, done + count
             if keep:
-                keep(self.term)
+                keep.filled(count) if kept else keep(self.term)
 
     def measure(self) -> tuple[Array, Array]:
         return sum(self._of_chunks("size")), sum(self._of_chunks("mass"), self._first_mass)
@@ -111,12 +127,12 @@ class FusedSummation(Summation):
         The first term lists the sources of every block outside the span, and so finds their reach.
         """
         if self.count == 1:
-            return 0, self._blocks
-        distance = int(max(self._of_chunks("reach"))) * (self.count - 1 + count)
-        return max(self._span[0] - distance, 0), min(self._span[1] + distance, self._blocks)
+            return 0, self._notes.blocks
+        distance = int(max(self._notes.reach)) * (self.count - 1 + count)
+        return max(self._span[0] - distance, 0), min(self._span[1] + distance, self._notes.blocks)
 
     def _of_chunks(self, name: str) -> array[float]:
-        return self._notes["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
+        return self._own["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
 
 
 class _ByColumns(Summation):
@@ -149,3 +165,7 @@ class _ByColumns(Summation):
 
 def _zeros(kind: str, count: int) -> array[Any]:
     return array(kind, [0]) * count
+
+
+def _addresses(arrays: dict[str, array[Any]]) -> dict[str, int]:
+    return {name: x.buffer_info()[0] for name, x in arrays.items()}

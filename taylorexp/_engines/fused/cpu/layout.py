@@ -30,13 +30,14 @@ TERM_JOB = (
     *(*TERM_CALL, "term", "term_flags", "following", "following_flags"),
     *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
     *("stencils", "sources", "quads", "reach", "measures"),
+    *("room", "diagonals", "offsets", "copies"),
 )
 # Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
 TERM_NUMBERS = ("centre", "scale", "sign", "pruned_below")
 TERM_MEASURES = ("size", "mass", "excess")  # each a double for every chunk of blocks, as is `reach`
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
-# up to so many quads.
-ROWS, BLOCK, QUADS = 4, 16, 4
+# up to so many quads, and may be copied out in up to so many diagonals.
+ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
 # A mixing makes a few rows at a time, from a panel with so many bytes of each vector.
 MIXER_WORDS = ("next", "chunk", "size", "rows", "terms", "plain", "weights_stride", "adds")
 MIXER_ADDRESSES = ("sources", "weights", "out")

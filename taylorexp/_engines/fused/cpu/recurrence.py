@@ -11,11 +11,11 @@ from llvmlite import ir
 
 from ...summation import negligible_share
 from ..symbols import Symbol, from_parts, parts_of
-from .compressed_rows import CompressedRows
+from .diagonals import Diagonals
 from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
 from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
 
-_WORDS = "count", "first", "last", "n", "blocks", "chunk"
+_WORDS = "count", "first", "last", "n", "blocks", "chunk", "room"
 
 
 def write_module(design: SparseDesign, triple: str) -> str:
@@ -58,7 +58,7 @@ def write_module(design: SparseDesign, triple: str) -> str:
 
 class _Term:
     def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any], k: Any) -> None:
-        self.w, self.job, self.matrix = w, job, CompressedRows(w, design, job)
+        self.w, self.job, self.matrix = w, job, Diagonals(w, design, job)
         _, self.of_terms, self.of_total = design.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
         self.share = self._size(self.weight, self.of_total)
@@ -72,18 +72,20 @@ class _Term:
         self.flags, self.following_flags = in_turn("term_flags", "following_flags")
 
     def make(self, first: Symbol, last: Symbol) -> None:
-        w = self.w
+        w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
         for block in w.count(first, last):
             before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
             is_needed = w.variable((w.load(before, INT32) | w.load(now, INT32)) > 0)
             with w.when(~is_needed.value):
                 is_needed.value = self.matrix.reads_any(block, self.flags)
             with w.when(is_needed.value):
-                live = w.variable(0)
-                for row in w.count(0, BLOCK, ROWS):
-                    bits = w.convert("zext", w.packed(self._add(block * BLOCK + row)), WORD)
-                    live.value = live.value | w.shifted(bits, row)
-                w.store(now, w.convert("trunc", live.value, INT32))
+                self.matrix.products(block, self.term, products)
+                live: Any = 0
+                for row in range(0, BLOCK, ROWS):
+                    product = w.load_numbers(products, row, self.of_terms)
+                    bits = w.packed(self._add(block * BLOCK + row, product))
+                    live = w.convert("zext", bits, INT32) * 2**row | live
+                w.store(now, live)
 
         mass = self.size.value * self.share
         for name, value in ("size", self.size.value), ("excess", self.excess.value), ("mass", mass):
@@ -106,15 +108,14 @@ class _Term:
                 for k, part in enumerate(parts_of(term, of_total)):
                     w.store(kept + (row * of_total + k) * w.itemsize, w.lane(part, row - whole))
 
-    def _add(self, row: Symbol) -> Symbol:
+    def _add(self, row: Symbol, product: Any) -> Symbol:
         """Makes the term in the rows from this one on, and tells in which it is left non-zero."""
         w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
         total = w.load_numbers(job["total"], row, of_total)
         # A change that has underflowed says nothing of a sum that is nearly as small.
         allowed = self._size(total, of_total) * negligible_share(w.precision)
         allowed = allowed - w.precision.least_normal
-        term = self.matrix.product(row, self.term)
-        term = term + -job["centre"] * w.load_numbers(self.term, row, of_terms)
+        term = product + -job["centre"] * w.load_numbers(self.term, row, of_terms)
         previous = w.load_numbers(self.following, row, of_terms)
         term = term * job["scale"] + -job["sign"] * previous
         w.store_numbers(job["total"], row, of_total, self.weight * term + total)

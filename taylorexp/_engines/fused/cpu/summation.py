@@ -14,12 +14,24 @@ from ...request import Array
 from ...summation import Keep, Start, Summation
 from ...threads import share
 from ..launch import HostMemory
-from .layout import BLOCK, QUADS, ROWS, TERM_CALL, TERM_JOB, TERM_MEASURES, SparseDesign
+from .layout import (
+    BLOCK,
+    CACHE_LINE,
+    DIAGONALS,
+    QUADS,
+    ROWS,
+    TERM_CALL,
+    TERM_JOB,
+    TERM_MEASURES,
+    SparseDesign,
+)
 from .loader import kernel_for
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
 _CHUNK, _THREAD = 2**17, 2**18
 _MOST_AT_ONCE = 64
+# A copy of a larger matrix would not stay in the cache.
+_COPIED_UP_TO = 2**16
 _PAIRS = [[TERM_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")]
 
 
@@ -43,13 +55,23 @@ class _Notes:
         self.chunk = 1 + _CHUNK * blocks // entries
         self.threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
         self.reach = _zeros("d", -(-blocks // self.chunk))
+        # The edges of a periodic grid add two.
+        room = min(-(-a.values.shape[0] // a.n) + 2, DIAGONALS)
+        room *= a.n <= _COPIED_UP_TO and a.values.shape[0] <= room * a.n
+        self._copies = np.zeros(room * blocks * BLOCK * a.values.itemsize + CACHE_LINE, np.uint8)
         self._kept = {
+            "diagonals": array("b", [0 if room else -1]) * blocks,
+            "offsets": _zeros("i", blocks * DIAGONALS * bool(room)),
             "stencils": _zeros("b", blocks * BLOCK // ROWS),
             "sources": _zeros("i", blocks * 8 * QUADS),
             "quads": _zeros("b", blocks),
             "reach": self.reach,
         }
         self.words = {"n": a.n, "blocks": blocks, "chunk": self.chunk, **_addresses(self._kept)}
+        self.words |= {
+            "room": room,
+            "copies": -(-self._copies.ctypes.data // CACHE_LINE) * CACHE_LINE,
+        }
         self.words |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
 
 
@@ -64,7 +86,8 @@ class FusedSummation(Summation):
         cost = notes.entries // 32 if start.prunes else notes.entries
         self.stride = min(max(self.stride, _CHUNK // (1 + cost)), _MOST_AT_ONCE)
 
-        pair = ops.xp.zeros((2, notes.blocks * BLOCK, 1), dtype=v.dtype, device=ops.device(v))
+        shape = 2, (notes.blocks + 2) * BLOCK, 1
+        pair = ops.xp.zeros(shape, dtype=v.dtype, device=ops.device(v))[:, BLOCK:-BLOCK]
         term, following = pair[0], pair[1]
         term[: a.n] = v
         vectors = {"term": term, "following": following, "total": term * start.weight}

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from ctypes import addressof, c_char
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from .._engines.backend import Backend
-from .._engines.fused.launch import HostMemory
+from .._engines.fused.launch import HostMemory, address_of
 from .._engines.linear_maps import LinearMap
 from .._engines.portable.host import HostOperations
 from .._engines.portable.in_place import InPlaceOperations
@@ -25,7 +24,6 @@ _SERIAL_PRODUCT = 64**3
 _SPLIT_FROM = 224
 _LARGEST_TINY = 7  # in a long real stack
 _MOST_EXPONENT = 1100  # past the range of every dtype
-_view: Any = c_char.from_buffer
 
 
 class NumPyBackend(Backend):
@@ -88,18 +86,14 @@ class NumPyMemory(HostMemory):
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
         stack = x if x.ndim == 2 else x.reshape(shape)
         strides = (0, *x.strides) if stack is x else stack.strides
-        return stack, self.address(stack), strides
+        return stack, address_of(stack), strides
 
     def allocate(self, like: Array) -> tuple[Array, int]:
         out = np.empty(like.shape, like.dtype)
-        return out, addressof(_view(out))
+        return out, address_of(out)
 
     def address(self, x: Array) -> int:
-        try:
-            # This takes a third of the time of `.ctypes`, which shows on small input.
-            return addressof(_view(x))
-        except (TypeError, ValueError):  # read-only, not contiguous, or empty
-            return int(x.ctypes.data)
+        return address_of(x)
 
 
 class NumPyOperations(InPlaceOperations, HostOperations):

@@ -119,7 +119,7 @@ class SparseEngine:
         return Survey(a)
 
     def summation(self, a: LinearMap, start: Start) -> Summation:
-        if self._has_kernels and isinstance(a, SparseMatrix):
+        if isinstance(a, SparseMatrix) and a.notes:
             from .fused.cpu.summation import fused_summation
 
             if sums := self._attempt(fused_summation, a, start):

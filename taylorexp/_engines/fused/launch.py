@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from ctypes import addressof, c_char
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,15 @@ from .machine import Variant
 OPERAND = ("input", "batch", "row", "column", "output")
 # Up to this size the CPU kernel is the faster even for one dense matrix.
 _SMALL_BYTES = 2**17
+_view: Any = c_char.from_buffer
+
+
+def address_of(x: np.ndarray) -> int:
+    try:
+        # This takes a third of the time of `.ctypes`, which shows on small input.
+        return addressof(_view(x))
+    except (TypeError, ValueError):  # read-only, not contiguous, or empty
+        return x.ctypes.data
 
 
 class Task(NamedTuple):

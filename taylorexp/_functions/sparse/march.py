@@ -27,7 +27,7 @@ def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
     if ops.is_complex(b) and not kind.a.is_complex and not xp.any(xp.imag(b) != 0):
         b = xp.real(b)
     rays = rays_of(times, np.abs(times) > 0, kind.precision)
-    along = [times[ray] if times[ray].imag.any() else times[ray].real for ray in rays]
+    along = [x if np.count_nonzero(x.imag) else x.real for x in map(times.take, rays)]
     ends = [ray[-1].item() for ray in along]
     if not all(abs(end) * kind.norm < 2.0**100 for end in ends):
         raise _too_much_work("too many")
@@ -65,7 +65,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         at_end = there == times[-1]
         last = len(times) if at_end else int(np.searchsorted(distances, abs(there), "right"))
         # The time at the very end is the state itself.
-        steps = np.append(times[done : last - at_end], there) - here
+        steps = np.concatenate([times[done : last - at_end], [there]]) - here
         weights, logs = series.weights(steps)
         logs = logs + steps * kind.a.offset
         results.begin(weights[:-1], series.is_smoothing)
@@ -89,7 +89,7 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
             if not at_end:
                 v, scale = scale.times_exp(logs[-1]).moved_into_range(ops, total, after, norm)
                 size, growth = ops.column_sizes(v), logs[-1].real / abs(steps[-1])
-                most = scale.exponent + np.log2(size * v.shape[0])
+                most = scale.exponent + np.log2(size * (v.shape[0] * abs(scale.factor)))
                 most += max(growth, 0) * abs(times[-1] - here) / math.log(2)
                 if (most < -kind.precision.max_exponent - kind.precision.bits).all():
                     results.row += len(times) - done  # it has underflowed for good

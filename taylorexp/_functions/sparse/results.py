@@ -13,26 +13,30 @@ from ..._engines.portable.operations import Operations
 from ..._engines.request import Array
 
 _TERMS_AT_ONCE = 16
+_ORDINARY_LOG = 4.0
 
 
 class Scale(NamedTuple):
-    """2^exponent times a factor near 1 in size. The last axis of `exponent` is for the columns."""
+    """2^exponent times a factor of ordinary size. The exponent's last axis is for the columns."""
 
     exponent: np.ndarray
     factor: Any
 
     def times_exp(self, logs: Any) -> Scale:
-        whole = np.rint(logs.real / math.log(2) + np.log2(np.abs(self.factor)))
+        sizes = logs.real + math.log(abs(self.factor))
+        if not np.count_nonzero(np.abs(sizes) > _ORDINARY_LOG):
+            return Scale(self.exponent, self.factor * np.exp(logs))
+        whole = np.rint(sizes / math.log(2))
         rest = logs - whole * math.log(2)
         # Past 2^53 the rest is only rounding, and the power of two alone leaves the range.
-        factor = self.factor * np.exp(np.where(np.abs(rest.real) < 4, rest, 0))
+        factor = self.factor * np.exp(np.where(np.abs(rest.real) < _ORDINARY_LOG + 1, rest, 0))
         return Scale(self.exponent + whole[..., None], factor)
 
     def moved_into_range(
         self, ops: Operations, v: Array, sizes: np.ndarray, norm: float
     ) -> tuple[Array, Scale]:
         """A `v` for the same product with the scale, that can be multiplied by such a norm."""
-        lowest = -(math.frexp(norm)[1] // 2)
+        lowest = -4 - math.frexp(norm)[1] // 2
         highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
         change = np.minimum(np.maximum(given, lowest), highest) - given
         if not np.count_nonzero(change):
@@ -43,13 +47,14 @@ class Scale(NamedTuple):
 
 def _scaled(ops: Operations, x: Array, exponent: np.ndarray, factor: Any) -> Array:
     """It may overwrite `x`. The power of two may be out of range where the product is not."""
-    limit = ops.precision(x).max_exponent - 8
-    for _ in range(3):
+    limit = ops.precision(x).max_exponent - 12
+    factors: list[Any] = []
+    while len(factors) < 3 and np.count_nonzero(exponent):
         part = np.minimum(np.maximum(exponent, -limit), limit)
-        x *= ops.xp.asarray(factor * np.exp2(part), dtype=x.dtype, device=ops.device(x))
+        factors.append(factor * np.exp2(part))
         exponent, factor = exponent - part, 1.0
-        if not np.count_nonzero(exponent):
-            break
+    for each in factors or [factor]:
+        x *= ops.xp.asarray(each, dtype=x.dtype, device=ops.device(x))
     return x
 
 
@@ -108,7 +113,7 @@ class Results:
             self.array = ops.assign(self.array, (self.row + count - 1, ...), last)
         rows = slice(self.row, self.row + count), ...
         sums = _scaled(
-            ops, self.array[rows], scale.exponent[:, None, :], scale.factor[:, None, None]
+            ops, self.array[rows], scale.exponent[..., None, :], scale.factor[:, None, None]
         )
         self.array = ops.assign(self.array, rows, sums)
         self.row += count

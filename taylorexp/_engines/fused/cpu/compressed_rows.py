@@ -12,7 +12,7 @@ from llvmlite import ir
 
 from ..symbols import Complex, Symbol, from_parts, parts_of
 from .layout import BLOCK, QUADS, SparseDesign
-from .llvm import BYTE, DOUBLE, INT32, WORD, Writer
+from .llvm import BYTE, INT32, WORD, Writer
 
 
 class CompressedRows:
@@ -111,13 +111,10 @@ class CompressedRows:
         return real + Complex(-imag[0].imag, imag[0].real) if imag else real
 
     def _list_sources(self, block: Symbol) -> Any:
-        """The number of quads, or one too many. The block itself fills the places left over.
-
-        The job's `reach` is raised to the distance of the farthest.
-        """
+        """The number of quads, or one too many. The block itself fills the places left over."""
         w, most = self.w, 4 * QUADS
         sources = w.variable(w.splat(w.convert("trunc", block, INT32), most))
-        rows, length, reach = w.variable(sources.value & 0), w.variable(0), w.variable(0)
+        rows, length = w.variable(sources.value & 0), w.variable(0)
         entry, end = w.variable(self._start(block * BLOCK)), self._start((block + 1) * BLOCK)
         with w.repeat_while(lambda: (entry.value < end) & (length.value <= most)):
             column = self._index("columns", entry.value)
@@ -125,15 +122,9 @@ class CompressedRows:
             with w.when(~w.any(sources.value.equals(w.splat(source, most)))):
                 sources.value = w.with_lane(sources.value, length.value & (most - 1), source)
                 length.value = length.value + 1
-                step = w.convert("zext", source, WORD) - block
-                reach.value = w.greatest(w.greatest(step, -step), reach.value)
             bit = w.splat(w.convert("trunc", w.shifted(1, column & (BLOCK - 1)), INT32), most)
             rows.value = rows.value | w.select(sources.value.equals(w.splat(source, most)), bit, 0)
             entry.value = entry.value + 1
-        far = w.convert(
-            "sitofp", w.select(length.value > most, self.job["blocks"], reach.value), DOUBLE
-        )
-        w.store(self.job["reach"], w.greatest(far, w.load(self.job["reach"], DOUBLE)))
         for k in range(QUADS):
             for place, x in zip(self._quad(block, k), (sources.value, rows.value), strict=True):
                 w.store(place, w.shuffle(x, x, range(4 * k, 4 * k + 4)))

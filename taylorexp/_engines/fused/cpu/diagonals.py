@@ -29,8 +29,8 @@ class Diagonals(CompressedRows):
         count = self._noted(self.job["diagonals"] + block, self._copy, block)
         for is_copied in w.either(count > 0):
             if not is_copied:
-                for row in w.count(0, BLOCK, w.width):
-                    w.store_numbers(out, row, parts, self.product(block * BLOCK + row, vector))
+                for at in w.count(0, BLOCK, w.width):
+                    w.store_numbers(out, at, parts, self.product(block * BLOCK + at, vector))
                 continue
             sums = {row: [w.variable(0.0) for _ in range(parts)] for row in groups}
             for k in w.count(0, count):

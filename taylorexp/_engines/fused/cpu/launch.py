@@ -14,7 +14,7 @@ import numpy as np
 from ...threads import share
 from ..launch import HostMemory, Launch, Task
 from ..machine import Variant
-from .layout import JOB, Design, Plan, plan_for, unrolls, use_lanes
+from .layout import CACHE_LINE, JOB, Design, Plan, aligned, plan_for, unrolls, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
@@ -96,8 +96,8 @@ class CpuLaunch(Launch):
 
 def _new_workspace(plan: Plan) -> _Workspace:
     """This thread's own. It starts as zeros, and the kernel counts on some staying so."""
-    memory = np.zeros(plan.workspace_bytes + 64, np.uint8)
-    workspace, kept = _Workspace(-(-memory.ctypes.data // 64) * 64, memory, plan), _local.workspaces
+    memory = np.zeros(plan.workspace_bytes + CACHE_LINE, np.uint8)
+    workspace, kept = _Workspace(aligned(memory.ctypes.data), memory, plan), _local.workspaces
     if plan.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
         if len(kept) == _KEPT_WORKSPACES:
             del kept[next(iter(kept))]

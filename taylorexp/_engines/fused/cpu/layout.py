@@ -22,19 +22,19 @@ from ..machine import Settings, Variant, ladder_settings
 # and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "plan", "identity", "limit")
 TREE_JOB = ("trees", "steps", "backward", "rests", "ones", "gradients")
-SURVEY_JOB = ("n", "starts", "columns", "values", "found")
+SURVEY_JOB = ("n", "starts", "columns", "values", "found", "reach")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
-# two has 32 bits of flags for every block of rows, with a bit set for each row that is not zero.
-TERM_CALL = ("taken", "count", "weights", "first", "last", "kept")
+# two has 32 bits of flags for every block of rows, with a bit set for each row that may not be
+# zero. Only blocks from `low` to `high` have any, and none reads a block further than `reach`.
+TERM_CALL = ("taken", "count", "weights", "low", "high", "kept")
 TERM_JOB = (
-    *(*TERM_CALL, "term", "term_flags", "following", "following_flags"),
-    *("n", "blocks", "chunk", "starts", "columns", "values", "total"),
-    *("stencils", "sources", "quads", "reach", "measures"),
-    *("room", "diagonals", "offsets", "copies"),
+    *(*TERM_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
+    *("n", "blocks", "chunk", "reach", "room", "starts", "columns", "values"),
+    *("stencils", "sources", "quads", "diagonals", "offsets", "copies"),
 )
 # Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
 TERM_NUMBERS = ("centre", "scale", "sign", "pruned_below")
-TERM_MEASURES = ("size", "mass", "excess")  # each a double for every chunk of blocks, as is `reach`
+TERM_MEASURES = ("size", "mass", "excess", "low", "high")  # doubles, for every chunk of blocks
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
 # up to so many quads, and may be copied out in up to so many diagonals.
 ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
@@ -109,6 +109,11 @@ class MixerDesign(NamedTuple):
 
 
 AnyDesign = Design | SparseDesign | MixerDesign
+
+
+def aligned(address: int) -> int:
+    """The next that starts a cache line."""
+    return -(-address // CACHE_LINE) * CACHE_LINE
 
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:

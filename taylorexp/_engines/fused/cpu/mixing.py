@@ -10,8 +10,8 @@ import numpy as np
 from ...mixing import Mixing
 from ...portable.operations import Operations
 from ...threads import share
-from ..launch import HostMemory
-from .layout import CACHE_LINE, MIXED_ROWS, PANEL, MixerDesign
+from ..launch import HostMemory, address_of
+from .layout import CACHE_LINE, MIXED_ROWS, PANEL, MixerDesign, aligned
 from .loader import kernel_for
 
 # In bytes times weights: what a thread takes at a time, and what pays for waking another.
@@ -36,12 +36,12 @@ def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Mixing:
 
     chunk = PANEL * (1 + _CHUNK // (PANEL * table.size))
     words = 0, chunk, size, count, len(sources), plain, table.strides[0], adds
-    places = sources.ctypes.data, table.ctypes.data, memory.address(target) + first * size
+    places = address_of(sources), address_of(table), memory.address(target) + first * size
     job, threads = array("q", [*words, *places]), size * table.size // _THREAD
 
     def work() -> bool:
         panel = np.empty(len(sources) * PANEL + CACHE_LINE, np.uint8)
-        return bool(run(job.buffer_info()[0], -(-panel.ctypes.data // CACHE_LINE) * CACHE_LINE))
+        return bool(run(job.buffer_info()[0], aligned(address_of(panel))))
 
     share(work, min(threads, memory.thread_limit()) if threads > 1 else 1)
     return mixing

@@ -15,7 +15,8 @@ from .diagonals import Diagonals
 from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
 from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
 
-_WORDS = "count", "first", "last", "n", "blocks", "chunk", "room"
+_WORDS = "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
+_FAR = 2**52  # past any block
 
 
 def write_module(design: SparseDesign, triple: str) -> str:
@@ -36,23 +37,19 @@ def write_module(design: SparseDesign, triple: str) -> str:
         job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
 
     taken = w.add_atomically(words, 1)
-    end = (taken + 1) * job["chunk"]
-    first, last = w.greatest(end - job["chunk"], job["first"]), w.least(end, job["last"])
-    with w.when(first < last):
+    start = taken * job["chunk"]
+    stop = w.least(start + job["chunk"], job["blocks"])
+    with w.when(start < stop):
         # Each chunk has its own place, so that the sums do not depend on the threads.
-        for k, name in enumerate(TERM_MEASURES):
-            job[name] = job["measures"] + 8 * (taken * len(TERM_MEASURES) + k)
-        job["reach"] = job["reach"] + 8 * taken
-        zeros = w.variable(0)  # after two terms of zeros, all are
+        measures = job["measures"] + 8 * len(TERM_MEASURES) * taken
+        live = job["low"], job["high"] = w.variable(job["low"]), w.variable(job["high"])
         for done in w.count(0, job["count"]):
             term = _Term(w, design, job, done)
-            with w.when(zeros.value < 2):
-                term.make(first, last)
-                is_zero = w.load(job["size"], DOUBLE).equals(0.0)
-                zeros.value = w.select(is_zero, zeros.value + 1, 0)
+            first = w.greatest(live[0].value - job["reach"], start)
+            term.make(first, w.least(live[1].value + job["reach"], stop), measures)
             with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
-                term.keep(done, first, last)
-    w.builder.ret(w.convert("zext", end < job["last"], INT32).code)
+                term.keep(done, start, stop)
+    w.builder.ret(w.convert("zext", stop < job["blocks"], INT32).code)
     return str(module)
 
 
@@ -71,27 +68,39 @@ class _Term:
         self.size, self.excess = w.variable(0.0), w.variable(0.0)
         self.flags, self.following_flags = in_turn("term_flags", "following_flags")
 
-    def make(self, first: Symbol, last: Symbol) -> None:
-        w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
-        for block in w.count(first, last):
-            before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
-            is_needed = w.variable((w.load(before, INT32) | w.load(now, INT32)) > 0)
-            with w.when(~is_needed.value):
-                is_needed.value = self.matrix.reads_any(block, self.flags)
-            with w.when(is_needed.value):
-                self.matrix.products(block, self.term, products)
-                live: Any = 0
-                for row in range(0, BLOCK, ROWS):
-                    product = w.load_numbers(products, row, self.of_terms)
-                    bits = w.packed(self._add(block * BLOCK + row, product))
-                    live = w.convert("zext", bits, INT32) * 2**row | live
-                w.store(now, live)
+    def make(self, first: Symbol, last: Symbol, measures: Symbol) -> None:
+        w, low, high = self.w, self.job["low"], self.job["high"]
+        low.value, high.value = _FAR, -_FAR
+        with w.when(first < last):
+            for block in w.count(first, last):
+                before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
+                is_needed = w.variable((w.load(before, INT32) | w.load(now, INT32)) > 0)
+                with w.when(~is_needed.value):
+                    is_needed.value = self.matrix.reads_any(block, self.flags)
+                with w.when(is_needed.value):
+                    w.store(now, self._make_block(block))
+                    low.value, high.value = w.least(block, low.value), block + 1
 
-        mass = self.size.value * self.share
-        for name, value in ("size", self.size.value), ("excess", self.excess.value), ("mass", mass):
-            lanes = (w.convert("fpext", w.lane(value, j), DOUBLE) for j in range(ROWS))
-            before = w.load(self.job[name], DOUBLE) if name == "mass" else 0.0
-            w.store(self.job[name], sum(lanes, before))
+        def summed(x: Symbol) -> Any:
+            first, *others = (w.convert("fpext", w.lane(x, j), DOUBLE) for j in range(ROWS))
+            return sum(others, first)
+
+        places = {name: measures + 8 * k for k, name in enumerate(TERM_MEASURES)}
+        mass = w.load(places["mass"], DOUBLE) + summed(self.size.value * self.share)
+        ends = (w.convert("sitofp", x.value, DOUBLE) for x in (low, high))
+        found = summed(self.size.value), mass, summed(self.excess.value), *ends
+        for place, value in zip(places.values(), found, strict=True):
+            w.store(place, value)
+
+    def _make_block(self, block: Symbol) -> Symbol:
+        """Gives its flags."""
+        w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
+        self.matrix.products(block, self.term, products)
+        flags: Any = 0
+        for row in range(0, BLOCK, ROWS):
+            is_live = self._add(block * BLOCK + row, w.load_numbers(products, row, self.of_terms))
+            flags = w.convert("zext", w.packed(is_live), INT32) * 2**row | flags
+        return flags
 
     def keep(self, place: Symbol, first: Symbol, last: Symbol) -> None:
         """Copies the term to that row of `kept`, in the numbers of the sum and with no padding."""

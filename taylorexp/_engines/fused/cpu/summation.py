@@ -13,25 +13,12 @@ from ...linear_maps import SparseMatrix
 from ...request import Array
 from ...summation import Keep, Start, Summation
 from ...threads import share
-from ..launch import HostMemory
-from .layout import (
-    BLOCK,
-    CACHE_LINE,
-    DIAGONALS,
-    QUADS,
-    ROWS,
-    TERM_CALL,
-    TERM_JOB,
-    TERM_MEASURES,
-    SparseDesign,
-)
+from ..launch import HostMemory, address_of
+from .layout import BLOCK, CACHE_LINE, ROWS, TERM_CALL, TERM_JOB, TERM_MEASURES, SparseDesign
 from .loader import kernel_for
+from .notes import CHUNK, Notes
 
-# In entries of the matrix: what a thread takes at a time, and what pays for waking another.
-_CHUNK, _THREAD = 2**17, 2**18
 _MOST_AT_ONCE = 64
-# A copy of a larger matrix would not stay in the cache.
-_COPIED_UP_TO = 2**16
 _PAIRS = [[TERM_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")]
 
 
@@ -46,85 +33,48 @@ def fused_summation(memory: HostMemory, a: SparseMatrix, start: Start) -> Summat
     return _ByColumns(memory, a, start) if is_thin or (start.prunes and a.n >= 512) else None
 
 
-class _Notes:
-    """What the kernel finds out about a matrix as it goes, which every later sum can use."""
-
-    def __init__(self, memory: HostMemory, a: SparseMatrix) -> None:
-        self.blocks = blocks = -(-a.n // BLOCK)
-        self.entries = entries = a.n + a.values.shape[0]
-        self.chunk = 1 + _CHUNK * blocks // entries
-        self.threads = min(entries // _THREAD, memory.thread_limit()) if entries > _THREAD else 1
-        self.reach = _zeros("d", -(-blocks // self.chunk))
-        # The edges of a periodic grid add two.
-        room = min(-(-a.values.shape[0] // a.n) + 2, DIAGONALS)
-        room *= a.n <= _COPIED_UP_TO and a.values.shape[0] <= room * a.n
-        self._copies = np.zeros(room * blocks * BLOCK * a.values.itemsize + CACHE_LINE, np.uint8)
-        self._kept = {
-            "diagonals": array("b", [0 if room else -1]) * blocks,
-            "offsets": _zeros("i", blocks * DIAGONALS * bool(room)),
-            "stencils": _zeros("b", blocks * BLOCK // ROWS),
-            "sources": _zeros("i", blocks * 8 * QUADS),
-            "quads": _zeros("b", blocks),
-            "reach": self.reach,
-        }
-        self.words = {"n": a.n, "blocks": blocks, "chunk": self.chunk, **_addresses(self._kept)}
-        self.words |= {
-            "room": room,
-            "copies": -(-self._copies.ctypes.data // CACHE_LINE) * CACHE_LINE,
-        }
-        self.words |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
-
-
 class FusedSummation(Summation):
-    """For one vector, which it pads to whole blocks."""
+    """For one vector, and a matrix that a kernel has surveyed."""
+
+    a: SparseMatrix
 
     def __init__(self, memory: HostMemory, a: SparseMatrix, start: Start) -> None:
         ops, v, precision = a.ops, start.v, a.ops.precision(start.v)
         self.a, self.start, self.count, self._memory = a, start, 1, memory
         self._first_mass, self._least = start.mass().item(), precision.least_normal
-        self._notes = a.notes = notes = a.notes or _Notes(memory, a)
+        notes: Notes = a.notes
         cost = notes.entries // 32 if start.prunes else notes.entries
-        self.stride = min(max(self.stride, _CHUNK // (1 + cost)), _MOST_AT_ONCE)
+        self.stride = min(max(self.stride, CHUNK // (1 + cost)), _MOST_AT_ONCE)
 
-        shape = 2, (notes.blocks + 2) * BLOCK, 1
-        pair = ops.xp.zeros(shape, dtype=v.dtype, device=ops.device(v))[:, BLOCK:-BLOCK]
-        term, following = pair[0], pair[1]
-        term[: a.n] = v
-        vectors = {"term": term, "following": following, "total": term * start.weight}
-        self.term, self.previous, self.total = (x[: a.n] for x in vectors.values())
-        parts = tuple(1 + ops.is_complex(x) for x in (a.values, v, self.total))
+        dtype = ops.xp.result_type(v, 1j) if isinstance(start.weight, complex) else v.dtype
+        (self.term, term), (self.previous, following) = self._zeros(v.dtype), self._zeros(v.dtype)
+        self.total, total = self._zeros(dtype)
+        self.term[...] = v
+        ops.xp.multiply(v, start.weight, out=self.total)
+        parts = (1 + a.is_complex, 1 + ops.is_complex(v), 1 + ops.is_complex(self.total))
         self._run = kernel_for(SparseDesign(precision, parts, a.starts.itemsize)).run
 
-        bits = np.packbits(ops.read_all(term[:, 0]) != 0, bitorder="little")
-        (live,) = (flags := bits.view(f"<u{BLOCK // 8}")).nonzero()
-        self._span = (int(live[0]), int(live[-1]) + 1) if live.size else (0, 0)
-        self._own = {
-            "term_flags": array("i", flags.astype(np.intc).tobytes()),
-            "following_flags": _zeros("i", notes.blocks),
-            "measures": _zeros("d", len(TERM_MEASURES) * len(notes.reach)),
-        }
-        words = notes.words | _addresses(self._own)
-        words |= {name: memory.address(x) for name, x in vectors.items()}
-        self._job = array("q", [words.get(name, 0) for name in TERM_JOB])
+        self._flags = [array("i", [bits]) * notes.blocks for bits in (2**BLOCK - 1, 0)]
+        self._measures = array("d", [0, 0, 0, 0, notes.blocks]) * notes.chunks
+        flags, others, measures = (x.buffer_info()[0] for x in (*self._flags, self._measures))
+        own = [term, flags, following, others, total, measures]
+        self._job = array("q", [0] * len(TERM_CALL) + own + notes.words())
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
         job, centre, pruned = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
-        wide = array("d", weights.astype(complex).tobytes())
-        run, notes = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0]), self._notes
-        done = 0
+        run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
+        wide, notes, done = np.ascontiguousarray(weights, complex), self.a.notes, 0
         while done < len(weights):
-            # The first term looks at every block, and so tells where the others need look.
-            is_alone = len(notes.reach) > 1 or (self.count == 1 and self._span != (0, notes.blocks))
-            count, kept = 1 if is_alone else min(_MOST_AT_ONCE, len(weights) - done), 0
+            count, kept = min(_MOST_AT_ONCE if notes.chunks == 1 else 1, len(weights) - done), 0
             if keep and (room := keep.room()).dtype == self.total.dtype:
                 count, kept = min(count, room.shape[0]), self._memory.address(room)
             elif keep:
                 count = 1
-            first, last = (0, notes.blocks) if kept else self._reachable(count)
-            words = 0, count, wide.buffer_info()[0] + 16 * done, first, last, kept
+            low, high = int(min(self._of_chunks("low"))), int(max(self._of_chunks("high")))
+            words = 0, count, address_of(wide) + 16 * done, low, high, kept
             job[: len(TERM_CALL)] = array("q", words)
-            if notes.threads > 1 and last - first > 2 * notes.chunk:
+            if notes.threads > 1 and high - low > 2 * notes.chunk:
                 share(run, notes.threads)
             else:
                 while run():
@@ -144,18 +94,16 @@ class FusedSummation(Summation):
         # It is a sum over lanes, in each of which the least normal number is held back.
         return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
 
-    def _reachable(self, count: int) -> tuple[int, int]:
-        """The blocks to look at for so many more terms.
-
-        The first term lists the sources of every block outside the span, and so finds their reach.
-        """
-        if self.count == 1:
-            return 0, self._notes.blocks
-        distance = int(max(self._notes.reach)) * (self.count - 1 + count)
-        return max(self._span[0] - distance, 0), min(self._span[1] + distance, self._notes.blocks)
+    def _zeros(self, dtype: Any) -> tuple[Array, int]:
+        """A column that starts a cache line, with zeros around its blocks; and its address."""
+        length, ops = (self.a.notes.blocks + 3) * BLOCK, self.a.ops
+        x = ops.xp.zeros((length, 1), dtype=dtype, device=ops.device(self.start.v))
+        address = self._memory.address(x)
+        skip = BLOCK + -address % CACHE_LINE // x.itemsize
+        return x[skip : skip + self.a.n], address + skip * x.itemsize
 
     def _of_chunks(self, name: str) -> array[float]:
-        return self._own["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
+        return self._measures[TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
 
 
 class _ByColumns(Summation):
@@ -184,11 +132,3 @@ class _ByColumns(Summation):
 
     def result(self) -> Array:
         return self.a.ops.xp.concat([sums.total for sums in self._each], axis=1)
-
-
-def _zeros(kind: str, count: int) -> array[Any]:
-    return array(kind, [0]) * count
-
-
-def _addresses(arrays: dict[str, array[Any]]) -> dict[str, int]:
-    return {name: x.buffer_info()[0] for name, x in arrays.items()}

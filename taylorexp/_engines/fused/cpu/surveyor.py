@@ -24,12 +24,13 @@ def write_module(design: SparseDesign, triple: str) -> str:
     matrix, n = CompressedRows(w, design, job), job["n"]
     rows, columns, diagonal, end = (job["found"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
 
-    extremes = [w.variable(0.0) for _ in range(3)]
+    extremes, reach = [w.variable(0.0) for _ in range(3)], w.variable(0)
     for row in w.count(0, n):
         total, own = w.variable(0.0), [w.variable(0.0) for _ in range(parts)]
         for column, value in matrix.entries(row):
             total.value = total.value + (size := absolute(w, value))
             w.store_numbers(columns, column, 1, w.load_numbers(columns, column, 1) + size)
+            reach.value = w.greatest(w.greatest(column - row, row - column), reach.value)
             real, imag = parts_of(value, 2)
             for is_diagonal in w.either(column.equals(row)):
                 if is_diagonal:
@@ -44,5 +45,6 @@ def write_module(design: SparseDesign, triple: str) -> str:
         w.store_numbers(diagonal, row, parts, from_parts([x.value for x in own]))
     for k, most in enumerate(extremes):
         w.store_numbers(end, k, 1, most.value)
+    w.store(words + 8 * SURVEY_JOB.index("reach"), reach.value)
     w.builder.ret(INT32(0))
     return str(module)

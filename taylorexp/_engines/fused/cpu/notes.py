@@ -1,0 +1,43 @@
+"""What the kernel finds out about a sparse matrix as it goes, for every sum of a call."""
+
+from __future__ import annotations
+
+from itertools import accumulate
+
+import numpy as np
+
+from ...linear_maps import SparseMatrix
+from ..launch import HostMemory, address_of
+from .layout import BLOCK, CACHE_LINE, DIAGONALS, QUADS, ROWS, aligned
+
+# In entries of the matrix: what a thread takes at a time, and what pays for waking another.
+CHUNK, _THREAD = 2**17, 2**18
+# A copy of the diagonals of a larger matrix would not stay in the cache.
+_COPIED_UP_TO = 2**16
+
+
+class Notes:
+    """`arrays` are the matrix's addresses. No entry is further than `reach` off the diagonal."""
+
+    def __init__(self, memory: HostMemory, a: SparseMatrix, arrays: list[int], reach: int) -> None:
+        n, stored = a.n, a.values.shape[0]
+        self.blocks, self.entries = -(-n // BLOCK), n + stored
+        wanted = self.entries // _THREAD
+        self.threads = min(wanted, memory.thread_limit()) if wanted > 1 else 1
+        self.chunk = 1 + CHUNK * self.blocks // self.entries if wanted > 1 else self.blocks
+        self.chunks = -(-self.blocks // self.chunk)
+
+        room = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
+        room = room if n <= _COPIED_UP_TO and stored <= room * n else 0
+        self._given = [n, self.blocks, self.chunk, -(-reach // BLOCK), room, *arrays]
+        copies = 4 * DIAGONALS * bool(room), room * BLOCK * a.values.itemsize
+        self._bytes_each = BLOCK // ROWS, 32 * QUADS, 1, 1, *copies
+        self._memory: np.ndarray | None = None
+
+    def words(self) -> list[int]:
+        """The end of a `TERM_JOB`. The memory is taken late, after the survey's own is freed."""
+        *starts, size = accumulate((aligned(x * self.blocks) for x in self._bytes_each), initial=0)
+        if self._memory is None:
+            self._memory = np.zeros(size + CACHE_LINE, np.uint8)
+        first = aligned(address_of(self._memory))
+        return self._given + [first + start for start in starts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,10 @@ def sparse_action(
     ops, xp = a.ops, a.ops.xp
     kind = kind_of(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
     times, max_norm = read_times(backend.ops, t), request.max_norm
-    usable = np.isfinite(times) & (not np.isnan(kind.norm))
+    usable = np.isfinite(times) & (not math.isnan(kind.norm))
     if max_norm is not None:
         usable &= np.abs(times) * kind.norm <= norm_limit(max_norm, 64, kind.precision)
-    times = np.where(usable, times, np.nan)
+    times[~usable] = np.nan
 
     def backward(result: Array, upstream: Array, wanted: Any, _: Array, b: Array, *__: Any) -> Any:
         with ops.guard(b), np.errstate(all="ignore"):

@@ -28,7 +28,7 @@ class Expansion:
     def __init__(self, precision: Precision, centre: complex, radius: float) -> None:
         self.precision = precision
         # Products round these two, and the weights must be for the numbers that are really used.
-        rounded = np.dtype(f"complex{16 * precision.itemsize}").type
+        rounded = np.complex64 if precision.itemsize == 4 else np.complex128
         self.centre = real_if_so(complex(rounded(centre)))
         self.scale = float(rounded(1 / radius).real)
         self.radius = 1 / self.scale
@@ -69,15 +69,16 @@ class Taylor(Expansion):
     def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
         lengths = np.abs(steps)
-        means = lengths[:, None] * self.radius
-        k = np.arange(1.0, _poisson_degree(means[-1].item(), self.precision.max_exponent) + 1)
+        means, most = lengths[:, None] * self.radius, lengths.item(-1) * self.radius
+        k = np.arange(1.0, _poisson_degree(most, self.precision.max_exponent) + 1)
         # Both products run outwards from the largest weight, so neither can overflow.
         weights = np.ones((len(steps), len(k) + 1))
         weights[:, 1:] = np.minimum(means / k, 1).cumprod(axis=1)
-        weights[:, -2::-1] *= np.minimum(k[::-1] / means, 1).cumprod(axis=1)
+        if peak := int(most):
+            weights[:, peak - 1 :: -1] *= np.minimum(k[peak - 1 :: -1] / means, 1).cumprod(axis=1)
         weights /= weights.sum(axis=1, keepdims=True)
         weights[weights < self.precision.least_normal] = 0
-        if np.count_nonzero(steps != lengths):
+        if steps.item(-1) != lengths.item(-1):
             turns = steps / np.where(lengths > 0, lengths, 1)
             turns = np.broadcast_to(turns[:, None], (len(steps), len(k))).cumprod(axis=1)
             weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])

@@ -42,6 +42,7 @@ class FusedSummation(Summation):
         ops, v, precision = a.ops, start.v, a.ops.precision(start.v)
         self.a, self.start, self.count, self._memory = a, start, 1, memory
         self._first_mass, self._least = start.mass().item(), precision.least_normal
+        self._weight = start.weight
         notes: Notes = a.notes
         cost = notes.entries // 32 if start.prunes else notes.entries
         self.stride = min(max(self.stride, CHUNK // (1 + cost)), _MOST_AT_ONCE)
@@ -61,7 +62,7 @@ class FusedSummation(Summation):
         self._job = array("q", [0] * len(TERM_CALL) + own + notes.words())
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
-        job, centre, pruned = self._job, self.start.centre, 0 if self.start.prunes else -math.inf
+        job, centre, pruned = self._job, self.start.centre, self._pruned_below(weights)
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
         run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
         wide, notes, done = np.ascontiguousarray(weights, complex), self.a.notes, 0
@@ -93,6 +94,13 @@ class FusedSummation(Summation):
     def has_settled(self) -> bool:
         # It is a sum over lanes, in each of which the least normal number is held back.
         return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
+
+    def _pruned_below(self, weights: np.ndarray) -> float:
+        """Once the weights fall, a change that has underflowed leads to none that does not."""
+        if not self.start.prunes:
+            return -math.inf
+        is_falling, self._weight = abs(weights[0]) < abs(self._weight), weights[-1]
+        return 2 * self._least if is_falling else 0.0
 
     def _zeros(self, dtype: Any) -> tuple[Array, int]:
         """A column that starts a cache line, with zeros around its blocks; and its address."""

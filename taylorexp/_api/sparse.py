@@ -115,8 +115,7 @@ def _apply(
         return operands.deliver([backend.outer(t, b)], False)[0]
     times = xp.reshape(t, (-1,))
     with backend.ops.guard(b), np.errstate(all="ignore"):
-        result, valid = sparse_action(
-            backend, linear_map(b, times), b, times, operands.widen(request)
-        )
-        outcome = backend.ops.where_valid(valid, result)
+        a = linear_map(b, times)
+        result, valid = sparse_action(backend, a, b, times, operands.widen(request))
+        outcome = a.ops.where_valid(valid, result)
     return xp.reshape(operands.deliver(*outcome)[0], (*t.shape, *b.shape))

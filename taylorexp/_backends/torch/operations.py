@@ -161,6 +161,9 @@ class CpuOperations(HostOperations, DeviceOperations):
         with NUMPY.ops.guard(None):
             return [torch.from_numpy(x) for x in work(NUMPY.ops, [x.numpy() for x in state])]
 
+    def column_sizes(self, x: Array) -> np.ndarray:
+        return NUMPY.ops.column_sizes(self.read_all(x))
+
     def norm(self, x: Array) -> Array:
         if self.batch_last(x):
             return x.movedim(0, -1).abs().sum(0).amax(0)

@@ -77,18 +77,24 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
     by_rows = a.layout in (torch.sparse_csr, torch.sparse_bsr)
     starts = a.crow_indices() if by_rows else a.ccol_indices()
     others = a.col_indices() if by_rows else a.row_indices()
-    if a.layout == torch.sparse_csr:
-        rises = others.new_ones(len(others) + 1, dtype=torch.bool)
-        torch.gt(others[1:], others[:-1], out=rises[1:-1])
-        rises.index_fill_(0, starts.long(), True)
-        if rises.all():
-            return SparseTensor(ops, starts, others, values)
+    if a.layout == torch.sparse_csr and _is_tidy(starts, others):
+        return SparseTensor(ops, starts, others, values)
     rows, columns = (_rows(starts), others) if by_rows else (others, _rows(starts))
     if values.ndim == 3:
         down, across = (torch.arange(size, device=a.device) for size in values.shape[1:])
         rows = (rows[:, None, None] * len(down) + down[:, None]).expand_as(values)
         columns = (columns[:, None, None] * len(across) + across).expand_as(values)
     return SparseTensor(ops, *_tidied(rows.flatten(), columns.flatten(), values.flatten(), n))
+
+
+def _is_tidy(starts: Array, columns: Array) -> bool:
+    """Whether the columns rise along each row. On the CPU, NumPy tells in a fifth of the time."""
+    rises = columns.new_ones(len(columns) + 1, dtype=torch.bool)
+    if columns.is_cpu:
+        starts, columns, rises = (x.numpy() for x in (starts, columns, rises))
+    rises[1:-1] = columns[1:] > columns[:-1]
+    rises[starts] = True
+    return bool(rises.all())
 
 
 def _tidied(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array, Array]:

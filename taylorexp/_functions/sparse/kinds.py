@@ -61,6 +61,7 @@ class _SparseKind(Kind):
     def expansion(self, time: complex, v: Array) -> Expansion:
         precision, direction, margin = self.precision, time / abs(time), self._margin()
         is_positive = not direction.imag and self.survey.has_sign(direction.real)
+        v = self.survey.seen(v)
         signed = _columns_of_one_sign(v) if is_positive else []
         has_tail = any(signed)
         # Far tails take many terms, even in a short step.

@@ -80,8 +80,8 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
             raise _too_much_work("too many")
 
         if at_end and 4 * abs(steps.item(-1)) * norm <= series.allowance:
-            # So short a step cannot be strained.
-            return results.finish(scale.times_exp(logs), total)
+            results.finish(scale.times_exp(logs), total)  # so short a step cannot be strained
+            return
         after = ops.column_sizes(total)
         strain = _strain(series, size, mass, after)
         length = abs(there - here) / (min(strain, 16) if strain > 1 else math.sqrt(strain))

@@ -207,6 +207,8 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return np.ascontiguousarray(sums.T).max(axis=0)
 
     def column_sizes(self, x: Array) -> np.ndarray:
+        if x.shape[1] == 1:
+            return np.add.reduce(np.abs(x), dtype=float)
         # Along this axis NumPy adds in turn, which single precision would not bear.
         return np.einsum("ij->j", np.abs(x), dtype=float)
 

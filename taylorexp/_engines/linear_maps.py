@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -124,26 +125,25 @@ class Operator(LinearMap):
     def __matmul__(self, x: Array) -> Array:
         y = self.unwatched(x)
         if self.is_watched:
-            precision, sizes = self.ops.precision(x), self.ops.column_sizes(x)
-            allowed = sizes * (self.bound * (1 + 2.0 ** (-precision.bits / 2)))
-            within = self.ops.column_sizes(y) <= allowed + x.shape[0] * precision.least_normal
-            if (~within & np.isfinite(sizes)).any():
+            ops, precision = self.ops, self.ops.precision(x)
+            rate, sizes = self.bound * (1 + 2.0 ** (-precision.bits / 2)), ops.column_sizes(x)
+            floor = x.shape[0] * precision.least_normal
+            pairs = zip(sizes.tolist(), ops.column_sizes(y).tolist(), strict=True)
+            if any(size < math.inf and not image <= size * rate + floor for size, image in pairs):
                 raise FalseBoundError
         return y
 
     def unwatched(self, x: Array) -> Array:
-        first, *second = (self._product(part, x.dtype) for part in self.parts(x))
-        return first + 1j * second[0] if second else first
-
-    def parts(self, x: Array) -> list[Array]:
-        """What the operator is handed for `x`: itself, or its real and imaginary parts."""
+        if not (self.says_real and self.ops.is_complex(x)):
+            return self._product(x, x.dtype)
         xp = self.ops.xp
-        split = self.says_real and self.ops.is_complex(x)
-        parts = [x] if not split else [xp.asarray(y, copy=True) for y in (xp.real(x), xp.imag(x))]
-        return [unfolded(xp, part, self.shape) for part in parts]
+        parts = (xp.asarray(part, copy=True) for part in (xp.real(x), xp.imag(x)))
+        real, imag = (self._product(part, x.dtype) for part in parts)
+        return real + 1j * imag
 
     def _product(self, x: Array, dtype: Any) -> Array:
-        xp, y = self.ops.xp, self.multiply(x)
+        xp = self.ops.xp
+        y = self.multiply(unfolded(xp, x, self.shape))
         if (shape := getattr(y, "shape", None)) is None or tuple(shape) != self.shape:
             got = type(y).__name__ if shape is None else f"shape {tuple(shape)}"
             raise ValueError(f"the operator was given shape {self.shape}, and returned {got}")

@@ -36,7 +36,7 @@ class Start(NamedTuple):
 
 
 class Summation:
-    """`term` is the latest of `count`, and lasts until the next is made."""
+    """It has added up `count` terms."""
 
     # Terms worth making between two measurements, each of which can take as long as a term.
     stride = 4

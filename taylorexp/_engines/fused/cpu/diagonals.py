@@ -25,6 +25,7 @@ class Diagonals(CompressedRows):
     """
 
     def products(self, block: Symbol, vector: Symbol, out: Symbol) -> None:
+        """Writes those of the block's rows to `out`."""
         w, parts, groups = self.w, self._of_vector, range(0, BLOCK, self.w.width)
         count = self._noted(self.job["diagonals"] + block, self._copy, block)
         for is_copied in w.either(count > 0):
@@ -57,9 +58,8 @@ class Diagonals(CompressedRows):
                 offset = w.convert("trunc", offset, INT32)
                 k = w.variable(w.first_lane(offsets.value.equals(w.splat(offset, DIAGONALS))))
                 with w.when(k.value >= DIAGONALS):
-                    offsets.value = w.with_lane(
-                        offsets.value, count.value & (DIAGONALS - 1), offset
-                    )
+                    lane = count.value & (DIAGONALS - 1)
+                    offsets.value = w.with_lane(offsets.value, lane, offset)
                     k.value, count.value = count.value, count.value + 1
                 with w.when(k.value < job["room"]):
                     value = self._value(entry.value)

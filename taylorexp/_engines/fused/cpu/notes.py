@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -32,12 +33,11 @@ class Notes:
         self._given = [n, self.blocks, self.chunk, -(-reach // BLOCK), room, *arrays]
         copies = 4 * DIAGONALS * bool(room), room * BLOCK * a.values.itemsize
         self._bytes_each = BLOCK // ROWS, 32 * QUADS, 1, 1, *copies
-        self._memory: np.ndarray | None = None
 
+    @cached_property
     def words(self) -> list[int]:
-        """The end of a `TERM_JOB`. The memory is taken late, after the survey's own is freed."""
+        """The end of a `TERM_JOB`. Its memory waits until the search for a symmetry is over."""
         *starts, size = accumulate((aligned(x * self.blocks) for x in self._bytes_each), initial=0)
-        if self._memory is None:
-            self._memory = np.zeros(size + CACHE_LINE, np.uint8)
+        self._memory = np.zeros(size + CACHE_LINE, np.uint8)
         first = aligned(address_of(self._memory))
         return self._given + [first + start for start in starts]

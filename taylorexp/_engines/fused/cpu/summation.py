@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -27,10 +28,21 @@ def fused_summation(memory: HostMemory, a: SparseMatrix, start: Start) -> Summat
 
     Alone, each has a fixed cost, and reads the whole matrix again unless its terms are pruned.
     """
-    if start.v.shape[1] == 1:
+    if (columns := start.v.shape[1]) == 1:
         return FusedSummation(memory, a, start)
-    is_thin = a.n >= 4096 and a.values.shape[0] <= 16 * a.n
-    return _ByColumns(memory, a, start) if is_thin or (start.prunes and a.n >= 512) else None
+    is_thin = a.values.shape[0] <= 16 * a.n and (columns <= 4 or a.n >= 2048)
+    return _ByColumns(memory, a, start) if is_thin or (start.prunes and a.n >= 256) else None
+
+
+def _pieces(weights: np.ndarray, keep: Keep | None) -> Iterator[tuple[np.ndarray, Array | None]]:
+    """As many weights as there is room to keep the terms of, and that room."""
+    while len(weights):
+        room = keep.room()[: len(weights)] if keep else None
+        count = len(weights if room is None else room)
+        yield weights[:count], room
+        if keep:
+            keep.filled(count)
+        weights = weights[count:]
 
 
 class FusedSummation(Summation):
@@ -48,45 +60,54 @@ class FusedSummation(Summation):
         self.stride = min(max(self.stride, CHUNK // (1 + cost)), _MOST_AT_ONCE)
 
         dtype = ops.xp.result_type(v, 1j) if isinstance(start.weight, complex) else v.dtype
-        (self.term, term), (self.previous, following) = self._zeros(v.dtype), self._zeros(v.dtype)
-        self.total, total = self._zeros(dtype)
-        self.term[...] = v
+        (first, term), (second, following) = self._zeros(v.dtype), self._zeros(v.dtype)
+        self._terms, (self.total, total) = (first, second), self._zeros(dtype)
+        first[...] = v
         ops.xp.multiply(v, start.weight, out=self.total)
         parts = (1 + a.is_complex, 1 + ops.is_complex(v), 1 + ops.is_complex(self.total))
         self._run = kernel_for(SparseDesign(precision, parts, a.starts.itemsize)).run
 
+        # At first any row may be live.
         self._flags = [array("i", [bits]) * notes.blocks for bits in (2**BLOCK - 1, 0)]
         self._measures = array("d", [0, 0, 0, 0, notes.blocks]) * notes.chunks
         flags, others, measures = (x.buffer_info()[0] for x in (*self._flags, self._measures))
         own = [term, flags, following, others, total, measures]
-        self._job = array("q", [0] * len(TERM_CALL) + own + notes.words())
+        self._job = array("q", [0] * len(TERM_CALL) + own + notes.words)
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
+        for some, room in _pieces(weights, keep):
+            if room is None or room.dtype == self.total.dtype:
+                self._make(scale, sign, some, room)
+            else:
+                room[...] = self.made(scale, sign, some)
+
+    def made(self, scale: float, sign: float, weights: np.ndarray) -> Array:
+        """Advances, and gives the terms."""
+        ops, shape = self.a.ops, (len(weights), self.a.n, 1)
+        terms = ops.xp.empty(shape, dtype=self.total.dtype, device=ops.device(self.total))
+        self._make(scale, sign, weights, terms)
+        return terms
+
+    def _make(self, scale: float, sign: float, weights: np.ndarray, kept: Array | None) -> None:
         job, centre, pruned = self._job, self.start.centre, self._pruned_below(weights)
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
         run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
-        wide, notes, done = np.ascontiguousarray(weights, complex), self.a.notes, 0
-        while done < len(weights):
-            count, kept = min(_MOST_AT_ONCE if notes.chunks == 1 else 1, len(weights) - done), 0
-            if keep and (room := keep.room()).dtype == self.total.dtype:
-                count, kept = min(count, room.shape[0]), self._memory.address(room)
-            elif keep:
-                count = 1
+        wide, notes = np.ascontiguousarray(weights, complex), self.a.notes
+        at_once = _MOST_AT_ONCE if notes.chunks == 1 else 1
+        for done in range(0, len(weights), at_once):
+            count = min(at_once, len(weights) - done)
             low, high = int(min(self._of_chunks("low"))), int(max(self._of_chunks("high")))
-            words = 0, count, address_of(wide) + 16 * done, low, high, kept
+            place = 0 if kept is None else self._memory.address(kept[done:])
+            words = 0, count, address_of(wide) + 16 * done, low, high, place
             job[: len(TERM_CALL)] = array("q", words)
-            if notes.threads > 1 and high - low > 2 * notes.chunk:
+            if notes.threads > 1 and (place or high - low > 2 * notes.chunk):
                 share(run, notes.threads)
             else:
                 while run():
                     pass
-            if count % 2:
-                for i, j in _PAIRS:
-                    job[i], job[j] = job[j], job[i]
-                self.term, self.previous = self.previous, self.term
-            self.count, done = self.count + count, done + count
-            if keep:
-                keep.filled(count) if kept else keep(self.term)
+            for i, j in _PAIRS * (count % 2):
+                job[i], job[j] = job[j], job[i]
+        self.count += len(weights)
 
     def measure(self) -> tuple[Array, Array]:
         return sum(self._of_chunks("size")), sum(self._of_chunks("mass"), self._first_mass)
@@ -124,11 +145,12 @@ class _ByColumns(Summation):
         self.a, self.start, self.count, self.stride = a, start, 1, self._each[0].stride
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
-        for some in weights[:, None] if keep else [weights]:
-            for sums in self._each:
-                sums.advance(scale, sign, some, None)
-            if keep:
-                keep(self.a.ops.xp.concat([sums.term for sums in self._each], axis=1))
+        for some, room in _pieces(weights, keep):
+            for k, sums in enumerate(self._each):
+                if room is None:
+                    sums.advance(scale, sign, some, None)
+                else:
+                    room[..., k : k + 1] = sums.made(scale, sign, some)
         self.count += len(weights)
 
     def measure(self) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import signal
 import threading
 import tracemalloc
 import warnings
-from functools import partial, partialmethod
+from functools import partial, partialmethod, reduce
 
 import flint
 import numpy as np
@@ -326,6 +326,34 @@ def test_heat_at_many_times_on_a_long_ring(library, dtype, bound):
         assert error(result[k], on_ring(1.0, -2.0, 1.0, b, times[k])) < bound
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize(("n", "columns"), [(1, 1), (3, 1), (13, 3), (389, 1), (50_021, 1)])
+def test_many_times_on_vectors_of_any_length(engine, dtype, n, columns):
+    """A ring's Fourier modes only grow and turn."""
+    times, modes = np.linspace(0, 3, 38), np.arange(1, columns + 1) * (n // 3)
+    waves = np.exp(2j * np.pi * (np.outer(np.arange(n), modes) % n) / n)
+    rates = 0.75 * np.exp(2j * np.pi * modes / n) - 1
+    a = 0.75 * (sp.eye_array(n, k=1) + sp.eye_array(n, k=1 - n)) - sp.eye_array(n)
+    a = a.astype(np.finfo(dtype).dtype)
+    for turn in (1, 1j, -0.6 + 0.8j) if "c" in dtype else (1, -1):
+        part = np.asarray if "c" in dtype else np.real
+        truth = part(np.exp(turn * times[:, None, None] * rates) * waves)
+        b, t = part(waves).astype(dtype), (turn * times).tolist()
+        worst = np.abs(tx.expm_multiply(a, b, t=t, engine=engine) - truth).max()
+        assert worst < 5 * np.finfo(dtype).eps * np.exp(3 * (1.75 if turn != 1 else 0.5))
+
+
+@pytest.mark.parametrize("sides", [(7, 5), (16, 16), (33, 18), (5, 6, 7)])
+def test_a_periodic_grid_whose_rates_differ_everywhere(sides):
+    rng = np.random.default_rng(0)
+    rings = [ring(n, 1.0, 0.0, 1.0).toarray() * rng.random((n, n)) for n in sides]
+    rings = [x - np.diag(x.sum(0)) for x in rings]
+    a = reduce(sp.kronsum, map(sp.csr_array, rings[::-1]))
+    result = tx.expm_multiply(a, np.eye(1, a.shape[0])[0], t=0.125, engine="fused")
+    truth = reduce(np.kron, (from_the_first_state(x / 8) for x in rings))
+    assert reference.entrywise_error(result, truth) < 100
+
+
 def test_rounding_does_not_scatter_a_ray(terms):
     times = (np.linspace(0, 10, 50) * (1 + 0.3j)).astype(np.complex64)
     tx.expm_multiply(ring(16, 1.0, -2.0, 1.0).astype("f4"), np.ones(16, "f4"), t=times)
@@ -488,16 +516,18 @@ def test_an_interrupt_stops_a_long_run(terms):
 
 def test_the_bits_do_not_depend_on_the_run_or_the_threads(monkeypatch, engine):
     a, b = ring(300_000, 1.25, -0.5, -0.75), np.random.default_rng(0).standard_normal(300_000)
-    first = tx.expm_multiply(a, b, t=9, engine=engine)
+    first = tx.expm_multiply(a, b, t=[9, 2, 3], engine=engine)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert np.array_equal(first, tx.expm_multiply(a, b, t=9, engine=engine))
+    assert np.array_equal(first, tx.expm_multiply(a, b, t=[9, 2, 3], engine=engine))
 
 
+@pytest.mark.parametrize(("band", "columns"), [(20, 1), (3, 1), (3, 2)])
 @pytest.mark.parametrize("times", [1, 40])
-def test_memory_is_a_few_vectors_however_full_the_rows(engine, times):
-    n, offsets = 50_000, range(-20, 21)
-    a, b = sp.diags_array([1.0] * 41, offsets=offsets, shape=(n, n)).tocsr(), np.ones(n)
-    tx.expm_multiply(a, b, t=0.01, engine=engine)
+def test_memory_is_a_few_vectors_however_full_the_rows(engine, times, band, columns):
+    n, offsets = 50_000, range(-band, band + 1)
+    a = sp.diags_array([1.0] * len(offsets), offsets=offsets, shape=(n, n)).tocsr() * (20 / band)
+    b = np.ones((n, columns))
+    tx.expm_multiply(a, b, t=[0.01, 0.02], engine=engine)
     tracemalloc.start()
     tx.expm_multiply(a, b, t=np.linspace(1, 0.1, times), engine=engine)
     peak = tracemalloc.get_traced_memory()[1]

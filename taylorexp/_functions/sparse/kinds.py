@@ -56,7 +56,9 @@ class _SparseKind(Kind):
             norm = math.nan
         super().__init__(a, precision, engine, norm)
         self.diagonal, sizes = survey.diagonal, abs(survey.diagonal)
-        self.radii = survey.rows - sizes, survey.columns - sizes
+        survey.rows -= sizes  # in place, to save two vectors
+        survey.columns -= sizes
+        self.radii = survey.rows, survey.columns
 
     def expansion(self, time: complex, v: Array) -> Expansion:
         precision, direction, margin = self.precision, time / abs(time), self._margin()
@@ -96,7 +98,8 @@ class _SparseKind(Kind):
 
         It need only be so to rounding, since the products are with A itself.
         """
-        noise = (self.survey.rows + self.survey.columns) * 2.0 ** (5 - self.precision.bits)
+        noise = self.radii[0] + self.radii[1] + 2 * abs(self.diagonal)
+        noise *= 2.0 ** (5 - self.precision.bits)
         if not _agree(*self.radii, noise):
             return 0
         x = self._probe(self.a.values.dtype)

@@ -14,7 +14,7 @@ import taylorexp as tx
 from taylorexp._engines import choice
 from taylorexp._engines.fused import cache
 from taylorexp._engines.fused.cpu import launch, loader
-from taylorexp._engines.fused.cpu.layout import Design
+from taylorexp._engines.fused.cpu.layout import Design, MixerDesign, SparseDesign
 from taylorexp._engines.fused.machine import Variant
 from taylorexp._engines.request import WORKING_KINDS
 from taylorexp._functions import EXPONENTIAL
@@ -46,6 +46,23 @@ def fenced(a):
     copy = memory[size - a.nbytes : size].view(a.dtype).reshape(a.shape)
     copy[...] = a
     return copy
+
+
+def called_by(design, triple, features):
+    """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
+    from llvmlite import binding
+
+    from taylorexp._engines.fused.cpu import compiler, target
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    chosen = target.Target(triple, "", features)
+    machine, module = chosen.machine(), design.write(triple, chosen.vector_bytes)
+    text = machine.emit_assembly(compiler.optimise(module, machine))
+    named = re.findall(r"(?:\t(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
+    named += re.findall(r"(\w+)@GOTPAGE\b", text)
+    outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
+    return outside - {"chkstk"} if "windows" in triple else outside
 
 
 def check_every_shape(monkeypatch, dtype, sizes):
@@ -216,24 +233,14 @@ def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
     ],
 )
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
-    from llvmlite import binding
+    outside = called_by(Design(Variant(EXPONENTIAL, SINGLE, 2, 1), n), triple, features)
+    assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
 
-    from taylorexp._engines.fused.cpu import compiler, target
 
-    binding.initialize_all_targets()
-    binding.initialize_all_asmprinters()
-    chosen, design = (
-        target.Target(triple, "", features),
-        Design(Variant(EXPONENTIAL, SINGLE, 2, 1), n),
-    )
-    machine = chosen.machine()
-    module = compiler.write_module(design, triple, chosen.vector_bytes)
-    text = machine.emit_assembly(compiler.optimise(module, machine))
-    named = re.findall(r"(?:\b(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
-    named += re.findall(r"(\w+)@GOTPAGE\b", text)
-    outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
-    bound = {x.lstrip("_") for x in loader.external_functions()}
-    assert bound <= outside <= bound | ({"chkstk"} if "windows" in triple else set())
+@pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])
+def test_the_sparse_kernels_call_nothing(triple):
+    sparse = (SparseDesign(SINGLE, parts, 4) for parts in [(2,), (1, 1, 2)])
+    assert not any(called_by(design, triple, "") for design in [*sparse, MixerDesign(DOUBLE, 2)])
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])

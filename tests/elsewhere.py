@@ -49,21 +49,19 @@ def error_of(kind, arrays, count):
 
 
 def sparse_sum_is_right(dtype):
-    """The kernel alone, since SciPy may be missing: Σ w_k S^k e_0 = w, for the shift S."""
+    """The kernels alone, since SciPy may be missing: births at rate 1 give Poisson's weights."""
     from taylorexp._backends.numpy import NUMPY
-    from taylorexp._engines.fused.cpu.summation import FusedSummation
     from taylorexp._engines.linear_maps import SparseMatrix
-    from taylorexp._engines.summation import Start
+    from taylorexp._engines.request import Request
+    from taylorexp._functions.sparse import sparse_action
 
-    n = 70
+    n, times = 70, np.array([1.0, 2.0, 3.0])
     shift = SparseMatrix(NUMPY.ops, np.r_[0, :n], np.arange(n - 1), np.ones(n - 1, dtype))
-    start, weights = (
-        Start(0.0, True, np.eye(n, 1, dtype=dtype), np.ones(1), 1.0),
-        np.r_[1.0 : n + 1],
-    )
-    sums = FusedSummation(NUMPY.memory, shift, start)
-    sums.advance(1.0, 0.0, weights[1:], None)
-    return np.array_equal(sums.total[:, 0], weights)
+    with np.errstate(all="ignore"):
+        b, request = np.eye(n, 1, dtype=dtype), Request(engine="fused")
+        result = sparse_action(NUMPY, shift, b, times, request)[0][:, 1:25, 0]
+    truth = (times[:, None] / np.arange(1, 25)).cumprod(axis=1)
+    return np.abs(result / truth - 1).max() < 20 * np.finfo(dtype).eps
 
 
 def check(file):

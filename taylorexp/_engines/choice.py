@@ -130,8 +130,8 @@ class SparseEngine:
         if self._has_kernels:
             from .fused.cpu.mixing import fused_mixing
 
-            if self._attempt(fused_mixing, ops, mixing):
-                return mixing.array
+            if (array := self._attempt(fused_mixing, ops, mixing)) is not None:
+                return array
         return mixed(ops, mixing)
 
     def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:

@@ -7,12 +7,20 @@ from .request import Array
 
 
 class Survey:
-    """The diagonal, and the sums of sizes along rows and columns, as `seen` gives them."""
+    """The 1-norm; and as `seen` gives them, the diagonal and the radii of Gershgorin's discs."""
 
     def __init__(self, a: SparseMatrix) -> None:
         xp, diagonal, self.a = a.ops.xp, a.diagonal(), a
         sums = a.both_products(xp.abs, xp.ones_like(diagonal.real))
-        self.diagonal, self.rows, self.columns = map(self.seen, (diagonal, *sums))
+        self.diagonal = self.seen(diagonal)
+        self._take_radii(*map(self.seen, sums))
+
+    def _take_radii(self, rows: Array, columns: Array) -> None:
+        """From the sums of sizes along each, which it uses up."""
+        self.norm, sizes = float(columns.max()), abs(self.diagonal)
+        rows -= sizes
+        columns -= sizes
+        self.radii = rows, columns
 
     def seen(self, x: Array) -> Array:
         """On the host as NumPy's, whose operations cost least."""

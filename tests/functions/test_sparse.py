@@ -173,6 +173,15 @@ def test_the_tail_of_a_poisson_process_keeps_its_digits(library, dtype, time):
         assert reference.entrywise_error(result, np.array(truth)) < 30 * (64 + t)
 
 
+def test_a_tail_in_single_precision_lasts_through_many_steps():
+    n, times = 4000, np.arange(1, 201) * 12.5
+    a, k = (sp.eye_array(n, k=-1) - sp.eye_array(n)).astype("f4"), np.arange(n)
+    result = tx.expm_multiply(a, np.eye(1, n, dtype="f4")[0], t=times.tolist())
+    logs = k * np.log(times[:, None]) - times[:, None] - [math.lgamma(x + 1) for x in k]
+    counted = logs > math.log(1e-35)
+    assert np.abs(result[counted] / np.exp(logs[counted]) - 1).max() < 2e-4
+
+
 @pytest.mark.parametrize("order", ["grid", "reversed", "shuffled"])
 @pytest.mark.parametrize(("dtype", "time"), [("f8", 2**-7), ("f8", 2), ("f8", 30), ("f4", 2)])
 def test_the_tail_behind_a_front_keeps_its_digits(engine, dtype, time, order):
@@ -285,10 +294,19 @@ def test_complex_columns_in_any_memory_order(library):
     for given, same in (
         (x.T, b.T),
         (x[..., None], b[..., None]),
+        (x.T[:, 0], b[0]),
         (x[:, ::2].T.reshape(-1)[:6], b[:, ::2].T.ravel()[:6]),
     ):
         result = library.to_numpy(tx.expm_multiply(as_sparse(library, a), given, t=-1j))
         np.testing.assert_allclose(result, reference.exp(-1j * a) @ same, rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [2.0**-30, 1, 2.0**30])
+def test_strided_and_broadcast_complex_columns(engine, size):
+    a, wide = scattered(6, 4), size * (np.hstack([scattered(6, k, complex) for k in (5, 6)]) + 1j)
+    for b in wide[:, ::2], wide[:, 0], np.broadcast_to(wide[0, 0], (6, 6)):
+        result = tx.expm_multiply(sp.csr_array(a), b, engine=engine)
+        np.testing.assert_allclose(result, reference.exp(a) @ b, rtol=1e-13)
 
 
 def test_a_result_that_has_underflowed_for_good_takes_no_more_work(terms):
@@ -429,6 +447,18 @@ def test_an_operator_may_reuse_a_read_only_buffer():
 
     result = tx.expm_multiply(Operator(5, into_buffer), b, max_norm=5)
     np.testing.assert_allclose(result, reference.exp(a) @ b, rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [2.0**-30, 1, 2.0**30])
+def test_an_operator_that_works_in_place_never_gets_the_callers_array(size):
+    def doubled(x):
+        assert x.flags.c_contiguous
+        return np.multiply(x, 2, out=x)
+
+    b = np.full(6, size, float)
+    result = tx.expm_multiply(Operator(3, doubled), b[::2], max_norm=2)
+    np.testing.assert_allclose(result, size * math.exp(2), rtol=1e-15)
+    assert (b == size).all()
 
 
 def test_a_complex_product_of_a_real_operator_is_kept():

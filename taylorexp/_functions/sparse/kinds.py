@@ -51,14 +51,11 @@ class _SparseKind(Kind):
 
     def __init__(self, a: SparseMatrix, precision: Precision, engine: SparseEngine) -> None:
         self.survey = survey = engine.survey(a)
-        norm, xp = float(survey.columns.max()), a.ops.xp
+        norm, xp = survey.norm, a.ops.xp
         if not norm < math.inf and not all(xp.isfinite(x).all() for x in a.pieces()):
             norm = math.nan
         super().__init__(a, precision, engine, norm)
-        self.diagonal, sizes = survey.diagonal, abs(survey.diagonal)
-        survey.rows -= sizes  # in place, to save two vectors
-        survey.columns -= sizes
-        self.radii = survey.rows, survey.columns
+        self.diagonal, self.radii = survey.diagonal, survey.radii
 
     def expansion(self, time: complex, v: Array) -> Expansion:
         precision, direction, margin = self.precision, time / abs(time), self._margin()

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import reduce
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,27 +38,24 @@ class Scale(NamedTuple):
     def moved_into_range(
         self, ops: Operations, v: Array, sizes: np.ndarray, norm: float
     ) -> tuple[Array, Scale]:
-        """A `v` for the same product with the scale, that can be multiplied by such a norm."""
-        lowest = -4 - math.frexp(norm)[1] // 2
+        """A new `v` for the same product with the scale, that can be multiplied by such a norm."""
+        lowest = -(math.frexp(norm)[1] // 2)
         highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
         change = np.minimum(np.maximum(given, lowest), highest) - given
-        if not np.count_nonzero(change):
-            return v, self
-        v = _scaled(ops, ops.xp.asarray(v, copy=True), change, 1.0)
+        v = reduce(mul, _factors(ops, v, change, 1.0), v)
         return v, Scale(self.exponent - change, self.factor)
 
 
-def _scaled(ops: Operations, x: Array, exponent: np.ndarray, factor: Any) -> Array:
-    """It may overwrite `x`. The power of two may be out of range where the product is not."""
-    limit = ops.precision(x).max_exponent - 12
-    factors: list[Any] = []
-    while len(factors) < 3 and np.count_nonzero(exponent):
-        part = np.minimum(np.maximum(exponent, -limit), limit)
-        factors.append(factor * np.exp2(part))
+def _factors(ops: Operations, like: Array, exponent: np.ndarray, factor: Any) -> Iterator[Array]:
+    """Of 2^exponent times the factor, which may be out of range where a product with it is not."""
+    limit, device = ops.precision(like).max_exponent - 12, ops.device(like)
+    for _ in range(3):
+        fits = not np.count_nonzero(np.abs(exponent) > limit)
+        part = exponent if fits else exponent.clip(-limit, limit)
+        yield ops.xp.asarray(factor * np.exp2(part), dtype=like.dtype, device=device)
+        if fits:
+            return
         exponent, factor = exponent - part, 1.0
-    for each in factors or [factor]:
-        x *= ops.xp.asarray(each, dtype=x.dtype, device=ops.device(x))
-    return x
 
 
 class Results:
@@ -112,9 +112,9 @@ class Results:
         if last is not None:
             self.array = ops.assign(self.array, (self.row + count - 1, ...), last)
         rows = slice(self.row, self.row + count), ...
-        sums = _scaled(
-            ops, self.array[rows], scale.exponent[..., None, :], scale.factor[:, None, None]
-        )
+        sums = self.array[rows]
+        for each in _factors(ops, sums, scale.exponent[..., None, :], scale.factor[:, None, None]):
+            sums *= each
         self.array = ops.assign(self.array, rows, sums)
         self.row += count
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...mixing import Mixing
 from ...portable.operations import Operations
+from ...request import Array
 from ...threads import share
 from ..launch import HostMemory, address_of
 from .layout import CACHE_LINE, MIXED_ROWS, PANEL, MixerDesign, aligned
@@ -18,7 +19,7 @@ from .loader import kernel_for
 _CHUNK, _THREAD = 2**22, 2**23
 
 
-def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Mixing:
+def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Array:
     """An imaginary weight is a real one of the vector times i. Most sums need only one of them."""
     weights, vectors, target, first, adds = mixing
     precision, count = ops.precision(target), len(weights)
@@ -44,4 +45,4 @@ def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Mixing:
         return bool(run(job.buffer_info()[0], aligned(address_of(panel))))
 
     share(work, min(threads, memory.thread_limit()) if threads > 1 else 1)
-    return mixing
+    return target

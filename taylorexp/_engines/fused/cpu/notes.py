@@ -18,9 +18,9 @@ _COPIED_UP_TO = 2**16
 
 
 class Notes:
-    """`arrays` are the matrix's addresses. No entry is further than `reach` off the diagonal."""
+    """No entry is further than `reach` off the diagonal."""
 
-    def __init__(self, memory: HostMemory, a: SparseMatrix, arrays: list[int], reach: int) -> None:
+    def __init__(self, memory: HostMemory, a: SparseMatrix, reach: int) -> None:
         n, stored = a.n, a.values.shape[0]
         self.blocks, self.entries = -(-n // BLOCK), n + stored
         wanted = self.entries // _THREAD
@@ -30,14 +30,22 @@ class Notes:
 
         room = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
         room = room if n <= _COPIED_UP_TO and stored <= room * n else 0
-        self._given = [n, self.blocks, self.chunk, -(-reach // BLOCK), room, *arrays]
-        copies = 4 * DIAGONALS * bool(room), room * BLOCK * a.values.itemsize
-        self._bytes_each = BLOCK // ROWS, 32 * QUADS, 1, 1, *copies
+        self._given = {"n": n, "blocks": self.blocks, "chunk": self.chunk, "room": room}
+        self._given |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
+        self._given["reach"] = -(-reach // BLOCK)
+        self._bytes_for_a_block = {
+            "stencils": BLOCK // ROWS,
+            "quads": 1,
+            "sources": 32 * QUADS,
+            "diagonals": 1,
+            "offsets": 4 * DIAGONALS * bool(room),
+            "copies": room * BLOCK * a.values.itemsize,
+        }
 
     @cached_property
-    def words(self) -> list[int]:
-        """The end of a `TERM_JOB`. Its memory waits until the search for a symmetry is over."""
-        *starts, size = accumulate((aligned(x * self.blocks) for x in self._bytes_each), initial=0)
-        self._memory = np.zeros(size + CACHE_LINE, np.uint8)
-        first = aligned(address_of(self._memory))
-        return self._given + [first + start for start in starts]
+    def words(self) -> dict[str, int]:
+        """Of a `TERM_JOB`. Their memory waits until the search for a symmetry is over."""
+        sizes = [aligned(x * self.blocks) for x in self._bytes_for_a_block.values()]
+        self._memory = np.zeros(sum(sizes) + CACHE_LINE, np.uint8)
+        places = accumulate(sizes, initial=aligned(address_of(self._memory)))
+        return self._given | dict(zip(self._bytes_for_a_block, places, strict=False))

@@ -5,6 +5,8 @@ It skips the blocks of rows that read nothing but zeros, so a wave costs no more
 
 from __future__ import annotations
 
+from functools import reduce
+from operator import add
 from typing import Any
 
 from llvmlite import ir
@@ -82,8 +84,7 @@ class _Term:
                     low.value, high.value = w.least(block, low.value), block + 1
 
         def summed(x: Symbol) -> Any:
-            first, *others = (w.convert("fpext", w.lane(x, j), DOUBLE) for j in range(ROWS))
-            return sum(others, first)
+            return reduce(add, (w.convert("fpext", w.lane(x, j), DOUBLE) for j in range(ROWS)))
 
         places = {name: measures + 8 * k for k, name in enumerate(TERM_MEASURES)}
         mass = w.load(places["mass"], DOUBLE) + summed(self.size.value * self.share)

@@ -67,12 +67,14 @@ class FusedSummation(Summation):
         parts = (1 + a.is_complex, 1 + ops.is_complex(v), 1 + ops.is_complex(self.total))
         self._run = kernel_for(SparseDesign(precision, parts, a.starts.itemsize)).run
 
-        # At first any row may be live.
-        self._flags = [array("i", [bits]) * notes.blocks for bits in (2**BLOCK - 1, 0)]
-        self._measures = array("d", [0, 0, 0, 0, notes.blocks]) * notes.chunks
-        flags, others, measures = (x.buffer_info()[0] for x in (*self._flags, self._measures))
-        own = [term, flags, following, others, total, measures]
-        self._job = array("q", [0] * len(TERM_CALL) + own + notes.words)
+        self._own: dict[str, array[Any]] = {
+            "term_flags": array("i", [2**BLOCK - 1]) * notes.blocks,  # any row may be live
+            "following_flags": array("i", [0]) * notes.blocks,
+            "measures": array("d", [0, 0, 0, 0, notes.blocks]) * notes.chunks,
+        }
+        words = {"term": term, "following": following, "total": total, **notes.words}
+        words |= {name: x.buffer_info()[0] for name, x in self._own.items()}
+        self._job = array("q", [words.get(name, 0) for name in TERM_JOB])
 
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
         for some, room in _pieces(weights, keep):
@@ -117,10 +119,10 @@ class FusedSummation(Summation):
         return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
 
     def _pruned_below(self, weights: np.ndarray) -> float:
-        """Once the weights fall, a change that has underflowed leads to none that does not."""
+        """Once the weights fall fast, all that an underflowed change leads to is as small."""
         if not self.start.prunes:
             return -math.inf
-        is_falling, self._weight = abs(weights[0]) < abs(self._weight), weights[-1]
+        is_falling, self._weight = 4 * abs(weights[0]) < abs(self._weight), weights[-1]
         return 2 * self._least if is_falling else 0.0
 
     def _zeros(self, dtype: Any) -> tuple[Array, int]:
@@ -132,7 +134,7 @@ class FusedSummation(Summation):
         return x[skip : skip + self.a.n], address + skip * x.itemsize
 
     def _of_chunks(self, name: str) -> array[float]:
-        return self._measures[TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
+        return self._own["measures"][TERM_MEASURES.index(name) :: len(TERM_MEASURES)]
 
 
 class _ByColumns(Summation):

@@ -22,12 +22,12 @@ class FusedSurvey(Survey):
         run = kernel_for(SparseDesign(precision, (parts,), a.starts.itemsize)).run
         # The sums, the diagonal, and the most that any entry is negative, positive and imaginary.
         found = np.zeros((2 + parts) * a.n + 3, f"f{precision.itemsize}")
-        given = [*map(memory.address, (a.starts, a.columns, a.values))]
+        given = map(memory.address, (a.starts, a.columns, a.values))
         job = array("q", [a.n, *given, address_of(found), 0])
         run(job.buffer_info()[0], 0)
-        a.notes = Notes(memory, a, given, job[-1])
-        self.rows, self.columns = found[: a.n], found[a.n : 2 * a.n]
+        a.notes = Notes(memory, a, job[-1])
         self.diagonal = found[2 * a.n : -3].view(f"{'fc'[parts - 1]}{parts * found.itemsize}")
+        self._take_radii(found[: a.n], found[a.n : 2 * a.n])
         self._negative, self._positive, self._imaginary = found[-3:].tolist()
 
     def has_sign(self, sign: float) -> bool:

@@ -173,6 +173,19 @@ def test_the_tail_of_a_poisson_process_keeps_its_digits(library, dtype, time):
         assert reference.entrywise_error(result, np.array(truth)) < 30 * (64 + t)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("power", [-1.5, -0.9, 0, 0.9, 1.5])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_short_step_keeps_its_tail_in_any_units(library, dtype, power, sign):
+    unit, n = 2.0 ** int(power * np.finfo(dtype).maxexp / 8), 200
+    a, b = unit * (sp.eye_array(n, k=-1) - sp.eye_array(n)), unit**sign * np.eye(n, 2)
+    result = multiply(library, a.astype(dtype), b.astype(dtype), t=0.25 / unit)
+    poisson = np.cumprod(np.append(math.exp(-0.25), 0.25 / np.arange(1, n)))
+    truth = np.stack([poisson, np.append(0, poisson[:-1])], axis=1)
+    promised = truth > (1e-30 if dtype == "f4" else 1e-290)
+    assert reference.entrywise_error(result, truth * unit**sign, promised) < 200
+
+
 def test_a_tail_in_single_precision_lasts_through_many_steps():
     n, times = 4000, np.arange(1, 201) * 12.5
     a, k = (sp.eye_array(n, k=-1) - sp.eye_array(n)).astype("f4"), np.arange(n)
@@ -453,6 +466,7 @@ def test_an_operator_may_reuse_a_read_only_buffer():
 def test_an_operator_that_works_in_place_never_gets_the_callers_array(size):
     def doubled(x):
         assert x.flags.c_contiguous
+        assert np.abs(x).max() < 1e12  # it might square them
         return np.multiply(x, 2, out=x)
 
     b = np.full(6, size, float)

@@ -32,8 +32,7 @@ class Expansion:
         self.centre = real_if_so(complex(rounded(centre)))
         self.scale = float(rounded(1 / radius).real)
         self.radius = 1 / self.scale
-        # The factor by which a step may magnify rounding errors, as a logarithm.
-        self.allowance = math.log(2) * min(8, precision.bits // 5)
+        self.allowance = allowance(precision)
 
     def first_length(self) -> float:
         return math.inf
@@ -189,6 +188,11 @@ class Chebyshev(Expansion):
         sums.advance(self.scale, 0.0, weights[1:2], keep)
         sums.advance(2 * self.scale, self.sign, weights[2:], keep)
         return sums.start.size
+
+
+def allowance(precision: Precision) -> float:
+    """The factor by which a step may magnify rounding errors, as a logarithm."""
+    return math.log(2) * min(8, precision.bits // 5)
 
 
 def real_if_so(x: complex) -> complex:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._engines.request import Array
 from ..._engines.summation import Start
 from ..series import rays_of
-from .expansions import Expansion
+from .expansions import Expansion, allowance, real_if_so
 from .kinds import Kind
 from .results import Results, Scale
 
@@ -26,6 +26,8 @@ def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
     ops, xp = kind.a.ops, kind.a.ops.xp
     if ops.is_complex(b) and not kind.a.is_complex and not xp.any(xp.imag(b) != 0):
         b = xp.real(b)
+    if len(times) == 1 and (short := _short_step(kind, b, real_if_so(times.item()))) is not None:
+        return xp.astype(short, dtype, copy=False)[None, ...]
     rays = rays_of(times, np.abs(times) > 0, kind.precision)
     along = [x if np.count_nonzero(x.imag) else x.real for x in map(times.take, rays)]
     ends = [ray[-1].item() for ray in along]
@@ -51,6 +53,23 @@ def _too_much_work(count: str) -> ValueError:
         "stiff problem use an implicit solver, such as scipy.integrate.solve_ivp with "
         "method='BDF', or make a small A dense. To go on regardless, split the time among calls."
     )
+
+
+def _short_step(kind: Kind, b: Array, time: complex) -> Array | None:
+    """None unless no strain is possible and all is of ordinary size. It saves a fifth of a call."""
+    ops, precision, offset = kind.a.ops, kind.precision, kind.a.offset
+    if not 0 < 4 * abs(time) * (kind.norm + abs(offset)) <= allowance(precision):
+        return None
+    size, ordinary = ops.column_sizes(b), 2.0 ** (precision.max_exponent // 8)
+    if not all(1 / ordinary < x < ordinary for x in (kind.norm, *size.tolist())):
+        return None
+    # At least as high as a march would move it, to leave its tail room.
+    lift = 2.0 ** max(0, math.frexp(2 * b.shape[0] / (min(size) * math.sqrt(kind.norm)))[1])
+    series = kind.expansion(time, b)
+    (weights,), logs = series.weights(np.array([time]))
+    start = Start(series.centre, series.prunes, b * lift, size * lift, weights.item(0))
+    series.complete(sums := kind.engine.summation(kind.a, start), weights, None)
+    return sums.result() * (np.exp(logs + time * offset).item() / lift)
 
 
 def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: Results) -> None:
@@ -79,9 +98,6 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         if results.terms > MOST_PRODUCTS + 2 * len(weights[-1]):
             raise _too_much_work("too many")
 
-        if at_end and 4 * abs(steps.item(-1)) * norm <= series.allowance:
-            results.finish(scale.times_exp(logs), total)  # so short a step cannot be strained
-            return
         after = ops.column_sizes(total)
         strain = _strain(series, size, mass, after)
         length = abs(there - here) / (min(strain, 16) if strain > 1 else math.sqrt(strain))

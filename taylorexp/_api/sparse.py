@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from .._backends import backend_of, sparse_sample, two_libraries
 from .._engines.backend import Backend
 from .._engines.linear_maps import ComplexProductError, LinearMap, folded
-from .._engines.request import Array, Request, UnreadableError
+from .._engines.request import Array, Request, UnreadableError, name_of
 from .._functions.series import read_times
 from .._functions.sparse import sparse_action
 from .entry import entry
@@ -51,7 +50,7 @@ def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex) 
 def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, dtype = operands.backend, operands.arrays[0].dtype
-    dtype = dtype if "complex" in _name_of(sample.dtype) else backend.real_dtype(dtype)
+    dtype = dtype if "complex" in name_of(sample.dtype) else backend.real_dtype(dtype)
     return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
 
 
@@ -82,12 +81,7 @@ def _of_operator(
 def _dtype_name(a: Any, b: Array) -> str:
     """An operator's dtype may be of another library than its vectors, or None."""
     dtype = b.dtype if a.dtype is None else a.dtype
-    return _name_of(np.dtype(dtype) if isinstance(dtype, type | str) else dtype)
-
-
-@lru_cache(maxsize=32)  # NumPy takes as long over this as over ten operations
-def _name_of(dtype: Any) -> str:
-    return str(dtype).rpartition(".")[2]
+    return name_of(np.dtype(dtype) if isinstance(dtype, type | str) else dtype)
 
 
 def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:

@@ -11,7 +11,7 @@ from .choice import kernel_for, run
 from .fused.launch import Memory
 from .linear_maps import LinearMap, Operator
 from .portable.operations import Operations
-from .request import Array, Function, Job, Outcome, Request
+from .request import Array, Function, Job, Outcome, Request, name_of
 
 
 class Backend:
@@ -99,7 +99,7 @@ class Backend:
         if not self.memory_of(like).capturing():
             with np.errstate(all="ignore"):
                 return xp.asarray(numbers, **place)
-        values = np.asarray(numbers, str(like.dtype).rpartition(".")[2])
+        values = np.asarray(numbers, name_of(like.dtype))
         each = [xp.full((1,), number, **place) for number in values.ravel().tolist()]
         return xp.reshape(xp.concat([xp.empty((0,), **place), *each]), values.shape)
 

@@ -24,6 +24,7 @@ from .request import (
     NoKernelError,
     Outcome,
     Request,
+    name_of,
 )
 from .summation import Start, Summation
 from .survey import Survey
@@ -39,8 +40,11 @@ _VARIABLES = getattr(os.environ, "_data", (_ENCODED_VARIABLE,))
 def run(
     function: Function, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
 ) -> Outcome:
-    a = inputs[0]
-    if kernel := kernel_for(function, request, memory, a, len(inputs), memory.looks_banded(a)):
+    a, jet = inputs[0], len(inputs)
+    kernel = kernel_for(function, request, memory, a, jet)
+    if not kernel and memory.looks_banded(a):
+        kernel = kernel_for(function, request, memory, a, jet, banded=True)
+    if kernel:
         try:
             return Outcome(*kernel.run(inputs))
         except (BrokenKernelError, CapturingError) as error:
@@ -83,7 +87,7 @@ def _choose(
     engine, count, n = _engine(request, default), math.prod(shape[:-2]), shape[-1]
     if engine == "portable" or count * n == 0:
         return None
-    variant = Variant(function, *WORKING_KINDS[str(dtype).rpartition(".")[2]], jet)
+    variant = Variant(function, *WORKING_KINDS[name_of(dtype)], jet)
     task = Task(request, variant, count, n)
     # A function with no such option must not fail for want of a kernel.
     if engine == "fused" and "engine" in function.options:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 from .._schemes.ladder import DOUBLE, SINGLE, Ladder, Precision
@@ -129,3 +130,10 @@ def not_dense(what: str, conversion: str) -> TypeError:
         f"{what} must be made dense with .{conversion}(). "
         "For exp(A) b, expm_multiply takes a sparse A as it is"
     )
+
+
+# NumPy takes as long over this as over ten operations. Two libraries' dtypes must not be compared.
+@lru_cache(maxsize=32, typed=True)
+def name_of(dtype: Any) -> str:
+    """In any library, such as "float32"."""
+    return str(dtype).rpartition(".")[2]

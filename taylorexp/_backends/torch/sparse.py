@@ -88,7 +88,7 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
 
 
 def _is_tidy(starts: Array, columns: Array) -> bool:
-    """Whether the columns rise along each row. On the CPU, NumPy tells in a fifth of the time."""
+    """Whether the columns rise along each row. On the CPU, NumPy tells sooner."""
     rises = columns.new_ones(len(columns) + 1, dtype=torch.bool)
     if columns.is_cpu:
         starts, columns, rises = (x.numpy() for x in (starts, columns, rises))

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any, cast
 
-from llvmlite import binding, ir
+from llvmlite import binding
 
 from ...request import Request
 from ..machine import Machine
 from ..symbols import Symbol
-from .layout import ENTRY, JOB, Design
-from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
+from .layout import JOB, Design
+from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer
 from .products import define_combination, read_plan
 from .simd import Planes, SimdMachine
 from .transfer import read_input, write_output
@@ -21,10 +21,7 @@ from .unrolled import UnrolledMachine
 
 def write_module(design: Design, triple: str, vector_bytes: int) -> str:
     """kernel(job, workspace) works on the job for some milliseconds; true if more is left."""
-    module = ir.Module()
-    module.triple = triple
-    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
-    w, (job, workspace) = Writer.at_start(function, design.variant.precision, vector_bytes)
+    w, (job, workspace) = Writer.at_entry(triple, design.variant.precision, vector_bytes)
     count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
     plan = w.load(_field(job, "plan"), ADDRESS)
     if design.n:
@@ -54,7 +51,7 @@ def write_module(design: Design, triple: str, vector_bytes: int) -> str:
     w.add_atomically(_field(job, "done"), 0)
     more = w.load_atomically(_field(job, "next")) < count
     w.builder.ret(w.convert("zext", more, INT32).code)
-    return str(module)
+    return str(w.builder.module)
 
 
 def optimise(text: str, machine: Any) -> Any:

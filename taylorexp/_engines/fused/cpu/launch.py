@@ -14,7 +14,7 @@ import numpy as np
 from ...threads import share
 from ..launch import HostMemory, Launch, Task
 from ..machine import Variant
-from .layout import CACHE_LINE, JOB, Design, Plan, aligned, plan_for, unrolls, use_lanes
+from .layout import JOB, Design, Plan, aligned_bytes, plan_for, unrolls, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
@@ -96,8 +96,7 @@ class CpuLaunch(Launch):
 
 def _new_workspace(plan: Plan) -> _Workspace:
     """This thread's own. It starts as zeros, and the kernel counts on some staying so."""
-    memory = np.zeros(plan.workspace_bytes + CACHE_LINE, np.uint8)
-    workspace, kept = _Workspace(aligned(memory.ctypes.data), memory, plan), _local.workspaces
+    workspace, kept = _Workspace(*aligned_bytes(plan.workspace_bytes), plan), _local.workspaces
     if plan.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
         if len(kept) == _KEPT_WORKSPACES:
             del kept[next(iter(kept))]

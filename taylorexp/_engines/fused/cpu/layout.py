@@ -9,13 +9,14 @@ from __future__ import annotations
 import math
 from functools import lru_cache
 from itertools import chain, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...._schemes.ladder import Ladder, Precision
 from ...._schemes.table import Row, sole_term, terms
 from ...request import Request
+from ..launch import address_of
 from ..machine import Settings, Variant, ladder_settings
 
 # The words of a job, before its operands. `next` is the first matrix that no thread has taken,
@@ -40,7 +41,7 @@ TERM_MEASURES = ("size", "mass", "excess", "low", "high")  # doubles, for every 
 ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
 # A mixing makes a few rows at a time, from a panel with so many bytes of each vector.
 MIXER_WORDS = ("next", "chunk", "size", "rows", "terms", "plain", "weights_stride", "adds")
-MIXER_ADDRESSES = ("sources", "weights", "out")
+MIXER_JOB = (*MIXER_WORDS, "sources", "weights", "out")
 MIXED_ROWS, PANEL = 4, 1536
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
@@ -114,6 +115,12 @@ AnyDesign = Design | SparseDesign | MixerDesign
 def aligned(address: int) -> int:
     """The next that starts a cache line."""
     return -(-address // CACHE_LINE) * CACHE_LINE
+
+
+def aligned_bytes(size: int, make: Any = np.zeros) -> tuple[int, np.ndarray]:
+    """The address of so many that start a cache line, and the array that keeps them."""
+    memory = make(size + CACHE_LINE, np.uint8)
+    return aligned(address_of(memory)), memory
 
 
 def unrolls(variant: Variant, n: int, count: int) -> bool:

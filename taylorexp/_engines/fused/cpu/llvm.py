@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from llvmlite import ir
 
 from ...._schemes.ladder import Precision
 from ..symbols import Symbol, from_parts, parts_of
-from .layout import PREFIX
+from .layout import ENTRY, PREFIX
 
 WORD = ir.IntType(64)
 ADDRESS = ir.IntType(8).as_pointer()
@@ -20,7 +20,7 @@ _WHOLE = {"+": "add", "-": "sub", "*": "mul", "&": "and_", "|": "or_", "^": "xor
 _REAL = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 
 
-def new_function(module: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+def _new_function(module: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
     function = ir.Function(module, ir.FunctionType(result, arguments), name)
     function.attributes.add("nounwind")
     # Else LLVM turns loops into calls of the C library. llvmlite does not know this attribute.
@@ -56,7 +56,7 @@ class Writer:
 
     def define(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
         """A function of this module that is never inlined, to keep compilation short."""
-        function = new_function(self.builder.module, name, result, arguments)
+        function = _new_function(self.builder.module, name, result, arguments)
         function.linkage = "internal"
         function.attributes.add("noinline")
         return function
@@ -65,6 +65,21 @@ class Writer:
     def at_start(function: Any, precision: Precision, size: int) -> tuple[Writer, list[Symbol]]:
         writer = Writer(function, precision, size)
         return writer, [Symbol(writer, argument) for argument in function.args]
+
+    @staticmethod
+    def at_entry(triple: str, precision: Precision, size: int) -> tuple[Writer, list[Symbol]]:
+        """Of a new module, whose kernel takes two addresses and returns a flag."""
+        module = ir.Module()
+        module.triple = triple
+        function = _new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
+        return Writer.at_start(function, precision, size)
+
+    def read_job(self, job: Symbol, names: Sequence[str], whole: Container[str]) -> dict[str, Any]:
+        """Its words by name. Those that are not `whole` numbers are addresses."""
+        return {
+            name: self.load(job + 8 * k, WORD if name in whole else ADDRESS)
+            for k, name in enumerate(names)
+        }
 
     def inside(self, function: Any) -> tuple[Writer, list[Symbol]]:
         return Writer.at_start(function, self.precision, self.vector_bytes)

@@ -8,19 +8,16 @@ from typing import Any
 from llvmlite import ir
 
 from ..symbols import Symbol
-from .layout import CACHE_LINE, ENTRY, MIXED_ROWS, MIXER_ADDRESSES, MIXER_WORDS, PANEL, MixerDesign
-from .llvm import ADDRESS, INT32, WORD, Writer, new_function
+from .layout import CACHE_LINE, MIXED_ROWS, MIXER_JOB, MIXER_WORDS, PANEL, MixerDesign
+from .llvm import ADDRESS, INT32, WORD, Writer
 
 _ACROSS = 3  # vectors in a tile
 
 
 def write_module(design: MixerDesign, triple: str, vector_bytes: int) -> str:
     """kernel(job, panel) does one chunk of every row's bytes, and is true if more are left."""
-    module = ir.Module()
-    module.triple = triple
-    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
-    w, (words, panel) = Writer.at_start(function, design.precision, vector_bytes)
-    job, tile = _read_job(w, words), _ACROSS * vector_bytes
+    w, (words, panel) = Writer.at_entry(triple, design.precision, vector_bytes)
+    job, tile = w.read_job(words, MIXER_JOB, MIXER_WORDS), _ACROSS * vector_bytes
     start = w.add_atomically(words, job["chunk"])
     stop = w.least(start + job["chunk"], job["size"])
     with w.when(start < stop):
@@ -33,22 +30,17 @@ def write_module(design: MixerDesign, triple: str, vector_bytes: int) -> str:
             with w.when(first < last):
                 w.invoke(_define_span(w, design, width, across), words, panel, first, last)
     w.builder.ret(w.convert("zext", stop < job["size"], INT32).code)
-    return str(module)
-
-
-def _read_job(w: Writer, words: Symbol) -> dict[str, Any]:
-    return {
-        name: w.load(words + 8 * k, WORD if name in MIXER_WORDS else ADDRESS)
-        for k, name in enumerate(MIXER_WORDS + MIXER_ADDRESSES)
-        if k
-    }
+    return str(w.builder.module)
 
 
 def _define_span(outer: Writer, design: MixerDesign, width: int, across: int) -> Any:
     """span(job, panel, start, stop), for a whole number of tiles."""
     function = outer.define(f"span_{across}", ir.VoidType(), [ADDRESS, ADDRESS, WORD, WORD])
     w, (words, panel, first, last) = Writer.at_start(function, design.precision, width)
-    job, places = _read_job(w, words), [*product(range(MIXED_ROWS), range(across))]
+    job, places = (
+        w.read_job(words, MIXER_JOB, MIXER_WORDS),
+        [*product(range(MIXED_ROWS), range(across))],
+    )
     for start in w.count(first, last, PANEL):
         length = w.least(last - start, PANEL)
         _pack(w, design, job, panel, start, length)

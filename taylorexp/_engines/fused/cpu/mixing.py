@@ -12,7 +12,7 @@ from ...portable.operations import Operations
 from ...request import Array
 from ...threads import share
 from ..launch import HostMemory, address_of
-from .layout import CACHE_LINE, MIXED_ROWS, PANEL, MixerDesign, aligned
+from .layout import MIXED_ROWS, PANEL, MixerDesign, aligned_bytes
 from .loader import kernel_for
 
 # In bytes times weights: what a thread takes at a time, and what pays for waking another.
@@ -41,8 +41,8 @@ def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Array:
     job, threads = array("q", [*words, *places]), size * table.size // _THREAD
 
     def work() -> bool:
-        panel = np.empty(len(sources) * PANEL + CACHE_LINE, np.uint8)
-        return bool(run(job.buffer_info()[0], aligned(address_of(panel))))
+        panel, _memory = aligned_bytes(len(sources) * PANEL, np.empty)
+        return bool(run(job.buffer_info()[0], panel))
 
     share(work, min(threads, memory.thread_limit()) if threads > 1 else 1)
     return target

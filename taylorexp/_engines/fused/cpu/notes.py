@@ -5,11 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 from itertools import accumulate
 
-import numpy as np
-
 from ...linear_maps import SparseMatrix
-from ..launch import HostMemory, address_of
-from .layout import BLOCK, CACHE_LINE, DIAGONALS, QUADS, ROWS, aligned
+from ..launch import HostMemory
+from .layout import BLOCK, DIAGONALS, QUADS, ROWS, aligned, aligned_bytes
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
 CHUNK, _THREAD = 2**17, 2**18
@@ -46,6 +44,6 @@ class Notes:
     def words(self) -> dict[str, int]:
         """Of a `TERM_JOB`. Their memory waits until the search for a symmetry is over."""
         sizes = [aligned(x * self.blocks) for x in self._bytes_for_a_block.values()]
-        self._memory = np.zeros(sum(sizes) + CACHE_LINE, np.uint8)
-        places = accumulate(sizes, initial=aligned(address_of(self._memory)))
+        first, self._memory = aligned_bytes(sum(sizes))
+        places = accumulate(sizes, initial=first)
         return self._given | dict(zip(self._bytes_for_a_block, places, strict=False))

@@ -9,15 +9,13 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-from llvmlite import ir
-
 from ...summation import negligible_share
 from ..symbols import Symbol, from_parts, parts_of
 from .diagonals import Diagonals
-from .layout import BLOCK, ENTRY, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
-from .llvm import ADDRESS, DOUBLE, INT32, WORD, Writer, new_function
+from .layout import BLOCK, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
+from .llvm import DOUBLE, INT32, WORD, Writer
 
-_WORDS = "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
+_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
 _FAR = 2**52  # past any block
 
 
@@ -26,15 +24,9 @@ def write_module(design: SparseDesign, triple: str) -> str:
 
     It can make a `count` of several terms only where one chunk holds them all.
     """
-    module, precision = ir.Module(), design.precision
-    module.triple = triple
-    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
-    w, (words, numbers) = Writer.at_start(function, precision, ROWS * precision.itemsize)
-    job: dict[str, Any] = {
-        name: w.load(words + 8 * k, WORD if name in _WORDS else ADDRESS)
-        for k, name in enumerate(TERM_JOB)
-        if k
-    }
+    precision = design.precision
+    w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
+    job = w.read_job(words, TERM_JOB, _WORDS)
     for k, name in enumerate(TERM_NUMBERS):
         job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
 
@@ -52,7 +44,7 @@ def write_module(design: SparseDesign, triple: str) -> str:
             with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
                 term.keep(done, start, stop)
     w.builder.ret(w.convert("zext", stop < job["blocks"], INT32).code)
-    return str(module)
+    return str(w.builder.module)
 
 
 class _Term:

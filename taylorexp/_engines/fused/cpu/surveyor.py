@@ -2,25 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from llvmlite import ir
-
 from ..machine import absolute
 from ..symbols import from_parts, parts_of
 from .compressed_rows import CompressedRows
-from .layout import ENTRY, SURVEY_JOB, SparseDesign
-from .llvm import ADDRESS, INT32, WORD, Writer, new_function
+from .layout import SURVEY_JOB, SparseDesign
+from .llvm import INT32, Writer
 
 
 def write_module(design: SparseDesign, triple: str) -> str:
-    module, (parts,) = ir.Module(), design.parts
-    module.triple = triple
-    function = new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
-    w, (words, _) = Writer.at_start(function, design.precision, design.precision.itemsize)
-    job: dict[str, Any] = {
-        name: w.load(words + 8 * k, ADDRESS if k else WORD) for k, name in enumerate(SURVEY_JOB)
-    }
+    (parts,) = design.parts
+    w, (words, _) = Writer.at_entry(triple, design.precision, design.precision.itemsize)
+    job = w.read_job(words, SURVEY_JOB, ("n", "reach"))
     matrix, n = CompressedRows(w, design, job), job["n"]
     rows, columns, diagonal, end = (job["found"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
 
@@ -47,4 +39,4 @@ def write_module(design: SparseDesign, triple: str) -> str:
         w.store_numbers(end, k, 1, most.value)
     w.store(words + 8 * SURVEY_JOB.index("reach"), reach.value)
     w.builder.ret(INT32(0))
-    return str(module)
+    return str(w.builder.module)

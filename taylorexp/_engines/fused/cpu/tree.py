@@ -13,23 +13,21 @@ from llvmlite import ir
 
 from ... import rules
 from ..symbols import Complex, from_parts, parts_of
-from .layout import ENTRY, TREE_JOB, Design
-from .llvm import ADDRESS, WORD, Writer, new_function
+from .layout import TREE_JOB, Design
+from .llvm import Writer
 from .unrolled import UnrolledMachine
 
 
 def write_module(design: Design, triple: str) -> str:
     """kernel(job, 0) fills in the nodes, or if the job has gradients, those of the nodes."""
-    module, variant, n = ir.Module(), design.variant, design.n
-    module.triple, size = triple, variant.precision.itemsize
-    function = new_function(module, ENTRY, ir.IntType(32), [ADDRESS, ADDRESS])
-    w, (job, _) = Writer.at_start(function, variant.precision, size)
+    variant, n, size = design.variant, design.n, design.variant.precision.itemsize
+    w, (job, _) = Writer.at_entry(triple, variant.precision, size)
     m, cells = (
         UnrolledMachine(w, design, *map(w.constant, (0.0, 0.0))),
         [*product(range(n), range(n))],
     )
-    trees, steps, backward = (w.load(job + 8 * k, WORD) for k in range(3))
-    rests, ones, gradients = (w.load(job + 8 * k, ADDRESS) for k in range(3, len(TREE_JOB)))
+    words = w.read_job(job, TREE_JOB, TREE_JOB[:3])
+    trees, steps, backward, rests, ones, gradients = words.values()
 
     def places(array: Any, node: Any, i: int, j: int) -> list[Any]:
         first = array + (node * (n * n) + (i * n + j)) * (variant.parts * size)
@@ -79,4 +77,4 @@ def write_module(design: Design, triple: str) -> str:
                 w.store(places(rests, node, i, i)[0], parts_of(entry, 1)[0] + released)
                 w.store(one(node, i), d[i] * e[i] - released)
     w.builder.ret(ir.IntType(32)(0))
-    return str(module)
+    return str(w.builder.module)

@@ -49,7 +49,7 @@ class Summation:
     def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
         """Adds each weight times the next term, scale (A − centre I) term − sign previous."""
         ops, centre = self.a.ops, self.start.centre
-        for weight in weights.tolist():
+        for weight in map(weights.item, range(len(weights))):
             following = self.a @ self.term
             if centre:
                 following = ops.accumulate(following, -centre, self.term)

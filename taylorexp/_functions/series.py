@@ -39,18 +39,22 @@ def powers(ops: Operations, x: Array, count: int) -> Array:
     return result[:count, ...]
 
 
-def rays_of(times: np.ndarray, chosen: np.ndarray, precision: Precision) -> list[np.ndarray]:
+def rays_of(times: np.ndarray, chosen: np.ndarray, precision: Precision) -> Iterator[np.ndarray]:
     """The indices of the chosen times on each ray from 0, nearest first."""
     (indices,) = np.nonzero(chosen)
     if indices.size < 2:
-        return [indices] * indices.size
+        yield from [indices] * indices.size
+        return
     angles = np.angle(times[indices] + 0.0)
     # Rounding scatters the times of a ray a little. The real ones keep to themselves.
     angles = np.where(times[indices].imag == 0, np.abs(angles) + 8, angles)
-    order = np.argsort(angles)
-    cuts = 1 + np.flatnonzero(np.diff(angles[order]) > 2.0 ** (4 - precision.bits))
-    rays = np.split(indices[order], cuts)
-    return [ray[np.argsort(np.abs(times[ray]), kind="stable")] for ray in rays]
+    indices, first = indices[np.argsort(angles)], 0
+    angles.sort()
+    while first < indices.size:
+        # The width is from the ray's first angle: small gaps between neighbours can add up.
+        last = int(angles.searchsorted(angles[first] + 2.0 ** (4 - precision.bits), "right"))
+        ray, first = indices[first:last], last
+        yield ray[np.argsort(np.abs(times[ray]), kind="stable")]
 
 
 def read_times(ops: Operations, t: Array) -> np.ndarray:

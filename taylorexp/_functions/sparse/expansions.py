@@ -20,6 +20,8 @@ from ..._schemes.ladder import Precision
 class Expansion:
     # A step may hold this many times before a new one is cheaper than summing for them all.
     times_per_step = math.inf
+    # The most weights that there is memory to work out for one time.
+    most_degree = 2**16
     # Whether exp(tA) has nothing but real exponents along the ray.
     is_smoothing = False
     # Whether to sum until even the least component has its digits, and may be pruned meanwhile.
@@ -45,6 +47,10 @@ class Expansion:
         """About how many it takes to go so far."""
         raise NotImplementedError
 
+    def degree(self, step: complex) -> int:
+        """Of the last of the weights for such a step."""
+        raise NotImplementedError
+
     def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A row for each step, the last the longest; and the logarithm that each is divided by."""
         raise NotImplementedError
@@ -65,11 +71,14 @@ class Taylor(Expansion):
         each = _poisson_degree(self.allowance, self.precision.bits)
         return each * max(1.0, abs(step) * self.radius / self.allowance)
 
+    def degree(self, step: complex) -> int:
+        return _poisson_degree(abs(step) * self.radius, self.precision.max_exponent)
+
     def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
         lengths = np.abs(steps)
         means, most = lengths[:, None] * self.radius, lengths.item(-1) * self.radius
-        k = np.arange(1.0, _poisson_degree(most, self.precision.max_exponent) + 1)
+        k = np.arange(1.0, self.degree(lengths.item(-1)) + 1)
         # Both products run outwards from the largest weight, so neither can overflow.
         weights = np.ones((len(steps), len(k) + 1))
         weights[:, 1:] = np.minimum(means / k, 1).cumprod(axis=1)
@@ -77,7 +86,7 @@ class Taylor(Expansion):
             weights[:, peak - 1 :: -1] *= np.minimum(k[peak - 1 :: -1] / means, 1).cumprod(axis=1)
         weights /= weights.sum(axis=1, keepdims=True)
         weights[weights < self.precision.least_normal] = 0
-        if steps.item(-1) != lengths.item(-1):
+        if np.count_nonzero(steps != lengths):
             turns = steps / np.where(lengths > 0, lengths, 1)
             turns = np.broadcast_to(turns[:, None], (len(steps), len(k))).cumprod(axis=1)
             weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])
@@ -135,6 +144,9 @@ class Chebyshev(Expansion):
     The terms are axis^k T_k(Y / axis) v, which are real if A and v are.
     """
 
+    # Heat takes more products in several steps than in one, so its weights are made in place.
+    most_degree = 2**19
+
     def __init__(
         self,
         precision: Precision,
@@ -156,6 +168,9 @@ class Chebyshev(Expansion):
         return Taylor(self.precision, self.centre, self.radius) if is_loose else self
 
     def products(self, step: complex) -> float:
+        return self.degree(step)
+
+    def degree(self, step: complex) -> int:
         z = step * self.radius * self.top
 
         def is_negligible(k: int) -> bool:  # by Debye's estimate of I_k(z) / e^z
@@ -168,18 +183,18 @@ class Chebyshev(Expansion):
 
     def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bessel's, from the ratios of neighbours, which are stable from the top down (Miller)."""
-        y, degree = steps * self.radius, int(self.products(steps[-1].item()))
+        y, degree = steps * self.radius, self.degree(steps[-1].item())
         ratios = np.ones((degree + 1, len(steps)), y.dtype)
-        # Python's own numbers are far quicker than an array of one.
-        ratio, each = 0.0, y if len(y) > 1 else y.item()
-        signed = self.sign * each
-        for k in range(degree, 0, -1):
-            ratios[k] = ratio = each / (2 * k + signed * ratio + 1e-300)
-        weights = ratios.cumprod(axis=0).T
+        # Python's own numbers are far quicker than an array of a few.
+        for into, each in zip(ratios.T, y.tolist(), strict=True) if len(y) < 8 else [(ratios, y)]:
+            ratio, signed = 0.0, self.sign * each
+            for k in range(degree, 0, -1):
+                into[k] = ratio = each / (2 * k + signed * ratio + 1e-300)
+        weights = ratios.cumprod(axis=0, out=ratios).T
         weights[:, 1:] *= 2
         # At the top of the spectrum the sum must be the exponential.
-        z, cycle = y * self.top, self.top ** (np.arange(degree + 1) % 4)
-        factor = np.exp(1j * z.imag) / (weights * cycle).sum(axis=1)
+        z, at_top = y * self.top, sum(self.top**k * weights[:, k::4].sum(axis=1) for k in range(4))
+        factor = np.exp(1j * z.imag) / at_top
         weights *= (factor if y.dtype.kind == "c" else factor.real)[:, None]
         weights[np.abs(weights) < 2.0 ** (-8 - self.precision.bits)] = 0
         return weights, steps * self.centre + z.real

@@ -65,9 +65,10 @@ class Results:
         self, ops: Operations, engine: SparseEngine, shape: tuple[int, ...], **place: Any
     ) -> None:
         self.ops, self.engine, self.array = ops, engine, ops.xp.zeros(shape, **place)
-        held = min(_TERMS_AT_ONCE, 2 * (shape[0] - 1))
+        # Each weighted sum has a fixed cost, which short vectors share among more terms.
+        held = min(max(_TERMS_AT_ONCE, 2**12 // math.prod(shape[1:])), 128, 2 * (shape[0] - 1))
         self.held: Array = ops.xp.empty((held, *shape[1:]), **place) if held else None
-        self.row = self.terms = self.waiting = self.summed = 0
+        self.row = self.waiting = self.summed = 0
         self.weights = np.zeros((0, 0))
         self.mixture: np.ndarray | None = None
 
@@ -83,7 +84,9 @@ class Results:
         if self.summed:
             rows = slice(self.row, self.row + len(self.weights))
             self.array = self.ops.assign(self.array, (rows, ...), 0)
-        self.weights, self.mixture, self.waiting, self.summed = weights, None, 0, 0
+        # Even an empty view would hold on to the weights of a step with one time.
+        self.weights = weights if len(weights) else np.zeros((0, 0))
+        self.mixture, self.waiting, self.summed = None, 0, 0
         if is_smooth and 32 < len(weights) < math.prod(self.array.shape[1:]) / 16:
             left, values, right = np.linalg.svd(weights, full_matrices=False)
             kept = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
@@ -121,10 +124,11 @@ class Results:
     def in_order_of(self, indices: np.ndarray) -> Array:
         """With row k moved to `indices[k]`, in place. The rows left over are zero."""
         ops, array = self.ops, self.array
-        goals = indices.tolist()
-        goals += sorted({*range(array.shape[0])} - {*goals})
-        for row in range(len(goals)):
-            while (goal := goals[row]) != row:
+        is_left = np.ones(array.shape[0], bool)
+        is_left[indices] = False
+        goals = np.concatenate([indices, is_left.nonzero()[0]])
+        for row in map(int, (goals != np.arange(len(goals))).nonzero()[0]):
+            while (goal := goals.item(row)) != row:
                 moving = ops.xp.asarray(array[row, ...], copy=True)
                 array = ops.assign(array, (row, ...), array[goal, ...])
                 array = ops.assign(array, (goal, ...), moving)

@@ -94,13 +94,14 @@ class FusedSummation(Summation):
         job, centre, pruned = self._job, self.start.centre, self._pruned_below(weights)
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
         run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
-        wide, notes = np.ascontiguousarray(weights, complex), self.a.notes
+        notes = self.a.notes
         at_once = _MOST_AT_ONCE if notes.chunks == 1 else 1
         for done in range(0, len(weights), at_once):
             count = min(at_once, len(weights) - done)
             low, high = int(min(self._of_chunks("low"))), int(max(self._of_chunks("high")))
             place = 0 if kept is None else self._memory.address(kept[done:])
-            words = 0, count, address_of(wide) + 16 * done, low, high, place
+            wide = np.ascontiguousarray(weights[done : done + count], complex)
+            words = 0, count, address_of(wide), low, high, place
             job[: len(TERM_CALL)] = array("q", words)
             if notes.threads > 1 and (place or high - low > 2 * notes.chunk):
                 share(run, notes.threads)

@@ -16,6 +16,7 @@ from . import expm_multiply as _expm_multiply
 from . import sinm as _sinm
 from ._api.sparse import multiply as _multiply_operator
 from ._backends import scipy_sparse as _scipy_sparse
+from ._engines.linear_maps import FalseBoundError as _FalseBoundError
 from ._engines.request import Request as _Request
 
 __all__ = ["cosm", "expm", "expm_cond", "expm_frechet", "expm_multiply", "sinm"]
@@ -94,13 +95,14 @@ def _of_operator(a: Any, b: np.ndarray, t: Any, trace: Any) -> np.ndarray:
     mean = np.asarray(0 if trace is None else trace).astype(complex).item() / max(a.shape[0], 1)
     mean = mean if mean.imag else mean.real
     shifted, norm = _scipy_sparse.less_identity(a, mean, np.result_type(_dtype(a), mean))
-    bound = 1.05 * norm * float(np.abs(t).max(initial=0))
-    # The estimate is from below, and seldom by more than a factor of 3.
-    for factor in 1, 2, 4, 32:
-        result = _multiply_operator(shifted, b, t, _Request(max_norm=factor * bound), mean)
-        if not np.isnan(result).all():
-            break
-    return result
+    farthest = float(np.abs(t).max(initial=0))
+    # The estimate is from below, and may even be 0. Each try at least doubles it.
+    while True:
+        request = _Request(max_norm=1.05 * norm * farthest)
+        try:
+            return _multiply_operator(shifted, b, t, request, mean)
+        except _FalseBoundError as error:
+            norm = 2 * max(norm, error.norm)
 
 
 def _is_sparse(x: Any) -> bool:

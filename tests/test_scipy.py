@@ -87,3 +87,29 @@ def test_an_operator_needs_no_bound(diagonals):
     assert error(ours.expm_multiply(operator, b, traceA=a.trace()), truth) < 1e-12
     with pytest.warns(UserWarning, match="traceA"):
         assert error(ours.expm_multiply(operator, b), truth) < 1e-12
+
+
+def test_an_operator_whose_norm_is_estimated_as_zero():
+    a = np.array([[-1.0, 1, 0], [1, -1, 0], [0, 0, 0]])
+    result = ours.expm_multiply(scipy.sparse.linalg.aslinearoperator(a), [1, 2, 3], traceA=0)
+    np.testing.assert_allclose(result, [1.5 - np.exp(-2) / 2, 1.5 + np.exp(-2) / 2, 3], rtol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:Trace of LinearOperator")
+def test_operators_that_are_laplacians():
+    rng = np.random.default_rng(0)
+    for n in rng.integers(3, 12, 150):
+        edges = np.triu(rng.random((n, n)) < 0.25, 1) * 1.0
+        a, b = edges + edges.T - np.diag((edges + edges.T).sum(0)), rng.random(n)
+        result = ours.expm_multiply(scipy.sparse.linalg.aslinearoperator(a), b)
+        assert error(result, reference.exp(a) @ b) < 1e-13
+
+
+def test_an_operator_without_its_adjoint_is_told_so():
+    class Negation(scipy.sparse.linalg.LinearOperator):
+        def _matvec(self, x):
+            return -x
+
+    for a in scipy.sparse.linalg.LinearOperator((3, 3), np.negative), Negation(float, (3, 3)):
+        with pytest.raises(TypeError, match="needs its rmatvec"):
+            ours.expm_multiply(a, np.ones(3), traceA=-3)

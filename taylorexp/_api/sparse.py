@@ -10,7 +10,8 @@ import numpy as np
 from .._backends import backend_of, sparse_sample, two_libraries
 from .._engines.backend import Backend
 from .._engines.linear_maps import ComplexProductError, LinearMap, folded
-from .._engines.request import Array, Request, UnreadableError, name_of
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Outcome, Request, UnreadableError, name_of
 from .._functions.series import read_times
 from .._functions.sparse import sparse_action
 from .entry import entry
@@ -18,8 +19,11 @@ from .operands import Operands, as_columns, check_square, check_times, prepare_w
 
 
 @entry(1, chunkwise=False, compiles="")
-def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex = 0.0) -> Array:
-    """An operator stands for itself plus `offset` times I, which `max_norm` need not cover."""
+def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = None) -> Array:
+    """With an `offset`, an operator stands for itself plus that multiple of I.
+
+    `max_norm` is then an estimate that leaves the offset out, and raises `FalseBoundError` if low.
+    """
     if len(a.shape) > 2:
         raise ValueError(f"expected one sparse matrix or operator, got shape {tuple(a.shape)}")
     check_square(a.shape)
@@ -34,7 +38,7 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex = 0.0) ->
         ) from None
 
 
-def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex) -> Array:
+def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex | None) -> Array:
     if request.max_norm is None:
         raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)
@@ -55,7 +59,7 @@ def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array
 
 
 def _of_operator(
-    a: Any, b: Array, t: Any, request: Request, offset: complex, sample: Array
+    a: Any, b: Array, t: Any, request: Request, offset: complex | None, sample: Array
 ) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, says_real = operands.backend, "complex" not in _dtype_name(a, b)
@@ -72,7 +76,7 @@ def _of_operator(
             says_real,
             backend.ops.is_complex(sample),
         )
-        made.offset = offset
+        made.offset, made.is_estimated = offset or 0.0, offset is not None
         return made
 
     return _apply(operands, a.shape, operator, request)
@@ -95,6 +99,18 @@ def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:
     return xp.zeros((0, 0), dtype=xp.result_type(getattr(xp, name)), device=backend.ops.device(b))
 
 
+def _where_valid(ops: Operations, valid: Array, result: Array) -> Outcome:
+    """NumPy's goes a few times at once, since looking for an overflow takes a byte an entry."""
+    if not isinstance(result, np.ndarray) or result.nbytes <= ops.block_bytes:
+        return ops.where_valid(valid, result)
+    length, overflowed = max(1, ops.block_bytes // result[0].nbytes), False
+    for start in range(0, len(result), length):
+        rows = slice(start, start + length)
+        (result[rows],), found = ops.where_valid(valid[rows], result[rows])
+        overflowed |= found
+    return Outcome([result], overflowed)
+
+
 def _apply(
     operands: Operands,
     shape: tuple[int, ...],
@@ -111,5 +127,5 @@ def _apply(
     with backend.ops.guard(b), np.errstate(all="ignore"):
         a = linear_map(b, times)
         result, valid = sparse_action(backend, a, b, times, operands.widen(request))
-        outcome = a.ops.where_valid(valid, result)
+        outcome = _where_valid(a.ops, valid, result)
     return xp.reshape(operands.deliver(*outcome)[0], (*t.shape, *b.shape))

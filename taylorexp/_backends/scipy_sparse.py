@@ -97,7 +97,13 @@ def less_identity(a: Any, multiple: complex, dtype: Any) -> tuple[Any, float]:
         return np.asarray(a @ x - multiple * x if multiple else a @ x, np.result_type(x, dtype))
 
     def back(x: Array) -> Array:
-        return a.H @ x - np.conj(multiple) * x
+        try:
+            return a.H @ x - np.conj(multiple) * x
+        except (NotImplementedError, TypeError) as error:  # SciPy calls the None that it was given
+            raise TypeError(
+                "estimating the norm of a LinearOperator needs its rmatvec, which is missing or "
+                "has failed; define it, or give taylorexp.expm_multiply a max_norm"
+            ) from error
 
     shifted = LinearOperator(a.shape, forward, back, forward, dtype, back)
     # With one column it draws no random numbers.

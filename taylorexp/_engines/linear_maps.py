@@ -16,7 +16,14 @@ _LEAST_BLOCK = 2**17
 
 
 class FalseBoundError(ArithmeticError):
-    """A product has shown that an operator's norm is over its bound."""
+    """A product has shown that an operator's norm is over its bound, and at least `norm`.
+
+    That is NaN if the product was.
+    """
+
+    def __init__(self, norm: float) -> None:
+        super().__init__(norm)
+        self.norm = norm
 
 
 class ComplexProductError(TypeError):
@@ -30,11 +37,17 @@ class LinearMap:
     is_complex: bool
     # The exponential that is wanted is of the map plus this multiple of I.
     offset: complex = 0.0
+    # Whether a false bound is raised to the caller, who has only estimated it and can try again.
+    is_estimated = False
     # The arrays that its products depend on, for a library that differentiates.
     parameters: Sequence[Array] = ()
 
     def __matmul__(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def unwatched(self, x: Array) -> Array:
+        """The product, held to no bound."""
+        return self @ x
 
     def adjoint(self) -> LinearMap:
         raise NotImplementedError
@@ -90,6 +103,11 @@ class SparseMatrix(LinearMap):
         """The values, a block at a time."""
         return [self.values[entries] for _, entries in self.blocks()]
 
+    def longest_column(self) -> int:
+        """The most entries that a column stores."""
+        ones_like = self.ops.xp.ones_like
+        return int(self.both_products(ones_like, ones_like(self.diagonal()))[1].real.max())
+
     def both_products(self, change: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         """B x and Bᵀ x, where B has this pattern and changed values, and is never held whole."""
         parts, total = [], 0.0
@@ -126,16 +144,18 @@ class Operator(LinearMap):
         y = self.unwatched(x)
         if self.is_watched:
             ops, precision = self.ops, self.ops.precision(x)
-            rate, sizes = self.bound * (1 + 2.0 ** (-precision.bits / 2)), ops.column_sizes(x)
-            floor = x.shape[0] * precision.least_normal
-            pairs = zip(sizes.tolist(), ops.column_sizes(y).tolist(), strict=True)
-            if any(size < math.inf and not image <= size * rate + floor for size, image in pairs):
-                raise FalseBoundError
+            # A row's products, or a column's sizes, may be added one at a time.
+            slack = max(2.0 ** (-precision.bits / 2), 2 * x.shape[0] * 2.0**-precision.bits)
+            sizes, images = ops.column_sizes(x), ops.column_sizes(y)
+            limits = sizes * (self.bound * (1 + slack)) + x.shape[0] * precision.least_normal
+            if np.count_nonzero(is_over := (sizes < math.inf) & ~(images <= limits)):
+                raise FalseBoundError(float((images[is_over] / sizes[is_over]).max()))
         return y
 
     def unwatched(self, x: Array) -> Array:
         if not (self.says_real and self.ops.is_complex(x)):
-            return self._product(x, x.dtype)
+            # The operator may change its argument, which a step that is done again still needs.
+            return self._product(self.ops.xp.astype(x, x.dtype, copy=True), x.dtype)
         xp = self.ops.xp
         parts = (xp.asarray(part, copy=True) for part in (xp.real(x), xp.imag(x)))
         real, imag = (self._product(part, x.dtype) for part in parts)

@@ -2,7 +2,6 @@
 
 import math
 import signal
-import threading
 import tracemalloc
 import warnings
 from functools import partial, partialmethod, reduce
@@ -16,7 +15,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import taylorexp as tx
 from taylorexp._engines.fused.cpu import summation as fused
+from taylorexp._engines.linear_maps import SparseMatrix
 from taylorexp._engines.summation import Summation
+from taylorexp._functions.series import rays_of
+from taylorexp._functions.sparse import march
+from taylorexp._schemes.ladder import SINGLE
 
 from .. import libraries, reference
 from ..processes import run_python
@@ -330,6 +333,12 @@ def test_a_result_that_has_underflowed_for_good_takes_no_more_work(terms):
     assert len(terms) < 40_000
 
 
+def test_a_large_result_is_marked_and_checked_in_every_row():
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        result = tx.expm_multiply(sp.eye_array(10**5), np.ones(10**5), t=[1, 800, np.nan, 0])
+    np.testing.assert_allclose(result[:, -1], [math.e, np.inf, np.nan, 1], rtol=1e-15)
+
+
 def test_an_overflow_warns():
     with pytest.warns(RuntimeWarning, match="overflow"):
         assert np.isinf(tx.expm_multiply(sp.eye_array(2), [1.0, 1.0], t=800)).all()
@@ -389,6 +398,28 @@ def test_rounding_does_not_scatter_a_ray(terms):
     times = (np.linspace(0, 10, 50) * (1 + 0.3j)).astype(np.complex64)
     tx.expm_multiply(ring(16, 1.0, -2.0, 1.0).astype("f4"), np.ones(16, "f4"), t=times)
     assert len(terms) < 40
+
+
+def test_times_that_are_each_near_the_next_make_no_ray():
+    """All of their rays would take minutes, so only a few are followed."""
+    n, times = 12, (-1000j - np.linspace(0.001, 25, 30_000)).astype("c8")
+    rays = list(rays_of(times.astype(complex), np.ones(len(times), bool), SINGLE))
+    assert np.array_equal(np.sort(np.concatenate(rays)), np.arange(len(times)))
+    assert max(np.ptp(times[ray].real) for ray in rays) < 1000 * 2.0**-19
+    times = times[np.concatenate(rays[:5] + rays[-5:])]
+    h = sp.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(n, n), dtype="f4")
+    angles = np.arange(1, n + 1) * np.pi / (n + 1)
+    modes = np.sin(np.outer(np.arange(1, n + 1), angles)) * math.sqrt(2 / (n + 1))
+    truth = np.exp(np.outer(times, np.cos(angles))) * modes[0] @ modes
+    result = tx.expm_multiply(h, np.eye(n, dtype="f4")[0], t=times)
+    assert max(map(error, result, truth)) < 1000 * reference.roundoff("f4")
+
+
+def test_the_limit_on_products_is_for_each_ray(monkeypatch):
+    monkeypatch.setattr(march, "MOST_PRODUCTS", 400)
+    a, b, times = ring(8, 1.0, 0.0, 1.0), np.eye(8)[0], 100j + np.arange(5)
+    for t, result in zip(times, tx.expm_multiply(a, b, t=times), strict=True):
+        assert error(result, on_ring(1.0, 0.0, 1.0, b, t)) < 1e-12
 
 
 UNTIDY = np.array([100, 0, -128, 100, 3], np.int8), [2, 1, 0, 2, 1], [0, 4, 4, 5]
@@ -506,7 +537,31 @@ def test_operators_of_scipy_and_jax():
 @pytest.mark.parametrize("bound", [0, 1, 3.9])
 def test_a_false_bound_gives_nan(bound):
     operator = aslinearoperator(ring(8, 1.0, -2.0, 1.0))
-    assert np.isnan(tx.expm_multiply(operator, np.eye(8)[0], t=[0.1, 1], max_norm=bound)).all()
+    with pytest.warns(RuntimeWarning, match="max_norm is no bound.*at least 4") as caught:
+        assert np.isnan(tx.expm_multiply(operator, np.eye(8)[0], t=[0.1, 1], max_norm=bound)).all()
+    assert [x.filename for x in caught] == [__file__]
+
+
+def test_an_operator_that_gives_nan_needs_no_warning():
+    assert np.isnan(tx.expm_multiply(Operator(1, lambda x: x * np.nan), [1.0], max_norm=1)).all()
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize("n", [20_000, 150_000])
+def test_a_true_bound_holds_however_long_a_column(engine, n, columns):
+    values = np.full(n - 1, 1 / (n - 1), "f4")
+    a = sp.csr_array((values, (np.arange(1, n), np.zeros(n - 1, int))), shape=(n, n))
+    b, norm = np.eye(n, 1, dtype="f4").repeat(columns, 1), values.sum(dtype=float)
+    for given in a, aslinearoperator(a):
+        result = tx.expm_multiply(given, b, max_norm=norm, engine=engine)
+        np.testing.assert_allclose(result[:, -1], np.append(1, values), rtol=1e-6)
+    assert np.isnan(tx.expm_multiply(a, b, max_norm=0.95 * norm, engine=engine)).all()
+
+
+def test_an_operator_that_works_in_place_survives_a_step_that_is_done_again():
+    operator = Operator(2, lambda x: np.multiply(x, -30, out=x))
+    result = tx.expm_multiply(operator, np.ones(2), max_norm=30)
+    np.testing.assert_allclose(result, math.exp(-30), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -545,17 +600,27 @@ def test_too_much_work_is_refused_before_any(name, norm, terms):
     assert not terms
 
 
-def test_an_interrupt_stops_a_long_run(terms):
+def test_an_interrupt_stops_a_long_run(engine, monkeypatch):
+    """The signal is sent once terms are being summed, from within one long `advance`."""
+    made = []
+
+    def interrupting(function, *arguments):
+        made.append(None)
+        if len(made) == 20:
+            signal.raise_signal(signal.SIGINT)
+        return function(*arguments)
+
+    # One is called for each term of the portable engine, and one for each run of a kernel.
+    for owner, name in (SparseMatrix, "__matmul__"), (fused.FusedSummation, "_of_chunks"):
+        monkeypatch.setattr(owner, name, partialmethod(partial(interrupting, getattr(owner, name))))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
     try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            tx.expm_multiply(ring(200_000, 1j, -2j, 1j), np.ones(200_000), t=4e5)
+        with pytest.raises(KeyboardInterrupt) as caught:
+            tx.expm_multiply(ring(2000, 1j, -2j, 1j), np.ones(2000), t=1e4, engine=engine)
     finally:
-        timer.cancel()
         signal.signal(signal.SIGINT, before)
-    assert len(terms) < 8e5
+    assert len(made) == 20
+    assert "advance" in [x.name for x in caught.traceback]
 
 
 def test_the_bits_do_not_depend_on_the_run_or_the_threads(monkeypatch, engine):
@@ -577,6 +642,34 @@ def test_memory_is_a_few_vectors_however_full_the_rows(engine, times, band, colu
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak / b.nbytes - times < (20 if times == 1 else 40)
+
+
+CROWDS = {
+    "far and near each other": ((1.0, -2.0, 1.0), 100, lambda: -1j * np.linspace(5000, 5500, 1000)),
+    "all alike": ((1.0, -2.0, 1.0), 8, lambda: np.full(20_000, -500j)),
+    "rates, all alike": ((1.5, -2.0, 0.5), 8, lambda: np.full(20_000, 500.0)),
+    "one far time": ((1.0, -2.0, 1.0), 8, lambda: np.array([-2.7e5j])),
+    "rates, one far time": ((1.5, -2.0, 0.5), 8, lambda: np.array([3e5])),
+    "stiff heat": ((1.0, -2.0, 1.0), 8, lambda: np.linspace(0, 1e6, 300)),
+    "general": ((1.25, -0.5, -0.75), 8, lambda: np.linspace(2, 0, 20_000) * (1 + 1j)),
+    "long vectors": ((1.0, -2.0, 1.0), 8192, lambda: np.linspace(0, 1, 2500)),
+    "a million": ((1.0, -2.0, 1.0), 8, lambda: -1j * np.linspace(0, 10, 10**6)),
+}
+
+
+@pytest.mark.parametrize("name", CROWDS)
+def test_memory_does_not_grow_with_the_times_and_the_degree(name):
+    diagonals, n, make = CROWDS[name]
+    a, b, times = ring(n, *diagonals), np.random.default_rng(0).random(n), make()
+    tx.expm_multiply(a, b, t=times[-2:] / abs(times).max())
+    tracemalloc.start()
+    result = tx.expm_multiply(a, b, t=times)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak - result.nbytes < 40 * result[0].nbytes + 16e6 + 12 * 8 * len(times)
+    for k in 0, len(times) // 3, -1:
+        bound = 2e-15 * (100 + abs(times[k]))
+        assert error(result[k], on_ring(*diagonals, b, times[k].item())) < bound
 
 
 def test_an_operator_needs_no_scipy():

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._engines.backend import Backend
 from ..._engines.choice import SparseEngine
-from ..._engines.linear_maps import FalseBoundError, LinearMap, folded, unfolded
+from ..._engines.linear_maps import FalseBoundError, LinearMap, SparseMatrix, folded, unfolded
 from ..._engines.request import Array, Request
 from ..._engines.rules import norm_limit
+from ..._engines.warning import warn
 from ..series import read_times
 from .gradient import gradients
 from .kinds import kind_of
@@ -27,20 +28,39 @@ def sparse_action(
     times, max_norm = read_times(backend.ops, t), request.max_norm
     usable = np.isfinite(times) & (not math.isnan(kind.norm))
     if max_norm is not None:
-        usable &= np.abs(times) * kind.norm <= norm_limit(max_norm, 64, kind.precision)
+        norms, terms = np.abs(times) * kind.norm, 64
+        if isinstance(a, SparseMatrix) and (norms > norm_limit(max_norm, 64, kind.precision)).any():
+            terms = max(terms, a.longest_column())  # the rounding of a sum grows with its terms
+        usable &= norms <= norm_limit(max_norm, terms, kind.precision)
     times[~usable] = np.nan
 
-    def backward(result: Array, upstream: Array, wanted: Any, _: Array, b: Array, *__: Any) -> Any:
+    def backward(result: Array, upstream: Array, wanted: Any, *arrays: Array) -> Any:
         with ops.guard(b), np.errstate(all="ignore"):
-            return gradients(kind, b, times, result, upstream, wanted)
+            try:
+                return gradients(kind, arrays[1], times, result, upstream, wanted)
+            except FalseBoundError as error:
+                _warn_of(error, "gradient")
+                return [x * math.nan for x in arrays]
 
     columns = folded(xp, b)
     try:
         result = backend.with_gradients(
             lambda _, b, *__: evolve(kind, b, times, b.dtype), backward, t, columns, *a.parameters
         )
-    except FalseBoundError:
+    except FalseBoundError as error:
+        if a.is_estimated and error.norm < math.inf:
+            raise
+        _warn_of(error, "result")
         result, usable = t[:, None, None] * columns, np.zeros_like(usable)
     valid = xp.reshape(xp.asarray(usable, device=ops.device(b)), (-1, *[1] * b.ndim))
     valid = valid & (xp.all(xp.isfinite(b)) if b.ndim == 1 else ops.all_finite(b))
     return unfolded(xp, result, tuple(b.shape)), valid
+
+
+def _warn_of(error: FalseBoundError, what: str) -> None:
+    """An operator that gives NaN is like a matrix that holds one, which needs no warning."""
+    if not math.isnan(error.norm):
+        warn(
+            f"max_norm is no bound on the 1-norm of every tA, so the {what} is NaN: a product "
+            f"shows that the operator's is at least {error.norm:.3g}"
+        )

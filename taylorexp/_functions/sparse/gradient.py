@@ -27,7 +27,8 @@ def gradients(
     xp, for_times = kind.a.ops.xp, None
     if wanted[0]:
         pairs = zip(result, upstream, strict=True)
-        for_times = xp.stack([xp.sum(xp.conj(kind.a @ y) * g) for y, g in pairs])
+        # The bound is on tA, which says nothing of A where every time is 0.
+        for_times = xp.stack([xp.sum(xp.conj(kind.a.unwatched(y)) * g) for y, g in pairs])
     if not any(wanted[1:]):
         return [for_times, *[None] * len(wanted[1:])]
 

@@ -143,6 +143,54 @@ def test_an_operator_with_its_own_autograd_function():
     assert rate.grad.item() == pytest.approx(2 * np.e, rel=1e-5)
 
 
+@pytest.mark.parametrize("how", ["trace", "script"])
+def test_an_operator_in_torchscript(how):
+    layer, b = torch.nn.Linear(7, 7, bias=False, dtype=float), np.ones((7, 1))
+    layer.weight.data = torch.tensor(G.real)
+    given = [layer.weight, *(torch.tensor(v, requires_grad=True) for v in (b, np.array([0.5])))]
+    module = (
+        torch.jit.script(layer) if how == "script" else torch.jit.trace(layer, torch.tensor(b.T))
+    )
+    operator = Operator(7, lambda x: module(x.T).T, torch.float64)
+    tx.expm_multiply(operator, given[1], t=given[2], max_norm=10).sum().backward()
+    check(given, true_gradients(G.real, b, [0.5], [b]))
+
+
+@pytest.mark.parametrize("also_outside", [False, True])
+def test_torchscript_that_is_handed_a_tensor_and_one_made_from_it(also_outside):
+    product = torch.jit.trace(lambda p, q, x: (p + q) * x, (torch.ones(1),) * 3)
+    rate = torch.tensor([0.5], dtype=float, requires_grad=True)
+    square = rate * rate
+
+    def multiply(x):
+        return product(rate, square, x) + (square * x if also_outside else 0)
+
+    operator, k = Operator(1, multiply, rate.dtype), 1 + also_outside
+    tx.expm_multiply(operator, torch.ones(1, dtype=float), max_norm=2).sum().backward()
+    assert rate.grad.item() == pytest.approx((1 + k) * np.exp(0.5 + k / 4), rel=1e-13)
+
+
+@pytest.mark.parametrize("times", [0.0, [0.0, 0.0]])
+def test_an_operator_s_gradient_in_a_time_of_zero(times):
+    a, t = torch.tensor(G.real), torch.tensor(times, dtype=float, requires_grad=True)
+    b = torch.arange(7, dtype=float)
+    tx.expm_multiply(Operator(7, a.matmul, a.dtype), b, t=t, max_norm=0).sum().backward()
+    np.testing.assert_allclose(t.grad, (a @ b).sum(), rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("layout", ["csr", "csc", "bsr", "bsc"])
+def test_gradients_add_up_in_a_leaf_of_any_layout(layout, dtype):
+    a, b = scattered(6, 1, dtype) + np.eye(6), np.ones((6, 1), dtype)
+    blocks = (2, 3) if layout[0] == "b" else None
+    x = torch.tensor(a).to_sparse(layout=getattr(torch, f"sparse_{layout}"), blocksize=blocks)
+    given = [v.requires_grad_() for v in (x, torch.tensor(b), torch.ones(1, dtype=float))]
+    for _ in range(2):
+        tx.expm_multiply(x, given[1], t=given[2]).sum().real.backward()
+    stored = np.kron(a.reshape(3, 2, 2, 3).any((1, 3)), np.ones(blocks)) if blocks else a != 0
+    check(given, true_gradients(a, b, [1], [2 * b]), stored)
+
+
 def test_backward_under_autocast_with_a_column_of_zeros():
     a, b = torch.eye(2).to_sparse().requires_grad_(), torch.tensor([[1.0, 0], [1, 0]])
     with torch.autocast("cpu"):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from contextlib import ExitStack
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -73,18 +74,42 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
         rows, columns = a.indices()
         return SparseTensor(ops, _starts(rows, n), columns, a.values())
 
-    values = private.stored_values(a).to(dtype)
-    by_rows = a.layout in (torch.sparse_csr, torch.sparse_bsr)
-    starts = a.crow_indices() if by_rows else a.ccol_indices()
-    others = a.col_indices() if by_rows else a.row_indices()
-    if a.layout == torch.sparse_csr and _is_tidy(starts, others):
-        return SparseTensor(ops, starts, others, values)
-    rows, columns = (_rows(starts), others) if by_rows else (others, _rows(starts))
-    if values.ndim == 3:
+    if a.layout == torch.sparse_csr and _is_tidy(a.crow_indices(), a.col_indices()):
+        values = private.stored_values(a).to(dtype)
+        return SparseTensor(ops, a.crow_indices(), a.col_indices(), values)
+    places = _places(a)
+    if a.layout != torch.sparse_csr and a.is_leaf and a.requires_grad:
+        values = _LeafValues.apply(a, *places)
+    else:
+        values = private.stored_values(a).flatten()
+    return SparseTensor(ops, *_tidied(*places, values.to(dtype), n))
+
+
+def _places(a: Array) -> tuple[Array, Array]:
+    """The row and the column of each value that a compressed tensor stores."""
+    if a.layout in (torch.sparse_csr, torch.sparse_bsr):
+        rows, columns = _rows(a.crow_indices()), a.col_indices()
+    else:
+        rows, columns = a.row_indices(), _rows(a.ccol_indices())
+    if (values := a.detach().values()).ndim == 3:
         down, across = (torch.arange(size, device=a.device) for size in values.shape[1:])
         rows = (rows[:, None, None] * len(down) + down[:, None]).expand_as(values)
         columns = (columns[:, None, None] * len(across) + across).expand_as(values)
-    return SparseTensor(ops, *_tidied(rows.flatten(), columns.flatten(), values.flatten(), n))
+    return rows.flatten(), columns.flatten()
+
+
+class _LeafValues(torch.autograd.Function):
+    """The stored values, with a gradient in COO: PyTorch cannot put CSC, BSR or BSC in `.grad`."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Array, rows: Array, columns: Array) -> Array:
+        ctx.places, ctx.shape = torch.stack([rows.long(), columns.long()]), a.shape
+        return a.detach().values().flatten().clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Array) -> tuple[Array, None, None]:
+        gradient = torch.sparse_coo_tensor(ctx.places, upstream, ctx.shape, check_invariants=False)
+        return gradient.coalesce(), None, None
 
 
 def _is_tidy(starts: Array, columns: Array) -> bool:
@@ -138,6 +163,25 @@ class _StandIns(TorchFunctionMode):
         return self.pairs.setdefault(x, x.detach()) if self.collects else self.pairs.get(x, x)
 
 
+def _other_leaves(y: Array, known: Sequence[Array]) -> list[Array]:
+    """The leaves that autograd reaches from `y` without passing through a `known` tensor."""
+    edges = [torch.autograd.graph.get_gradient_edge(x) for x in known if x.grad_fn]
+    seen, leaves = {(x.node, x.output_nr) for x in edges}, []
+    waiting = [(y.grad_fn, y.output_nr)]
+    while waiting:
+        if (edge := waiting.pop())[0] is None or edge in seen:
+            continue
+        seen.add(edge)
+        waiting += edge[0].next_functions
+        if (leaf := getattr(edge[0], "variable", None)) is not None:
+            leaves += [leaf] * all(leaf is not x for x in known)
+    return leaves
+
+
+def _without(index: int, gradients: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(x * 0 if k == index and x is not None else x for k, x in enumerate(gradients))
+
+
 class TensorOperator(Operator):
     """Its adjoint, and the gradients of the tensors that it holds, come from autograd."""
 
@@ -147,7 +191,10 @@ class TensorOperator(Operator):
         self._probe = self._probe.to(like.dtype)
         with torch.no_grad(), _StandIns() as found:
             self._product_then = self.unwatched(self._probe)
-        self.parameters = list(found.pairs)
+        # TorchScript calls nothing that a mode can see, but leaves its trail in autograd's graph.
+        with _StandIns(found.pairs):
+            product = self.unwatched(self._probe)
+        self.parameters = [*found.pairs, *_other_leaves(product, list(found.pairs))]
 
     def adjoint(self) -> LinearMap:
         change = (self.unwatched(self._probe) - self._product_then).abs().max()
@@ -180,11 +227,18 @@ class TensorOperator(Operator):
         with torch.enable_grad(), _StandIns(copies):
             pairs = zip(left, right, strict=True)
             total: Array = sum((x.conj() * self.unwatched(y)).sum().real for x, y in pairs)
-        # A user's own autograd Function is handed the tensor itself.
+        # TorchScript, or a user's own autograd Function, is handed the tensor itself.
         inputs = [x for pair in copies.items() for x in pair]
         found: Sequence[Array] = [None] * len(inputs)
         if total.requires_grad:
-            found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
+            with ExitStack() as hooks:
+                # One may be made from another, and the caller's backward pass covers that path.
+                for x in self.parameters:
+                    if x.grad_fn:
+                        hooks.enter_context(
+                            x.grad_fn.register_prehook(partial(_without, x.output_nr))
+                        )
+                found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
         return [
             sum((x for x in found[2 * k : 2 * k + 2] if x is not None), torch.zeros_like(tensor))
             for k, tensor in enumerate(self.parameters)

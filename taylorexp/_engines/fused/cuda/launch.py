@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ from .source import NAME, Source, source_for
 
 # By source and device: a kernel that has passed its check, or why there is none.
 _checked: dict[tuple[Source, DeviceMemory], Any] = {}
+# PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the words.
+# The last are those of `torch.cuda.set_sync_debug_mode`, which objects to the check.
+_TRANSIENT = re.compile("out.of.memory|synchronizing CUDA operation", re.IGNORECASE)
+
+
+def _is_transient(error: Exception) -> bool:
+    """Whether the error says nothing about the kernel, so that the next call may succeed."""
+    return isinstance(error, MemoryError) or bool(_TRANSIENT.search(str(error)))
 
 
 class CudaLaunch(Launch):
@@ -42,7 +51,7 @@ class CudaLaunch(Launch):
                 return False
         # Compilers and drivers raise what they like.
         except Exception as error:
-            if self._trial:
+            if self._trial or _is_transient(error):
                 raise
             _checked[key] = f"{type(error).__name__}: {error}"
         raise BrokenKernelError(f"the fused CUDA kernel failed on this device ({_checked[key]})")

@@ -10,6 +10,8 @@ from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import taylorexp as tx
+from taylorexp._backends.torch.operations import DEVICE
+from taylorexp._backends.torch.precision import full_precision
 from tests import reference
 from tests.cases import gaussian
 from tests.every_function import OF_ONE_STACK
@@ -273,3 +275,74 @@ def test_a_time_with_no_axis_does_not_widen_the_dtype():
     for t, dtype in (0.5, torch.float32), (0.5j, torch.complex64):
         time = torch.tensor(np.array(t))
         assert tx.expm_multiply(A.float(), G.float(), t=time).dtype == dtype
+
+
+def precision_settings():
+    def read(getter):
+        try:
+            return getter()
+        except RuntimeError:  # PyTorch's older and newer settings disagree
+            return None
+
+    cuda, host = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    older = read(torch.get_float32_matmul_precision), read(lambda: cuda.allow_tf32)
+    return *older, cuda.fp32_precision, host.fp32_precision
+
+
+@pytest.fixture
+def _default_precision():
+    def reset():
+        torch.set_float32_matmul_precision("highest")
+        for owner in torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul:
+            owner.fp32_precision = "none"
+
+    reset()
+    yield
+    reset()
+
+
+@pytest.mark.usefixtures("_default_precision")
+@pytest.mark.parametrize("devices", [["cuda"], ["cuda", "cpu"], ["cpu", "cuda"], ["cuda", "cuda"]])
+@pytest.mark.parametrize(
+    "lower",
+    [
+        lambda: torch.set_float32_matmul_precision("high"),
+        lambda: torch.set_float32_matmul_precision("medium"),
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+        lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+    ],
+    ids=["high", "medium", "allow_tf32", "fp32_precision", "inherited"],
+)
+def test_the_older_precision_settings_can_be_read_during_a_cuda_call(lower, devices):
+    lower()
+    before = precision_settings()
+    guards = [full_precision(torch.device(device)) for device in devices]
+    for guard in guards:
+        guard.__enter__()
+    seen = []
+    for guard in guards:  # first in, first out, as threads may be
+        seen.append(precision_settings())
+        guard.__exit__(None, None, None)
+    assert {x[:3] for x in seen} == {("highest", False, "ieee")}
+    assert {x[3] for x in seen} <= {"ieee", "none"}
+    assert precision_settings() == before
+    if torch.backends.fp32_precision == "tf32":
+        torch.backends.fp32_precision = "none"
+        assert precision_settings() == ("highest", False, "none", "none")
+
+
+@pytest.mark.usefixtures("_default_precision")
+def test_a_cpu_call_leaves_tf32_on():
+    torch.set_float32_matmul_precision("high")
+    with full_precision(torch.device("cpu")):
+        assert precision_settings() == ("high", True, "tf32", "ieee")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_devices_powers_of_two_are_exact(dtype):
+    info = np.finfo(dtype)
+    normal = np.arange(info.minexp, info.maxexp)
+    beyond = [-np.inf, -5000, info.minexp - 1, info.maxexp, 5000, np.inf]
+    result = DEVICE.power_of_two(torch.tensor(np.array([*normal, *beyond], dtype)))
+    assert result.tolist() == [*np.ldexp(1.0, normal), 0, 0, 0, np.inf, np.inf, np.inf]

@@ -26,7 +26,7 @@ from ..._engines.request import (
 )
 from . import autograd, jobs, private, pull_back, sparse
 from .autograd import is_unwatched
-from .memory import HOST_MEMORY, memory_on
+from .memory import HOST_MEMORY, memory_on, pinned
 from .operations import DEVICE, HOST, RECORDED
 
 _HALF = {
@@ -97,7 +97,11 @@ class TorchBackend(Backend):
             if isinstance(numbers, float):  # a symbol would be fixed by making a tensor of it
                 return like.new_ones(()) * numbers
             return torch.as_tensor(numbers, dtype=like.dtype, device=like.device)
-        return super().from_numbers(numbers, like)
+        if not like.is_cuda or private.is_intercepted(like) or self.memory_of(like).capturing():
+            return super().from_numbers(numbers, like)
+        # Making the tensor on the device would wait for all the work in the stream.
+        on_host = super().from_numbers(numbers, torch.empty(0, dtype=like.dtype, device="cpu"))
+        return pinned(on_host).to(like.device, non_blocking=True)
 
     def contiguous(self, x: Array) -> Array:
         return x.contiguous()

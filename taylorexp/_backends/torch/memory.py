@@ -15,6 +15,11 @@ from ..._engines.request import Array
 from ..._engines.threads import thread_limit
 
 
+def pinned(x: Array) -> Array:
+    """A copy of a CPU tensor that a CUDA stream can take without the host waiting for it."""
+    return torch.empty(x.shape, dtype=x.dtype, device="cpu", pin_memory=True).copy_(x)
+
+
 class _Tensors(Memory):
     def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
         size = x.itemsize
@@ -63,9 +68,9 @@ class _CudaTensors(_Tensors, DeviceMemory):
             from ..cupy import build_for_stream
 
             return build_for_stream(text, name, self._device.index, stream)
-        architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self._device))
+        major, minor = torch.cuda.get_device_capability(self._device)
         return nvidia.build(
-            text, name, self._device.index, architecture, lambda: stream().cuda_stream
+            text, name, self._device.index, 10 * major + minor, lambda: stream().cuda_stream
         )
 
 

@@ -17,20 +17,28 @@ from ..._engines.request import Array, UnreadableError
 from ..._schemes.table import Row
 from ..numpy import NUMPY
 from . import private
-from .memory import memory_on
+from .memory import memory_on, pinned
 from .precision import full_precision
 
 _FEW_ENTRIES = 1024
-# The rows of the tables, where they are needed. A graph may hold them, so they are never freed.
+# The rows of the tables, on the host: a device tensor that outlived its call could be in the pool
+# of a CUDA graph. A graph copies from these at each replay, so they are never freed.
 _WEIGHTS: dict[Any, Array] = {}
+# The integer of the same width, the exponent's bias, and the value of the exponent's last bit.
+_IEEE = {torch.float32: (torch.int32, 127, 2.0**23), torch.float64: (torch.int64, 1023, 2.0**52)}
+
+
+def _power_from_bits(exponent: Array) -> Array:
+    """2^exponent for whole numbers, and 0 below the normal range. CUDA's exp2 needs NVRTC."""
+    integer, bias, unit = _IEEE[exponent.dtype]
+    # (exponent + bias) · unit, in one launch
+    bits = torch.rsub(exponent.clamp(-bias, bias + 1), bias * unit, alpha=-unit)
+    return bits.to(integer).view(exponent.dtype)
 
 
 class _TensorOperations(Operations):
     def guard(self, like: Array) -> AbstractContextManager[Any]:
         return full_precision(like.device)
-
-    def power_of_two(self, exponent: Array) -> Array:
-        return torch.exp2(exponent)
 
     def clip(self, x: Array, low: float, high: float) -> Array:
         return torch.clamp(x, low, high)
@@ -88,6 +96,12 @@ class RecordedOperations(_TensorOperations):
             return np.array([*map(number, x.detach())])
         return np.array(x.tolist())
 
+    def power_of_two(self, exponent: Array) -> Array:
+        # Not every transform and tracer can view integers as floats.
+        if not exponent.is_cuda or torch.compiler.is_compiling() or private.is_observed(exponent):
+            return torch.exp2(exponent)
+        return _power_from_bits(exponent)
+
     def product(self, left: Array, right: Array) -> Array:
         return left @ right if left.is_cpu else super().product(left, right)
 
@@ -119,6 +133,9 @@ class RecordedOperations(_TensorOperations):
 class DeviceOperations(InPlaceOperations, _TensorOperations):
     """Chosen for few launches."""
 
+    def power_of_two(self, exponent: Array) -> Array:
+        return _power_from_bits(exponent)
+
     def read_all(self, x: Array) -> np.ndarray:
         return x.numpy(force=True)
 
@@ -137,15 +154,19 @@ class DeviceOperations(InPlaceOperations, _TensorOperations):
         torch.mm(self._weights(tuple(rows), real, out), members.view(real), out=out.view(real))
 
     def _weights(self, rows: tuple[Row, ...], dtype: Any, like: Array) -> Array:
-        key = rows, dtype, like.device
-        if key in _WEIGHTS and type(like) is torch.Tensor:
-            return _WEIGHTS[key]
-        if type(like) is not torch.Tensor or memory_on(like.device).capturing():
-            # Nothing can be copied in now, and what is made here has no values until a replay.
+        key, is_plain = (rows, dtype, like.is_cuda), type(like) is torch.Tensor
+        if not is_plain or (key not in _WEIGHTS and memory_on(like.device).capturing()):
+            # A subclass may not take a copy, and no memory can be pinned during a capture.
             each = [like.new_full((), weight, dtype=dtype) for row in rows for weight in row]
             return torch.stack(each).view(len(rows), -1)
-        with torch.inference_mode(False):
-            return _WEIGHTS.setdefault(key, like.new_tensor(rows, dtype=dtype))
+        if key not in _WEIGHTS:
+            with torch.inference_mode(False):
+                table = torch.tensor(rows, dtype=dtype, device="cpu")
+                _WEIGHTS.setdefault(key, pinned(table) if like.is_cuda else table)
+        return self._beside(_WEIGHTS[key], like)
+
+    def _beside(self, table: Array, like: Array) -> Array:
+        return table.to(like.device, non_blocking=True, copy=True)
 
 
 class CpuOperations(HostOperations, DeviceOperations):
@@ -153,6 +174,12 @@ class CpuOperations(HostOperations, DeviceOperations):
 
     batch_last_up_to, block_bytes = 4, 2**21
     least_size = Operations.least_size
+
+    def power_of_two(self, exponent: Array) -> Array:
+        return torch.exp2(exponent)
+
+    def _beside(self, table: Array, like: Array) -> Array:
+        return table
 
     def run_at_length(self, work: Any, state: Any) -> Any:
         """On a few small matrices, a NumPy operation takes a third of the time of PyTorch's."""

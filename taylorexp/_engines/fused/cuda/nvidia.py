@@ -12,6 +12,9 @@ from cuda.bindings import driver, nvrtc
 
 from .. import cache
 
+# Jetson Thor, whose code runs on no other device of its major version.
+_THOR = 101
+
 
 def _checked(result: tuple[Any, ...]) -> Any:
     """A call gives a status and then its values, and raises nothing."""
@@ -37,24 +40,37 @@ def _on(device: int) -> Iterator[None]:
         driver.cuCtxPopCurrent()
 
 
+def _architecture_for(capability: int, known: Sequence[int]) -> str:
+    """The nearest that NVRTC knows: a binary of the same major version, or else PTX."""
+    usable = [x for x in known if x == capability or (x < capability and x != _THOR)]
+    nearest = max(usable, default=capability)
+    return f"sm_{nearest}" if nearest // 10 == capability // 10 else f"compute_{nearest}"
+
+
 def _compile(text: str, architecture: str) -> bytes:
     program = _checked(nvrtc.nvrtcCreateProgram(text.encode(), b"taylorexp.cu", 0, [], []))
     try:
         options = [f"-arch={architecture}".encode(), b"-ftz=false"]
-        if nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:
+        if status := nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:
             log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
             _checked(nvrtc.nvrtcGetProgramLog(program, log))
-            raise RuntimeError(log.decode(errors="replace").rstrip("\0\n"))
-        image = bytearray(_checked(nvrtc.nvrtcGetCUBINSize(program)))
-        _checked(nvrtc.nvrtcGetCUBIN(program, image))
+            raise RuntimeError(f"{status.name}: " + log.decode(errors="replace").rstrip("\0\n"))
+        if architecture.startswith("sm_"):
+            size, fetch = nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN
+        else:
+            size, fetch = nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX
+        image = bytearray(_checked(size(program)))
+        _checked(fetch(program, image))
         return bytes(image)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
 
 
 def build(
-    text: str, name: str, device: int, architecture: str, stream: Callable[[], int]
+    text: str, name: str, device: int, capability: int, stream: Callable[[], int]
 ) -> Callable[[int, int, Sequence[Any]], None]:
+    """`capability` is the device's compute capability, such as 90 for 9.0."""
+    architecture = _architecture_for(capability, _checked(nvrtc.nvrtcGetSupportedArchs()))
     key = cache.fingerprint(text, architecture, _checked(nvrtc.nvrtcVersion()))
     image = cache.load(key)
     if image is None:

@@ -27,19 +27,19 @@ def entry(
         @wraps(function)
         def public(*args: Parameters.args, **options: Parameters.kwargs) -> Result:
             a: Any = args[first] if len(args) > last else None
-            if (kind := type(a)) is ndarray:
+            if type(a) is ndarray:
                 return function(*args, **options)
             torch = sys.modules.get("torch")
             if torch is not None and isinstance(a, (torch.Tensor, torch.fx.Proxy)):
                 import taylorexp._backends.torch.entry as torch_entry  # quicker than `from`
 
                 return torch_entry.call(public, function, traits, args, options)
-            if kind.__module__ == "cupy":
+            if (cupy := sys.modules.get("cupy")) is not None and isinstance(a, cupy.ndarray):
                 from .._backends.cupy import working_on
 
                 with working_on(a):
                     return function(*args, **options)
-            if chunkwise and kind.__module__.startswith("dask.array"):
+            if chunkwise and any(x.__module__.startswith("dask.array") for x in type(a).__mro__):
                 from .._backends.dask import map_chunks
 
                 return map_chunks(public, stacks, args, options)

@@ -1,5 +1,6 @@
 """CuPy on a device: streams, graphs, subnormal numbers, a second GPU and TF32."""
 
+import math
 from functools import partial
 
 import cupy
@@ -41,8 +42,8 @@ def stream(cupy_arrays):
     stream.synchronize()
 
 
-def capture(stream, step):
-    stream.begin_capture()
+def capture(stream, step, mode=None):
+    stream.begin_capture(mode)
     try:
         result = step()
     finally:
@@ -66,6 +67,39 @@ def test_a_graph_captures_it(cupy_arrays, stream, n, max_norm):
     step = partial(tx.expm, x, engine=cupy_arrays.engine, max_norm=max_norm)
     step()
     assert error(replayed(stream, step, x, a), expected) < 3e-6
+
+
+def test_a_capture_needs_the_relaxed_mode(stream, stand_in):
+    if not stand_in:
+        pytest.skip("a forbidden call would spoil the stream")
+    step = partial(tx.expm, cupy.zeros((9, 3, 3), "float32"))
+    step()
+    capture(stream, step, cupy.cuda.runtime.streamCaptureModeRelaxed)
+    assert not stand_in.illegal
+    capture(stream, step, cupy.cuda.runtime.streamCaptureModeGlobal)
+    assert set(stand_in.illegal) == {"allocate"}
+    stand_in.illegal.clear()
+
+
+@pytest.mark.parametrize("t", [0.5, [0.5, -1.0], np.array([0.5, -1.0])], ids=str)
+def test_times_from_the_host_do_not_synchronise(cupy_arrays, stand_in, t):
+    if not stand_in:
+        pytest.skip("only the stand-in keeps a log")
+    x = cupy.zeros((9, 3, 3), "float32")
+    for _ in range(2):  # the first call may check the kernel
+        stand_in.log.clear()
+        tx.expm(x, t=t, engine=cupy_arrays.engine, max_norm=4)
+    assert stand_in.log
+    assert not {"read", "synchronize"} & set(stand_in.log)
+
+
+def test_running_out_of_memory_does_not_cost_the_kernel(cupy_arrays, unused_device):
+    a, expected = rotations(100, 3)
+    unused_device(x := cupy.asarray(a))
+    (pool := cupy.cuda.MemoryPool()).set_limit(size=x.nbytes + 512)  # the result's, not the check's
+    with cupy.cuda.using_allocator(pool.malloc), pytest.raises(cupy.cuda.memory.OutOfMemoryError):
+        tx.expm(x)
+    assert error(tx.expm(x, engine="fused").get(), expected) < 3e-6
 
 
 def test_a_replay_leaves_later_arrays_alone(cupy_arrays, stream):
@@ -141,17 +175,36 @@ def test_the_condition_number_of_a_complex_matrix_is_real(cupy_arrays, dtype):
     np.testing.assert_allclose(result, tx.expm_cond(a, engine="portable"), 300 * roundoff(dtype))
 
 
-def test_a_device_that_is_not_the_current_one(cupy_arrays):
+class Subclass(cupy.ndarray):
+    pass
+
+
+@pytest.mark.parametrize("kind", [cupy.ndarray, Subclass])
+@pytest.mark.parametrize("position", [0, 1])
+def test_a_device_that_is_not_the_current_one(cupy_arrays, kind, position):
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("this needs a second GPU")
     a, expected = rotations(1000, 3)
     with cupy.cuda.Device(1):
-        x = cupy.asarray(a)
+        x = cupy.asarray(a).view(type=kind)
+    series = [1 / math.factorial(k) for k in range(24, -1, -1)]
     with cupy.cuda.Device(0):
-        result = tx.expm(x, engine=cupy_arrays.engine)
+        result = tx.polyvalm(series, x) if position else tx.expm(x, engine=cupy_arrays.engine)
         assert cupy.cuda.runtime.getDevice() == 0
     assert result.device.id == 1
     assert error(result.get(), expected) < 3e-6
+
+
+def test_a_subclass_of_a_dask_array_with_cupy_chunks(cupy_arrays):
+    da = pytest.importorskip("dask.array")
+
+    class Lazy(da.Array):
+        pass
+
+    a, expected = rotations(10, 3)
+    x = da.from_array(cupy.asarray(a), chunks=(5, 3, 3), asarray=False)
+    result = tx.expm(Lazy(x.dask, x.name, x.chunks, meta=x._meta), engine=cupy_arrays.engine)
+    assert error(result.compute(scheduler="synchronous").get(), expected) < 3e-6
 
 
 def test_tf32_does_not_lower_the_accuracy(cupy_arrays, stand_in):

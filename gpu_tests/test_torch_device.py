@@ -74,14 +74,15 @@ def test_a_graph_captures_expm_multiply(tensors, device, kind):
 
 
 @pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
-def test_max_norm_never_synchronises(tensors, device):
+@pytest.mark.parametrize("t", [None, 0.5, [0.5, 1], np.array([0.5, 1])], ids=str)
+def test_max_norm_never_synchronises(tensors, device, t):
     if device == "cpu":
         pytest.skip("tests/engines/test_portable.py counts the reads there")
     x = tensors.array(gaussian((9, 4, 4), 30, "float32")).requires_grad_()
     try:
         for mode in "default", "error":  # the first call may check the kernel
             torch.cuda.set_sync_debug_mode(mode)
-            tx.expm(x, engine=tensors.engine, max_norm=30).sum().backward()
+            tx.expm(x, t=t, engine=tensors.engine, max_norm=30).sum().backward()
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert x.grad.isfinite().all()

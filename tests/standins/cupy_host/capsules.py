@@ -24,6 +24,7 @@ def replace(module, **functions):
         signature = _python.PyCapsule_GetName(capsule).decode()
         result, parameters = re.fullmatch(r"(.*?) ?\((.*)\)", signature).groups()
         types = [_C_TYPES[x] for x in parameters.split(", ") if not _CYTHONS_OWN.search(x)]
+        types += getattr(function, "further_types", [])
         callback = ctypes.PYFUNCTYPE(_C_TYPES[result], *types)(function)
         _python.Py_IncRef(ctypes.py_object(callback))  # CuPy calls it even while Python exits
         _python.PyCapsule_SetPointer(capsule, ctypes.cast(callback, ctypes.c_void_p))

@@ -11,7 +11,7 @@ log = []  # the kind of all that was sent to a device, or waited for
 illegal = []  # those of them that a capture forbids; a callback has no way to raise
 
 _ALIGNMENT, _MEMORY, _VERSION = 512, 2**33, 13000
-_COMPUTE_CAPABILITY_MAJOR = 75
+_COMPUTE_CAPABILITY_MAJOR, _RELAXED = 75, 2
 _TRANSFERS = {1: "upload", 2: "read"}
 
 _libc = ctypes.CDLL(None)
@@ -19,6 +19,7 @@ _libc.aligned_alloc.restype = ctypes.c_void_p
 _libc.aligned_alloc.argtypes = ctypes.c_size_t, ctypes.c_size_t
 _handles = itertools.count(100)
 _captures, _graphs = {}, {}  # lists of work, by stream and by handle
+_strict = set()  # the streams whose capture is not in relaxed mode
 _current = 0
 
 
@@ -50,6 +51,8 @@ def _set_device(device):
 
 def _allocate(size, *_):
     """Fresh memory reads as NaN."""
+    if _strict:
+        illegal.append("allocate")
     address = _libc.aligned_alloc(_ALIGNMENT, -(-size // _ALIGNMENT) * _ALIGNMENT)
     return ctypes.memset(address, 0xFF, size)
 
@@ -69,6 +72,21 @@ def _synchronize(*_):
     log.append("synchronize")
     if _captures:
         illegal.append("synchronize")
+
+
+def _begin_capture(stream, _, optional):
+    """Cython passes optional arguments in a struct, after their count."""
+    _captures[stream] = []
+    if optional and optional[0] and optional[1] != _RELAXED:
+        _strict.add(stream)
+
+
+_begin_capture.further_types = [ctypes.c_int, ctypes.POINTER(ctypes.c_int)]
+
+
+def _end_capture(stream):
+    _strict.discard(stream)
+    return register(_graphs, _captures.pop(stream))
 
 
 def _replay(graph, stream):
@@ -102,8 +120,8 @@ def install():
         streamDestroy=nothing,
         streamSynchronize=_synchronize,
         streamIsCapturing=lambda stream: stream in _captures,
-        streamBeginCapture=lambda stream, *_: _captures.update({stream: []}),
-        streamEndCapture=lambda stream: register(_graphs, _captures.pop(stream)),
+        streamBeginCapture=_begin_capture,
+        streamEndCapture=_end_capture,
         graphInstantiate=lambda graph: graph,
         graphLaunch=_replay,
         graphDestroy=nothing,

@@ -1,7 +1,8 @@
 """A CUDA driver and runtime on host memory, under the real cuda-bindings, NVRTC and PyTorch.
 
 Work waits in its stream, so a launch on the wrong one gives wrong numbers. PyTorch's own kernels
-are refused. The rules follow NVIDIA's documentation, and none was compared with a real driver.
+are refused, or skipped on request. The rules follow NVIDIA's documentation, and none was compared
+with a real driver.
 
 A cubin cannot run here, so NVRTC is made to put the source text into it, as a device array. The
 driver checks the real cubin, and runs that text as built by g++.
@@ -12,6 +13,8 @@ import re
 import subprocess
 import sys
 import traceback
+import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -72,3 +75,28 @@ def install():
     hook.value = ctypes.cast(_build_kernel, ctypes.c_void_p).value
     nvrtc.nvrtcCreateProgram = partial(_create_program, nvrtc.nvrtcCreateProgram)
     return driver
+
+
+@contextmanager
+def skipping_kernels():
+    """PyTorch's prebuilt kernels and cuBLAS do nothing, so that all but the numbers can be seen.
+
+    A kernel that PyTorch compiles as it goes, with NVRTC, still raises.
+    """
+    import torch
+
+    def product(*factors, out=None, **_):
+        left, right = factors[-2:]
+        return left.new_empty((*left.shape[:-1], right.shape[-1])) if out is None else out
+
+    skips = ctypes.c_bool.in_dll(ctypes.CDLL("libcudart.so.13"), "standin_skips_kernels")
+    with torch.library._scoped_library("aten", "IMPL") as library:
+        with warnings.catch_warnings(action="ignore"):  # that a kernel is overridden
+            for name in "mm", "bmm", "baddbmm":
+                library.impl(name, product, "CUDA")
+                library.impl(f"{name}.out", product, "CUDA")
+        skips.value = True
+        try:
+            yield
+        finally:
+            skips.value = False

@@ -69,6 +69,7 @@ static CUctx_st contexts[] = {{0, 80}, {1, 90}};
 static auto& streams = *new std::set<CUstream>{&contexts[0].legacy, &contexts[1].legacy};
 static auto& functions = *new std::set<CUfunction>;
 static auto& memory = *new std::map<CUdeviceptr, Allocation>;
+static auto& pinned = *new std::map<CUdeviceptr, Allocation>;
 static thread_local std::vector<CUcontext> current_contexts;
 static std::recursive_mutex lock;
 static bool initialised;
@@ -136,9 +137,9 @@ static CUresult take_fault(CUcontext context) {
   return fault;
 }
 
-static CUcontext owner(CUdeviceptr pointer) {
-  auto found = memory.upper_bound(pointer);
-  if (found == memory.begin()) return nullptr;
+static CUcontext owner(CUdeviceptr pointer, const std::map<CUdeviceptr, Allocation>& in = memory) {
+  auto found = in.upper_bound(pointer);
+  if (found == in.begin()) return nullptr;
   --found;
   return pointer < found->first + found->second.size ? found->second.context : nullptr;
 }
@@ -356,10 +357,34 @@ CUresult cuMemFree(CUdeviceptr pointer) {
   return CUDA_SUCCESS;
 }
 
-// Host memory counts as pageable: it is read before the call returns, and written likewise.
+CUresult cuMemHostAlloc(void** pointer, size_t size, unsigned) {
+  ENTER_CONTEXT;
+  TRY(forbid_capture());
+  pinned[(CUdeviceptr)(*pointer = malloc(size))] = {size, current_contexts.back()};
+  return CUDA_SUCCESS;
+}
+
+CUresult cuMemFreeHost(void* pointer) {
+  ENTER;
+  REQUIRE(pinned.erase((CUdeviceptr)pointer), INVALID_VALUE);
+  free(pointer);
+  return CUDA_SUCCESS;
+}
+
+CUresult cuPointerGetAttribute(void* value, CUpointer_attribute what, CUdeviceptr pointer) {
+  ENTER;
+  REQUIRE(what == CU_POINTER_ATTRIBUTE_MEMORY_TYPE, NOT_SUPPORTED);
+  REQUIRE(owner(pointer) || owner(pointer, pinned), INVALID_VALUE);
+  *(unsigned*)value = owner(pointer) ? CU_MEMORYTYPE_DEVICE : CU_MEMORYTYPE_HOST;
+  return CUDA_SUCCESS;
+}
+
+// Pinned memory is read in the stream's order. Other host memory is read before the call returns,
+// and all host memory is written by then.
 CUresult cuMemcpyAsync(CUdeviceptr to, CUdeviceptr from, size_t size, CUstream stream) {
   ENTER_STREAM(stream);
-  if (!owner(to) || !owner(from)) {
+  const bool in_order = owner(from) || owner(from, pinned);
+  if (!owner(to) || !in_order) {
     if (stream->capture) return forbid_capture();
   }
   if (!owner(to)) {
@@ -367,7 +392,7 @@ CUresult cuMemcpyAsync(CUdeviceptr to, CUdeviceptr from, size_t size, CUstream s
     memmove((void*)to, (void*)from, size);
     return CUDA_SUCCESS;
   }
-  if (owner(from)) return send(stream, [=] { memmove((void*)to, (void*)from, size); });
+  if (in_order) return send(stream, [=] { memmove((void*)to, (void*)from, size); });
   return send(stream,
               [to, kept = std::string((char*)from, size)] { kept.copy((char*)to, kept.size()); });
 }

@@ -114,13 +114,16 @@ cudaError_t cudaFree(void* pointer) {
   return IN_CONTEXT(pointer ? cuMemFree((CUdeviceptr)pointer) : 0);
 }
 
-cudaError_t cudaHostAlloc(void** pointer, size_t size, unsigned) {
-  *pointer = malloc(size);
-  return cudaSuccess;
+cudaError_t cudaHostAlloc(void** pointer, size_t size, unsigned flags) {
+  return IN_CONTEXT(cuMemHostAlloc(pointer, size, flags));
 }
 
-cudaError_t cudaFreeHost(void* pointer) {
-  free(pointer);
+cudaError_t cudaFreeHost(void* pointer) { return IN_CONTEXT(cuMemFreeHost(pointer)); }
+
+// Only the type, which stays "unregistered" if the driver does not know the pointer.
+cudaError_t cudaPointerGetAttributes(cudaPointerAttributes* attributes, const void* pointer) {
+  *attributes = {};
+  cuPointerGetAttribute(&attributes->type, CU_POINTER_ATTRIBUTE_MEMORY_TYPE, (CUdeviceptr)pointer);
   return cudaSuccess;
 }
 
@@ -224,7 +227,11 @@ void __cudaRegisterFunction() {}
 
 void __cudaRegisterVar() {}
 
+// Set from Python, by a test that looks at no numbers. Any status but success skips the launch.
+bool standin_skips_kernels;
+
 cudaError_t __cudaPushCallConfiguration() {
+  if (standin_skips_kernels) return cudaErrorNotSupported;
   return standin_refuse("kernels of PyTorch's own");
 }
 }

@@ -4,7 +4,7 @@ import sys as _sys
 from contextlib import suppress as _suppress
 from importlib import import_module as _import_module
 
-from . import integrate
+from . import _sources, integrate  # noqa: F401 (the sources are noted before any is loaded)
 from ._api.action import expm_multiply
 from ._api.condition import expm_cond
 from ._api.exponential import expm, expm1m, expm_frechet

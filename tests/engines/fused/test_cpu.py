@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import platform
 import re
+import shutil
 import textwrap
 import zipfile
 
@@ -215,6 +216,19 @@ def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
                 files.writestr(str(path.relative_to(ROOT)), text)
         first = f"import sys; sys.path.insert(0, {str(archive)!r})"
         assert run_python(first + textwrap.dedent(code), NUMBA_CACHE_DIR=tmp_path) == f"{release}\n"
+
+
+@pytest.mark.parametrize("module", ["_functions/exponential.py", "_engines/fused/cpu/simd.py"])
+def test_source_that_changes_under_a_live_process(tmp_path, module):
+    """One of these modules is loaded before the change, and the other after it."""
+    shutil.copytree(ROOT / "taylorexp", tmp_path / "taylorexp")
+    path = tmp_path / "taylorexp" / module
+    start = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import taylorexp as tx\n"
+    edit = f"open({str(path)!r}, 'a').write('# changed')\n"
+    call = "tx.expm([[0.0]]); print('taylorexp._engines.fused.cpu.compiler' in sys.modules)"
+    runs = (start + edit + call, start + call, start + call)
+    compiled = [run_python(code, NUMBA_CACHE_DIR=tmp_path / "cache").strip() for code in runs]
+    assert compiled == ["True", "True", "False"]
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...._sources import loaded_source
 from ...request import BrokenKernelError, NoKernelError
 from .. import cache
 from .layout import ENTRY, PREFIX, AnyDesign
@@ -54,7 +54,6 @@ def kernel_for(design: AnyDesign) -> Kernel:
 
 
 def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
-    import llvmlite
     from llvmlite import binding
 
     from .target import host
@@ -65,21 +64,7 @@ def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
     target = host()
     vector_bytes = vector_bytes or target.vector_bytes * design.vectors()
 
-    write = partial(design.write, target.triple, vector_bytes)
-
-    # A zip or a frozen program has no source to tell releases apart, so the code itself must.
-    package = Path(__file__).parents[3]
-    has_source = Path(__file__).suffix == ".py" and Path(__file__).is_file()
-    text = None if has_source else write()
-    code = text or [*map(Path.read_bytes, sorted(package.glob("_[efs]*/**/*.py")))]
-    key = cache.fingerprint(design, target, vector_bytes, llvmlite.__version__, code)
-    machine_code = cache.load(key)
-    if machine_code is None:
-        from .compiler import optimise
-
-        machine = target.machine()
-        cache.store(key, machine_code := machine.emit_object(optimise(text or write(), machine)))
-
+    machine_code = _machine_code(design, target, vector_bytes)
     for name, function in external_functions().items():
         binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
     owner = binding.create_mcjit_compiler(binding.parse_assembly(""), target.machine())
@@ -88,6 +73,28 @@ def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
     if not (address := owner.get_function_address(ENTRY)):
         raise OSError("its entry point was not found")
     return Kernel(_SIGNATURE(address), vector_bytes, owner)
+
+
+def _machine_code(design: AnyDesign, target: Any, vector_bytes: int) -> bytes:
+    """It is cached under the source that writes it, which is far quicker to read than to run.
+
+    Where that source is not to be had, the code that it writes takes its place.
+    """
+    import llvmlite
+
+    key_for = partial(cache.fingerprint, design, target, vector_bytes, llvmlite.__version__)
+    source = loaded_source()
+    if source and (code := cache.load(key_for(source))):
+        return code
+    from .compiler import optimise
+
+    text = design.write(target.triple, vector_bytes)
+    # Writing has loaded more modules, which may have changed in the meantime.
+    key = key_for(loaded_source() or text)
+    if (code := cache.load(key)) is None:
+        machine = target.machine()
+        cache.store(key, code := machine.emit_object(optimise(text, machine)))
+    return code
 
 
 def external_functions() -> dict[str, Any]:

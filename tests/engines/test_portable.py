@@ -113,6 +113,21 @@ def test_a_stack_that_must_be_split_reads_twice_for_each_block(monkeypatch):
     assert error(np.delete(split, 7, 0), np.delete(whole, 7, 0)) < 1e-14
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_nan_of_either_sign_leaves_its_neighbours_far_entries(monkeypatch, sign):
+    """A GPU may give a NaN any sign, whatever it was made from."""
+    read, read_all = Device.read, Device.read_all
+    monkeypatch.setattr(Device, "read", lambda *x: float(with_nan_sign(read(*x), sign)))
+    monkeypatch.setattr(Device, "read_all", lambda *x: with_nan_sign(read_all(*x), sign))
+    a = birth_chain(24, 0.67, "float32")
+    result, _ = on_device(np.stack([a, a * np.nan]))
+    assert reference.entrywise_error(result[0], reference.exp(a)) < 30 * 26
+
+
+def with_nan_sign(x, sign):
+    return np.where(np.isnan(x), np.copysign(np.nan, sign), x)
+
+
 def test_a_tight_max_norm_still_gives_the_top_scheme():
     a = birth_chain(6, 0.02, "float32")
     assert reference.entrywise_error(on_device(a, max_norm=0.04)[0], reference.exp(a)) < 180

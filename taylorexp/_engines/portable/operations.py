@@ -113,10 +113,10 @@ class Operations:
         return if_unreadable
 
     def read_largest(self, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
-        """And which of one or two flags may be set: one read cannot tell them apart."""
-        largest, either = self.xp.max(sizes), flags[0] if len(flags) == 1 else flags[0] | flags[1]
-        number = self.read(self.xp.where(self.xp.any(either), -largest, largest))
-        return abs(number), [math.copysign(1, number) < 0] * len(flags)
+        """And whether each of the flags is set anywhere, all in one read."""
+        rows = self.xp.stack([sizes, *(self.xp.astype(x, sizes.dtype) for x in flags)])
+        largest, *found = self.read_all(self.xp.max(rows, axis=1)).tolist()
+        return largest, [*map(bool, found)]
 
     def may_hold(self, flags: Array) -> bool:
         """Whether any is set; true where finding out would take a read."""

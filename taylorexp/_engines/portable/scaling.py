@@ -262,13 +262,14 @@ def read_squarings(
     ops: Operations, squarings: Array, flags: Array | None
 ) -> tuple[int, list[int] | None, bool]:
     """In one read: the most, how many matrices have each number, and whether any flag is set."""
-    signed = squarings if flags is None else ops.xp.where(flags, -1 - squarings, squarings)
+    xp = ops.xp
+    rows = [squarings] if flags is None else [squarings, xp.astype(flags, squarings.dtype)]
     if ops.traces_derivatives:
-        most, (flagged,) = ops.read_largest(ops.xp.abs(squarings), [signed < 0])
-        return int(most), None, flagged
-    numbers = ops.read_all(signed).astype(np.intp)
-    counts = np.bincount(np.maximum(numbers, ~numbers)).tolist()
-    return len(counts) - 1, counts, bool(numbers.min() < 0)
+        most, found = ops.read_largest(squarings, rows[1:])
+        return int(most), None, any(found)
+    numbers = ops.read_all(xp.concat(rows)).astype(np.intp).reshape(len(rows), -1)
+    counts = np.bincount(numbers[0]).tolist()
+    return len(counts) - 1, counts, bool(numbers[1:].any())
 
 
 def _mean_diagonal(ops: Operations, x: Array) -> Array:

@@ -73,6 +73,13 @@ class NumPyBackend(Backend):
             # Broadcasting is slow along axes as short as a small matrix's.
             return np.einsum("i,j->ij", t.ravel(), a.ravel()).reshape(t.shape + a.shape)
 
+    def outer_overflows(self, t: Array, a: Array) -> bool:
+        with np.errstate(all="ignore"):
+            if np.isfinite(np.vdot(t, t) + np.vdot(a, a)):  # then all are under √(largest float)
+                return False
+            valid = np.isfinite(t)[(..., *[None] * a.ndim)] & self.ops.all_finite(a)
+            return self.ops.overflowed(self.outer(t, a), valid)
+
     def sparse_matrix(self, a: Any, dtype: Any) -> LinearMap:
         from .scipy_sparse import CompressedRows
 

@@ -60,6 +60,10 @@ class Backend:
         """Each number of `t` times `a`, with no warning."""
         return t[(..., *[None] * a.ndim)] * a[(*[None] * t.ndim, ...)]
 
+    def outer_overflows(self, t: Array, a: Array) -> bool:
+        """Whether the caller is to be told that tA is not finite, though t and A are."""
+        return False
+
     def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
         """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
 

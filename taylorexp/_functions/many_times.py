@@ -33,7 +33,9 @@ def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
         with suppress(UnreadableError), backend.ops.guard(a):
             if (outcome := _shared(backend, request, a, t)) is not None:
                 return outcome
-    return backend.compute(EXPONENTIAL, request, backend.outer(t, a))
+    jet, overflowed = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
+    # Over `max_norm`, the NaN is the promised answer.
+    return Outcome(jet, overflowed or (request.max_norm is None and backend.outer_overflows(t, a)))
 
 
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -47,7 +47,8 @@ class Flow:
             check_square(x0.shape)
         elif x0.ndim == 0:
             raise ValueError("x0 must be a vector (n,) or matrices (..., n, m), got shape ()")
-        self._x0, self._overflowed, self._users_errors = x0, False, np.geterr()
+        self._x0, self._overflowed = x0, False
+        self._users_errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
         self._dtype = backend.result_dtype([x0])
         # The promotion of x0 and of all that f has given, which an integer x0 does not widen.
         self._specimens = {x0.dtype: x0}
@@ -77,6 +78,14 @@ class Flow:
         exact = values.astype(float if values.dtype.kind == "f" else object)
         known = on_host or self.backend.result_dtype([times]) != times.dtype
         self._lengths = np.diff(exact).astype(float) if known else None
+
+    def noting_overflow(self) -> AbstractContextManager[Any]:
+        """For the arithmetic on f's values, where h f itself may leave the range."""
+
+        def note(*_: Any) -> None:
+            self._overflowed = True
+
+        return np.errstate(all="ignore", over="call", call=note)
 
     def steps(self) -> Iterator[Step]:
         times = self._values.tolist() if self._times is None else self.ops.unstack(self._times)

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from .._api.options import check_choice
 from .._engines.request import Array
 from .._functions.product import Factor, partial_products
@@ -24,7 +22,7 @@ def linear(rule: LinearRule, f: Callable[[Any], Any], flow: Flow, vectorized: bo
     if vectorized not in (False, True):
         raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
     most = _DEVICE_BATCH_ENTRIES if flow.backend.is_on_device(flow.state) else _HOST_BATCH_ENTRIES
-    with np.errstate(all="ignore"):
+    with flow.noting_overflow():
         for by_node in (_all_at_once if vectorized else _one_by_one)(rule, f, flow, most):
             with flow.ops.guard(flow.state):
                 _advance(rule, flow, by_node)
@@ -123,7 +121,7 @@ def nonlinear(
         exponent = MUNTHE_KAAS[order](lambda x, y: guarded(flow.bracket, x, y), stage)
         return guarded(move, exponent, flow.state)
 
-    with np.errstate(all="ignore"):
+    with flow.noting_overflow():
         for step in flow.steps():
             flow.extend(advance(step)[None, ...])
     return flow.result()

@@ -60,7 +60,7 @@ def test_the_far_end_of_a_long_chain_and_its_gradient(shared):
         logs, (n - 1) * t.log() - t - torch.tensor(float(n)).double().lgamma()
     )
     logs[0].backward()
-    assert all(shared)
+    assert [*map(bool, shared)] == [True]
     np.testing.assert_allclose(a.grad.diagonal(1), 1, 1e-12)
     np.testing.assert_allclose(a.grad.diagonal(), 1e-3 / n, 1e-12)
 
@@ -77,7 +77,7 @@ def test_gradients_in_the_matrix_and_the_times(shared, positive):
     a, t = gaussian((9, 9), 3), np.linspace(0, 2, 200)
     tensors = [torch.tensor(x, requires_grad=True) for x in (np.abs(a) if positive else a, t + 0.1)]
     assert torch.autograd.gradcheck(lambda a, t: tx.expm(a, t=t), tensors, fast_mode=True)
-    assert all(shared)
+    assert {*map(bool, shared)} == {True}
 
 
 def test_shapes_bad_times_and_bounds(portable):
@@ -93,8 +93,34 @@ def test_shapes_bad_times_and_bounds(portable):
 def test_overflow_warns_once(shared):
     with pytest.warns(RuntimeWarning, match="overflow") as caught:
         result = tx.expm(np.ones((8, 8), "float32"), t=np.linspace(0, 13, 3000, dtype="float32"))
-    assert (len(caught), all(shared)) == (1, True)
+    assert (len(caught), [*map(bool, shared)]) == (1, [True])
     assert np.isfinite(result[:2000]).all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a, t: tx.expm(a, t=t),
+        lambda a, t: tx.expm(a * 1j, t=[1, t]),
+        lambda a, t: tx.expm_multiply(a, a, t=t),
+        lambda a, t: tx.discretize(a, t).a,
+        lambda a, t: tx.integrate.magnus(lambda _: a, a, [0, t], order=2),
+        lambda a, t: tx.integrate.fer(
+            lambda x: a + 0 * x[:, None, None], a, [0, t], vectorized=True
+        ),
+        lambda a, t: tx.integrate.munthe_kaas(lambda *_: a, a, [0, t]),
+    ],
+)
+@pytest.mark.parametrize(("dtype", "size"), [("float32", 1e20), ("float64", 1e200)])
+def test_a_time_times_a_matrix_that_overflows_warns(call, dtype, size):
+    with pytest.warns(RuntimeWarning, match="overflow") as caught:
+        call(np.array([[-size]], dtype), size)
+    assert len(caught) == 1
+
+
+def test_large_or_invalid_factors_alone_do_not_warn():
+    result = tx.expm(np.float32([[[-1e30]], [[np.inf]]]), t=[1e-30, np.inf])
+    np.testing.assert_allclose(result.ravel(), [np.exp(-1), *[np.nan] * 3], 1e-6)
 
 
 def test_it_compiles_as_one_graph():

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
@@ -45,14 +46,28 @@ def map_chunks(
     }
     taken = [[f"i{k}_{axis}" for axis in range(min(x.ndim, 2))] for k, x in enumerate(arrays)]
     given = [[f"o{k}_{axis}" for axis in range(1, x.ndim)] for k, x in enumerate(outputs)]
-    signature = "->".join(",".join(f"({','.join(x)})" for x in side) for side in (taken, given))
-
-    result = da.apply_gufunc(
-        call, signature, *arrays, meta=probe, output_sizes=sizes, allow_rechunk=True
-    )
+    result = _apply(call, taken, given, arrays, probe, sizes)
     if several:
         return _like(probe, result)
-    return da.moveaxis(result, -1, 0) if leading else result
+    return result.transpose((result.ndim - 1, *range(result.ndim - 1))) if leading else result
+
+
+def _apply(call: Any, taken: Any, given: Any, arrays: Any, meta: Any, sizes: dict[str, int]) -> Any:
+    """`taken` and `given` name the core axes of each argument and result."""
+    if isinstance(meta, tuple) and dask.config.get("array.query-planning", False):
+        # Its gufuncs cannot give several results, so each takes a call of its own.
+        return [
+            _apply(partial(_member, call, k), taken, given[k : k + 1], arrays, x, sizes)
+            for k, x in enumerate(meta)
+        ]
+    signature = "->".join(",".join(f"({','.join(x)})" for x in side) for side in (taken, given))
+    return da.apply_gufunc(
+        call, signature, *arrays, meta=meta, output_sizes=sizes, allow_rechunk=True
+    )
+
+
+def _member(call: Callable[..., Any], index: int, *chunks: Any) -> Any:
+    return call(*chunks)[index]
 
 
 def _like(model: tuple[Any, ...], members: Any) -> tuple[Any, ...]:
@@ -67,7 +82,7 @@ def _whole_matrices(x: Any) -> Any:
     if all(blocks == 1 for blocks in x.numblocks[-2:]):
         return x
     # Joining the pieces of a matrix must not make the chunks larger than the user had them.
-    limit = max(math.prod(x.chunksize), math.prod(x.shape[-2:])) * x.dtype.itemsize
+    limit = max(math.prod(map(max, x.chunks)), math.prod(x.shape[-2:])) * x.dtype.itemsize
     chunks = ["auto" if axis < x.ndim - 2 else -1 for axis in range(x.ndim)]
     return x.rechunk(tuple(chunks), block_size_limit=limit)
 

@@ -1,7 +1,7 @@
 """`expm` inside `numba.njit`, which calls the CPU kernel with no Python in between.
 
 The compiled code looks up a record for its dtype, size and length of stack, and Python makes one
-that is missing. Numba may cache that code past an upgrade, so the two symbols, the table and the
+that is missing. Numba may cache that code past an upgrade, so the symbols, the table and the
 head of a record must stay as they are. All that may change is in the record.
 """
 
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import importlib
+import re
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,6 @@ _table = np.zeros((len(_DTYPES), _LENGTHS, _SIZES), np.int64)
 _records: dict[tuple[int, int, int], tuple[np.ndarray, CpuLaunch]] = {}
 
 
-@ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 def _make_record(kind: int, bits: int, n: int) -> int:
     """Its address, or zero if there is no kernel."""
     if (key := (kind, bits, n)) not in _records:
@@ -57,9 +57,74 @@ def _make_record(kind: int, bits: int, n: int) -> int:
     return address
 
 
-binding.add_symbol("taylorexp_records", _table.ctypes.data)
-binding.add_symbol("taylorexp_make_record", ctypes.cast(_make_record, ctypes.c_void_p).value)
-_ask_python = types.ExternalFunction("taylorexp_make_record", types.int64(*[types.int64] * 3))
+# A ctypes callback cannot serve: Python raises a pending Ctrl-C as it enters one, before any `try`,
+# and the result is then undefined. `find_record` gives -1 for that, and 0 for any other failure.
+# Code that an earlier release left in Numba's cache calls `make_record`, and knows no -1.
+_INTERRUPTED = -1
+_CALLBACK = f"""
+@format = private constant [4 x i8] c"LLL\\00"
+declare i32 @PyGILState_Ensure()
+declare void @PyGILState_Release(i32)
+declare ptr @PyObject_CallFunction(i64, ptr, ...)
+declare i64 @PyLong_AsLongLong(ptr)
+declare void @Py_DecRef(ptr)
+declare i32 @PyErr_ExceptionMatches(i64)
+declare void @PyErr_Clear()
+declare void @PyErr_WriteUnraisable(i64)
+
+define i64 @find_record(i64 %kind, i64 %bits, i64 %n) {{
+  %lock = call i32 @PyGILState_Ensure()
+  %result = call ptr (i64, ptr, ...) @PyObject_CallFunction(
+      i64 {id(_make_record)}, ptr @format, i64 %kind, i64 %bits, i64 %n)
+  %raised = icmp eq ptr %result, null
+  br i1 %raised, label %failed, label %made
+made:
+  %address = call i64 @PyLong_AsLongLong(ptr %result)
+  call void @Py_DecRef(ptr %result)
+  br label %done
+failed:
+  %matches = call i32 @PyErr_ExceptionMatches(i64 {id(KeyboardInterrupt)})
+  %is_interrupt = icmp ne i32 %matches, 0
+  br i1 %is_interrupt, label %interrupted, label %other
+interrupted:
+  call void @PyErr_Clear()
+  br label %done
+other:
+  call void @PyErr_WriteUnraisable(i64 {id(_make_record)})
+  br label %done
+done:
+  %answer = phi i64 [%address, %made], [{_INTERRUPTED}, %interrupted], [0, %other]
+  call void @PyGILState_Release(i32 %lock)
+  ret i64 %answer
+}}
+
+define i64 @make_record(i64 %kind, i64 %bits, i64 %n) {{
+  %answer = call i64 @find_record(i64 %kind, i64 %bits, i64 %n)
+  %interrupted = icmp eq i64 %answer, {_INTERRUPTED}
+  %address = select i1 %interrupted, i64 0, i64 %answer
+  ret i64 %address
+}}
+"""
+
+
+def _bind_symbols() -> Any:
+    """Gives what keeps the callback's code alive."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    for name in re.findall(r"declare \w+ @(\w+)", _CALLBACK):
+        function = getattr(ctypes.pythonapi, name)
+        binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
+    machine = binding.Target.from_default_triple().create_target_machine(jit=True)
+    owner = binding.create_mcjit_compiler(binding.parse_assembly(_CALLBACK), machine)
+    owner.finalize_object()
+    for name in "find_record", "make_record":
+        binding.add_symbol(f"taylorexp_{name}", owner.get_function_address(name))
+    binding.add_symbol("taylorexp_records", _table.ctypes.data)
+    return owner
+
+
+_owner = _bind_symbols()
+_ask_python = types.ExternalFunction("taylorexp_find_record", types.int64(*[types.int64] * 3))
 
 
 @intrinsic
@@ -88,6 +153,18 @@ def _call_kernel(typing: Any, kernel: Any, job: Any, workspace: Any) -> Any:
     return types.int32(types.int64, types.int64, types.int64), write
 
 
+@intrinsic
+def _interrupt(typing: Any) -> Any:
+    """Numba's own `raise` takes only an `Exception`."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        context.call_conv.return_user_exc(builder, KeyboardInterrupt, ())
+        builder.position_at_end(builder.append_basic_block())
+        return context.get_dummy_value()
+
+    return types.none(), write
+
+
 def _expm(a: Any) -> Any:
     """Numba calls this with the type of the argument, and compiles what it returns."""
     is_number = isinstance(getattr(a, "dtype", None), types.Number | types.Boolean)
@@ -109,6 +186,8 @@ def _expm(a: Any) -> Any:
         table = carray(_records_table(), (len(_DTYPES), _LENGTHS, _SIZES))
         address = table[kind, bits, n] if n < _SIZES else 0
         address = address or _ask_python(kind, bits, n)
+        if address == _INTERRUPTED:
+            _interrupt()
         if not address:
             raise RuntimeError("expm in compiled code needs the fused CPU kernel")
 

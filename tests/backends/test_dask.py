@@ -9,6 +9,7 @@ import taylorexp as tx
 from tests import reference
 from tests.cases import gaussian
 from tests.every_function import OF_ONE_STACK
+from tests.processes import run_python
 
 STACK = gaussian((6, 5, 4, 4), 1.5, "float32")
 
@@ -97,3 +98,17 @@ def test_empty_matrices(name):
 def test_only_the_matrices_can_be_lazy():
     with pytest.raises(TypeError, match=r"\.compute\(\)"):
         tx.polyvalm(da.ones(3), da.ones((2, 2)))
+
+
+def test_arrays_with_query_planning():
+    run_python("""
+        import dask
+        dask.config.set({"array.query-planning": True})
+        import dask.array as da, numpy as np, taylorexp as tx
+        a = da.ones((6, 2, 2), chunks=(2, 1, 2))
+        assert "expr" in type(a).__module__
+        np.testing.assert_allclose(tx.expm(a, t=[1, 2]).compute()[1, 5, 0, 1], np.expm1(4) / 2)
+        np.testing.assert_allclose(tx.expm_frechet(a, a)[1].compute(), np.exp(2))
+        assert tx.plan(a).order.compute().shape == (6,)
+        assert tx.expm(a[:, :0, :0]).compute().shape == (6, 0, 0)
+    """)

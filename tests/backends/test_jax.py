@@ -12,6 +12,7 @@ from taylorexp._backends.jax.operations import JaxOperations
 from tests import reference
 from tests.cases import gaussian, hard_cases, networks
 from tests.every_function import OF_ONE_STACK
+from tests.processes import run_python
 from tests.reference import error
 
 A, E, G = (gaussian((3, 3), 3, seed=seed) for seed in range(3))
@@ -182,3 +183,24 @@ def test_an_integrator_under_jit():
     )
     with pytest.raises(TypeError, match="an integrator reads"):
         jax.jit(path)(A, np.arange(2.0))
+
+
+def test_gradients_of_a_shared_and_a_sharded_operand():
+    code = """
+        import jax, numpy as np, taylorexp as tx
+        from jax.sharding import Mesh, PartitionSpec as P
+        from tests.cases import gaussian
+
+        jax.config.update("jax_enable_x64", True)
+        mesh = Mesh(jax.devices(), "x")
+        stack, one = gaussian((2, 1, 1), [1, 2]), np.full((1, 1, 1), 0.3)
+        for operands, specs in ((one, stack), (P(), P("x"))), ((stack, one), (P("x"), P())):
+            mapped = jax.shard_map(
+                lambda a, e: tx.expm_frechet(a, e)[1], mesh=mesh, in_specs=specs, out_specs=P("x")
+            )
+            found = jax.jit(jax.grad(lambda *x: mapped(*x).sum(), (0, 1)))(*operands)
+            a, e = np.broadcast_arrays(*operands)
+            for x, truth in zip(found, (np.exp(a) * e, np.exp(a))):
+                np.testing.assert_allclose(x, truth if len(x) == 2 else truth.sum(0)[None], 1e-13)
+    """
+    run_python(code, JAX_NUM_CPU_DEVICES=2)

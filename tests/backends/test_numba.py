@@ -76,6 +76,24 @@ def test_a_cached_parallel_loop_in_either_order_of_imports(tmp_path):
         assert output_of(process).split() == ["499500.0", str(hits)]
 
 
+def test_an_interrupt_before_the_first_call_of_a_size():
+    run_python("""
+        import ctypes, signal, numba, numpy as np, pytest, taylorexp as tx
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        send = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(("raise", ctypes.CDLL(None)))
+
+        @numba.njit
+        def trace(n, number):
+            send(number)
+            return np.trace(tx.expm(np.zeros((n, n))))
+
+        assert trace(2, 0) == 2
+        with pytest.raises(KeyboardInterrupt):
+            trace(3, int(signal.SIGINT))
+        assert trace(3, 0) == 3
+    """)
+
+
 def test_numba_is_left_unimported():
     run_python("""
         import sys, taylorexp as tx

@@ -5,6 +5,7 @@ It is linear in E and has a transpose, so forward and reverse mode both work, to
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,14 @@ MEMORY, _PRIMITIVE = Memory("jax"), Primitive("taylorexp")
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
 def apply(function: Function, request: Request, *inputs: Array) -> Array:
-    return _PRIMITIVE.bind(*inputs, function=function, request=request)
+    return _PRIMITIVE.bind(*_varying_alike(inputs), function=function, request=request)
+
+
+def _varying_alike(inputs: Sequence[Array]) -> list[Array]:
+    """Under `shard_map`, the cast is what sums a shared operand's gradient over the shards."""
+    varying = [jax.typeof(x).manual_axis_type.varying for x in inputs]
+    missing = (tuple(frozenset().union(*varying) - own) for own in varying)
+    return [jax.lax.pcast(x, axes, to="varying") for x, axes in zip(inputs, missing, strict=True)]
 
 
 @partial(jax.jit, static_argnames=("function", "request"))

@@ -7,16 +7,13 @@ import pytest
 
 from .processes import ROOT
 
-LAYERS = [
-    "bench",
-    "integrate",
-    "_integrators",
-    "_api",
-    "_backends",
-    "_functions",
-    "_engines",
-    "_schemes",
-]
+# For each package, its parts from the top down. A part imports only from itself and those below.
+LAYERS = {
+    "": "bench scipy torch integrate _integrators _api _backends _functions _engines _schemes "
+    "_pyinstaller _sources",
+    "_engines": "backend choice fused mixing summation survey linear_maps second_derivative "
+    "portable rules threads warning request",
+}
 
 
 def imported_by(path):
@@ -29,16 +26,24 @@ def imported_by(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
-def test_a_layer_imports_only_from_itself_and_those_below(layer):
-    names = {
-        name for path in (ROOT / "taylorexp" / layer).rglob("*.py") for name in imported_by(path)
-    }
-    own = {name.split(".")[1] for name in names if name.startswith("taylorexp.")}
-    assert layer in own
-    assert own <= set(LAYERS[LAYERS.index(layer) :])
-    if layer != "_backends":
-        assert not {name.partition(".")[0] for name in names} & {"torch", "jax", "dask", "scipy"}
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_layer_imports_only_from_itself_and_those_below(package):
+    prefix, layers = ".".join(["taylorexp", *package.split()]) + ".", LAYERS[package].split()
+    folder = ROOT.joinpath(*prefix.split("."))
+    assert {x.stem for x in folder.iterdir() if x.stem[:2] != "__"} - {"py"} == set(layers)
+    for index, layer in enumerate(layers):
+        paths = [*(folder / layer).rglob("*.py"), *folder.glob(f"{layer}.py")]
+        names = {name for path in paths for name in imported_by(path)}
+        own = {name.removeprefix(prefix).partition(".")[0] for name in names if prefix in name}
+        assert not own & set(layers[:index]), layer
+
+
+@pytest.mark.parametrize("layer", ["_integrators", "_api", "_functions", "_engines", "_schemes"])
+def test_only_the_backends_import_a_library(layer):
+    paths = (ROOT / "taylorexp" / layer).rglob("*.py")
+    libraries = {name.partition(".")[0] for path in paths for name in imported_by(path)}
+    assert "taylorexp" in libraries
+    assert not libraries & {"torch", "jax", "dask", "scipy", "cupy", "numba"}
 
 
 def test_no_backend_names_a_function():

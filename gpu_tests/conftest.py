@@ -5,8 +5,8 @@ from collections import Counter
 import pytest
 
 from taylorexp._backends import backend_of
-from taylorexp._engines.fused.cuda import launch
-from taylorexp._engines.request import NoKernelError
+from taylorexp._machine.cuda import launch
+from taylorexp._machine.request import NoKernelError
 from tests import libraries
 
 ON_GPU = ("torch-cuda", "torch-cuda-fused", "cupy", "cupy-fused")

@@ -16,8 +16,8 @@ from . import expm_multiply as _expm_multiply
 from . import sinm as _sinm
 from ._api.sparse import multiply as _multiply_operator
 from ._backends import scipy_sparse as _scipy_sparse
-from ._engines.linear_maps import FalseBoundError as _FalseBoundError
-from ._engines.request import Request as _Request
+from ._machine.request import Request as _Request
+from ._sparse.linear_maps import FalseBoundError as _FalseBoundError
 
 __all__ = ["cosm", "expm", "expm_cond", "expm_frechet", "expm_multiply", "sinm"]
 

@@ -31,10 +31,10 @@ def engine(request):
 def products(monkeypatch):
     """A list that gains the number of matrices in each product, on either CPU engine."""
     from taylorexp._backends.torch.operations import RecordedOperations
-    from taylorexp._engines.fused.cpu.launch import CpuLaunch
-    from taylorexp._engines.fused.cpu.layout import JOB
-    from taylorexp._engines.portable.in_place import InPlaceOperations
-    from taylorexp._engines.portable.operations import Operations
+    from taylorexp._machine.arrays.in_place import InPlaceOperations
+    from taylorexp._machine.arrays.operations import Operations
+    from taylorexp._machine.cpu.launch import CpuLaunch
+    from taylorexp._machine.cpu.layout import JOB
 
     counted, inside = [], []
 

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from taylorexp._backends.numpy import NumPyMemory
-from taylorexp._engines.fused.cuda.source import LARGEST
-from taylorexp._engines.fused.launch import DeviceMemory
-from taylorexp._engines.request import WORKING_KINDS
+from taylorexp._machine.cuda.source import LARGEST
+from taylorexp._machine.launch import DeviceMemory
+from taylorexp._machine.request import WORKING_KINDS
 
 from .standins import sanitized
 

@@ -51,9 +51,9 @@ def error_of(kind, arrays, count):
 def sparse_sum_is_right(dtype):
     """The kernels alone, since SciPy may be missing: births at rate 1 give Poisson's weights."""
     from taylorexp._backends.numpy import NUMPY
-    from taylorexp._engines.linear_maps import SparseMatrix
-    from taylorexp._engines.request import Request
-    from taylorexp._functions.sparse import sparse_action
+    from taylorexp._machine.request import Request
+    from taylorexp._sparse import sparse_action
+    from taylorexp._sparse.linear_maps import SparseMatrix
 
     n, times = 70, np.array([1.0, 2.0, 3.0])
     shift = SparseMatrix(NUMPY.ops, np.r_[0, :n], np.arange(n - 1), np.ones(n - 1, dtype))

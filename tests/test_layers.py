@@ -9,10 +9,8 @@ from .processes import ROOT
 
 # For each package, its parts from the top down. A part imports only from itself and those below.
 LAYERS = {
-    "": "bench scipy torch integrate _integrators _api _backends _functions _engines _schemes "
+    "": "bench scipy torch integrate _integrators _api _backends _sparse _drivers _machine _schemes "
     "_pyinstaller _sources",
-    "_engines": "backend choice fused mixing summation survey linear_maps second_derivative "
-    "portable rules threads warning request",
 }
 
 
@@ -38,7 +36,7 @@ def test_a_layer_imports_only_from_itself_and_those_below(package):
         assert not own & set(layers[:index]), layer
 
 
-@pytest.mark.parametrize("layer", ["_integrators", "_api", "_functions", "_engines", "_schemes"])
+@pytest.mark.parametrize("layer", ["_integrators", "_api", "_drivers", "_machine", "_schemes"])
 def test_only_the_backends_import_a_library(layer):
     paths = (ROOT / "taylorexp" / layer).rglob("*.py")
     libraries = {name.partition(".")[0] for path in paths for name in imported_by(path)}
@@ -49,5 +47,5 @@ def test_only_the_backends_import_a_library(layer):
 def test_no_backend_names_a_function():
     names = {x for path in (ROOT / "taylorexp/_backends").rglob("*.py") for x in imported_by(path)}
     assert {x for x in names if "._functions" in x} == {
-        f"taylorexp._functions.{name}" for name in ("FUNCTIONS", "JOBS")
+        f"taylorexp._drivers.{name}" for name in ("FUNCTIONS", "JOBS")
     }

@@ -51,7 +51,7 @@ def test_products_are_the_papers():
 def test_a_new_scheme_takes_only_a_new_table(monkeypatch, engine, products):
     new = solver.refine(derive.ROUGH_DEGREE_24, taylor_coefficients(24))
     only = ladder.Ladder((new,), (tx.theta(24, 2.0**-53),), ladder.DOUBLE.headroom)
-    monkeypatch.setattr("taylorexp._functions.exponential.ladder_for", lambda *_: only)
+    monkeypatch.setattr("taylorexp._drivers.exponential.ladder_for", lambda *_: only)
     a = gaussian((7, 7), 2.2)
     # An option that no other test gives keeps this ladder out of their cached kernels.
     assert reference.error(tx.expm(a, tol=1.234e-16, engine=engine), reference.exp(a)) < 2e-15

@@ -7,9 +7,9 @@ from typing import Any
 from numpy import ndarray
 
 from .._backends import is_operator, sparse_sample
-from .._engines.request import Array
-from .._functions.action import ACTION
-from .._functions.shapes import batch_shape
+from .._drivers.action import ACTION
+from .._drivers.shapes import batch_shape
+from .._machine.request import Array
 from .entry import entry
 from .operands import as_columns, check_times, prepare_with_numbers
 from .options import Engine, make_request

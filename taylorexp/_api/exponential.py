@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._engines.request import Array
-from .._functions import EXPONENTIAL
-from .._functions.many_times import at_times
-from .._functions.shapes import batch_shape
+from .._drivers import EXPONENTIAL
+from .._drivers.many_times import at_times
+from .._drivers.shapes import batch_shape
+from .._machine.request import Array
 from .entry import entry
 from .operands import apply, check_square, check_times, prepare, prepare_with_numbers
 from .options import Engine, Method, make_request

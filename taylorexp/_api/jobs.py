@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._engines.request import Array
-from .._functions.discretization import DISCRETIZATION
-from .._functions.product import PARTIAL_PRODUCTS, PRODUCT
+from .._drivers.discretization import DISCRETIZATION
+from .._drivers.product import PARTIAL_PRODUCTS, PRODUCT
+from .._machine.request import Array
 from .entry import entry
 from .operands import (
     as_columns,

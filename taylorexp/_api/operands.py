@@ -9,11 +9,11 @@ import numpy as np
 
 from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
-from .._engines.backend import Backend
-from .._engines.choice import kernel_for
-from .._engines.request import Array, Function, Job, Request
-from .._engines.warning import warn
-from .._functions import JOBS
+from .._drivers import JOBS
+from .._machine.backend import Backend
+from .._machine.choice import kernel_for
+from .._machine.request import Array, Function, Job, Request
+from .._machine.warning import warn
 
 _NUMBERS = float, int, complex
 

@@ -7,7 +7,7 @@ import numbers
 import operator
 from typing import Any, Literal
 
-from .._engines.request import ENGINES, Request
+from .._machine.request import ENGINES, Request
 from .._schemes.ladder import METHODS
 
 Method = Literal["auto", "bader-blanes-casas", "paterson-stockmeyer", "pade"]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._engines.request import Array, Request
-from .._functions.polynomials import GEOMETRIC_SUM, POLYNOMIAL
+from .._drivers.polynomials import GEOMETRIC_SUM, POLYNOMIAL
+from .._machine.request import Array, Request
 from .entry import entry
 from .operands import prepare, prepare_with_numbers
 from .options import whole_number

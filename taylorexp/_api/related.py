@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._engines.request import Array
-from .._functions import COSINE, EXPONENTIAL, PHI, SINE
+from .._drivers import COSINE, EXPONENTIAL, PHI, SINE
+from .._machine.request import Array
 from .entry import entry
 from .operands import apply
 from .options import Engine, make_request, whole_number

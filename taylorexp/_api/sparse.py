@@ -8,12 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from .._backends import backend_of, sparse_sample, two_libraries
-from .._engines.backend import Backend
-from .._engines.linear_maps import ComplexProductError, LinearMap, folded
-from .._engines.portable.operations import Operations
-from .._engines.request import Array, Outcome, Request, UnreadableError, name_of
-from .._functions.series import read_times
-from .._functions.sparse import sparse_action
+from .._drivers.series import read_times
+from .._machine.arrays.operations import Operations
+from .._machine.backend import Backend
+from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
+from .._sparse import sparse_action
+from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, folded
 from .entry import entry
 from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
 
@@ -68,14 +68,15 @@ def _of_operator(
         sizes = np.abs(read_times(backend.ops, t))
         farthest = float(sizes[np.isfinite(sizes)].max(initial=0))
         bound = cast(float, request.max_norm) / farthest if farthest else 0.0
-        made = backend.operator(
-            folded(backend.ops.xp, b),
+        description = (
             lambda x: a @ x,
             tuple(b.shape),
             min(bound, float(backend.ops.xp.finfo(b.dtype).max)),
             says_real,
             backend.ops.is_complex(sample),
         )
+        made = backend.operator(folded(backend.ops.xp, b), *description)
+        made = made or Operator(backend.ops, *description)
         made.offset, made.is_estimated = offset or 0.0, offset is not None
         return made
 

@@ -12,12 +12,12 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from .._engines.backend import Backend
-from .._engines.fused.launch import DeviceMemory
-from .._engines.linear_maps import LinearMap
-from .._engines.portable.operations import Operations
-from .._engines.request import Array
+from .._machine.arrays.operations import Operations
+from .._machine.backend import Backend
+from .._machine.launch import DeviceMemory
+from .._machine.request import Array
 from .._schemes.table import Row, terms
+from .._sparse.linear_maps import LinearMap
 from .held_setting import HeldSetting, Undo
 from .scipy_sparse import CompressedRows
 

@@ -18,13 +18,13 @@ from numba import carray, types
 from numba.core.errors import TypingError
 from numba.extending import intrinsic, overload
 
-from .._engines.fused.cpu.launch import CpuLaunch
-from .._engines.fused.cpu.layout import JOB
-from .._engines.fused.launch import OPERAND, Task
-from .._engines.fused.machine import Variant
-from .._engines.request import WORKING_KINDS, NoKernelError, Request
-from .._engines.warning import warn
-from .._functions import FUNCTIONS
+from .._drivers import FUNCTIONS
+from .._machine.cpu.launch import CpuLaunch
+from .._machine.cpu.layout import JOB
+from .._machine.launch import OPERAND, Task
+from .._machine.machine import Variant
+from .._machine.request import WORKING_KINDS, NoKernelError, Request
+from .._machine.warning import warn
 from .numpy import NumPyMemory
 
 _DTYPES = "float32", "float64", "complex64", "complex128"

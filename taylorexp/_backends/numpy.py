@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.backend import Backend
-from .._engines.fused.launch import HostMemory, address_of
-from .._engines.linear_maps import LinearMap
-from .._engines.portable.host import HostOperations
-from .._engines.portable.in_place import InPlaceOperations
-from .._engines.request import WORKING_KINDS, Array
-from .._engines.threads import is_one_of_several, thread_limit
+from .._machine.arrays.host import HostOperations
+from .._machine.arrays.in_place import InPlaceOperations
+from .._machine.backend import Backend
+from .._machine.launch import HostMemory, address_of
+from .._machine.request import WORKING_KINDS, Array
+from .._machine.threads import is_one_of_several, thread_limit
 from .._schemes.table import Row
+from .._sparse.linear_maps import LinearMap
 
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3

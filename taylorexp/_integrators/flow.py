@@ -12,10 +12,10 @@ import numpy as np
 
 from .._api.operands import Operands, accept_beside, as_columns, check_square
 from .._backends import backend_of
-from .._engines.request import Array, Request, UnreadableError
-from .._engines.warning import warn
-from .._functions.product import Factor, factors
-from .._functions.shapes import batch_shape
+from .._drivers.product import Factor, factors
+from .._drivers.shapes import batch_shape
+from .._machine.request import Array, Request, UnreadableError
+from .._machine.warning import warn
 
 
 class Step(NamedTuple):

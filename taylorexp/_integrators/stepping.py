@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._api.options import check_choice
-from .._engines.request import Array
-from .._functions.product import Factor, partial_products
+from .._drivers.product import Factor, partial_products
+from .._machine.request import Array
 from .flow import Flow, Step
 from .formulas import MUNTHE_KAAS, LinearRule
 

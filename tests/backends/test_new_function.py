@@ -5,9 +5,9 @@ import torch
 
 from taylorexp._api.operands import apply
 from taylorexp._backends.torch import autograd
-from taylorexp._engines.fused import steps
-from taylorexp._engines.request import Function, Request
-from taylorexp._functions import EXPONENTIAL, FUNCTIONS
+from taylorexp._drivers import EXPONENTIAL, FUNCTIONS
+from taylorexp._machine import steps
+from taylorexp._machine.request import Function, Request
 from tests import reference
 from tests.cases import gaussian
 

@@ -14,10 +14,10 @@ from torch.utils._pytree import tree_leaves
 
 import taylorexp as tx
 from taylorexp._backends.torch import autograd, operations
-from taylorexp._engines.portable import driver
-from taylorexp._engines.portable.operations import Operations
-from taylorexp._engines.request import Request
-from taylorexp._functions import EXPONENTIAL
+from taylorexp._drivers import EXPONENTIAL
+from taylorexp._machine.arrays import driver
+from taylorexp._machine.arrays.operations import Operations
+from taylorexp._machine.request import Request
 from tests import libraries, reference
 from tests.cases import birth_chain, gaussian, hard_cases
 from tests.every_function import OF_ONE_STACK

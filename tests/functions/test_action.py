@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
-from taylorexp._functions import action
+from taylorexp._drivers import action
 from tests import reference
 from tests.cases import DTYPES, birth_chain, gaussian
 from tests.reference import error, roundoff

@@ -39,7 +39,7 @@ def test_the_estimate_is_close_below_the_exact_condition_number(monkeypatch, kin
     rng = np.random.default_rng(0)
     stack = np.stack([with_norm(family(kind, 14, rng), norm) for norm in (0, 0.1, 4, 60)])
     estimate = tx.expm_cond(stack)
-    monkeypatch.setattr("taylorexp._functions.condition.EXACT_UP_TO", 14)
+    monkeypatch.setattr("taylorexp._drivers.condition.EXACT_UP_TO", 14)
     exact = tx.expm_cond(stack)
     assert ((0.99 * exact <= estimate) & (estimate <= exact * (1 + 1e-10))).all()
 

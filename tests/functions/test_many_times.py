@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import taylorexp as tx
-from taylorexp._functions import many_times
+from taylorexp._drivers import many_times
 from tests import reference
 from tests.cases import birth_chain, gaussian, networks
 from tests.reference import EVERY_ENTRY, entrywise_error, error, roundoff

@@ -14,12 +14,12 @@ import torch
 from scipy.sparse.linalg import aslinearoperator
 
 import taylorexp as tx
-from taylorexp._engines.fused.cpu import summation as fused
-from taylorexp._engines.linear_maps import SparseMatrix
-from taylorexp._engines.summation import Summation
-from taylorexp._functions.series import rays_of
-from taylorexp._functions.sparse import march
+from taylorexp._drivers.series import rays_of
 from taylorexp._schemes.ladder import SINGLE
+from taylorexp._sparse import march
+from taylorexp._sparse.kernels import summation as fused
+from taylorexp._sparse.linear_maps import SparseMatrix
+from taylorexp._sparse.summation import Summation
 
 from .. import libraries, reference
 from ..processes import run_python

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._engines.backend import Backend
-from ..._engines.linear_maps import LinearMap, Operator
-from ..._engines.request import Array, Function, Job, Outcome, Request, UnreadableError
+from ..._machine.backend import Backend
+from ..._machine.request import Array, Function, Job, Outcome, Request, UnreadableError
+from ..._sparse.linear_maps import LinearMap, Operator
 from . import primitive
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
 

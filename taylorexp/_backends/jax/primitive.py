@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._engines import choice
-from ..._engines.fused.launch import Memory
-from ..._engines.request import Array, Function, Request
-from ..._engines.second_derivative import second_derivative
+from ..._machine import choice
+from ..._machine.launch import Memory
+from ..._machine.request import Array, Function, Request
+from ..._machine.second_derivative import second_derivative
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
 MEMORY, _PRIMITIVE = Memory("jax"), Primitive("taylorexp")

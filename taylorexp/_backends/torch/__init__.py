@@ -8,12 +8,11 @@ from typing import Any
 
 import torch
 
-from ..._engines.backend import Backend
-from ..._engines.fused.launch import Memory
-from ..._engines.linear_maps import LinearMap
-from ..._engines.portable import driver
-from ..._engines.portable.operations import Operations
-from ..._engines.request import (
+from ..._machine.arrays import driver
+from ..._machine.arrays.operations import Operations
+from ..._machine.backend import Backend
+from ..._machine.launch import Memory
+from ..._machine.request import (
     WORKING_KINDS,
     Array,
     Function,
@@ -24,6 +23,7 @@ from ..._engines.request import (
     UnreadableError,
     not_dense,
 )
+from ..._sparse.linear_maps import LinearMap
 from . import autograd, jobs, private, pull_back, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on, pinned

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd import forward_ad
 
-from ..._engines import choice
-from ..._engines.request import Array, Function, Request
-from ..._engines.second_derivative import second_derivative
-from ..._functions import FUNCTIONS
+from ..._drivers import FUNCTIONS
+from ..._machine import choice
+from ..._machine.request import Array, Function, Request
+from ..._machine.second_derivative import second_derivative
 from . import private
 from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
-from ..._engines.request import Array, Job, Request
-from ..._functions import JOBS
+from ..._drivers import JOBS
+from ..._machine.request import Array, Job, Request
 from . import private
 from .autograd import LIBRARY
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._engines.fused.launch import DeviceMemory, HostMemory, Memory
-from ..._engines.request import Array
-from ..._engines.threads import thread_limit
+from ..._machine.launch import DeviceMemory, HostMemory, Memory
+from ..._machine.request import Array
+from ..._machine.threads import thread_limit
 
 
 def pinned(x: Array) -> Array:
@@ -61,7 +61,7 @@ class _CudaTensors(_Tensors, DeviceMemory):
     def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
         stream = partial(torch.cuda.current_stream, self._device)
         try:
-            from ..._engines.fused.cuda import nvidia
+            from ..._machine.cuda import nvidia
         except ImportError as error:
             if find_spec("cupy") is None:
                 raise ImportError("tensors need the package cuda-bindings, or CuPy") from error

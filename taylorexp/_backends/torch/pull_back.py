@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..._engines.request import Array
+from ..._machine.request import Array
 from ..numpy import NUMPY
 from .autograd import is_ordinary
 from .operations import RECORDED

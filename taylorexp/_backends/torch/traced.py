@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from ..._engines.request import Array, Request
-from ..._functions import JOBS
+from ..._drivers import JOBS
+from ..._machine.request import Array, Request
 from . import jobs
 from .autograd import Call, Differentiable
 

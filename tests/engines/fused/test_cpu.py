@@ -12,14 +12,14 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
-from taylorexp._engines import choice
-from taylorexp._engines.fused import cache
-from taylorexp._engines.fused.cpu import launch, loader
-from taylorexp._engines.fused.cpu.layout import Design, MixerDesign, SparseDesign
-from taylorexp._engines.fused.machine import Variant
-from taylorexp._engines.request import WORKING_KINDS
-from taylorexp._functions import EXPONENTIAL
+from taylorexp._drivers import EXPONENTIAL
+from taylorexp._machine import cache, choice
+from taylorexp._machine.cpu import launch, loader
+from taylorexp._machine.cpu.layout import Design
+from taylorexp._machine.machine import Variant
+from taylorexp._machine.request import WORKING_KINDS
 from taylorexp._schemes.ladder import DOUBLE, SINGLE
+from taylorexp._sparse.kernels.layout import MixerDesign, SparseDesign
 from taylorexp.bench import _structured
 from tests import reference
 from tests.cases import DTYPES, gaussian, hard_cases, networks
@@ -33,7 +33,7 @@ for n, count in (3, 37), (19, 2):
     x, y = tx.expm(a, engine="fused"), tx.expm(a, engine="portable")
     assert np.abs(x - y).max() < 1e-14 * np.abs(y).max()
 assert "numba" not in sys.modules
-print("compiled" if "taylorexp._engines.fused.cpu.compiler" in sys.modules else "cached")
+print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cached")
 """
 
 
@@ -53,7 +53,7 @@ def called_by(design, triple, features):
     """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
     from llvmlite import binding
 
-    from taylorexp._engines.fused.cpu import compiler, target
+    from taylorexp._machine.cpu import compiler, target
 
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
@@ -139,7 +139,7 @@ for case in hard_cases():
         assert error(tx.expm(np.stack([case.a] * 5)), case.expected) <= case.bound, case.name
 """
     )
-    code += "print(sys.modules['taylorexp._engines.fused.cpu.target'].host().vector_bytes)"
+    code += "print(sys.modules['taylorexp._machine.cpu.target'].host().vector_bytes)"
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     assert run_python(code, NUMBA_CACHE_DIR=tmp_path, **target).endswith(f"\n{vector_bytes}\n")
 
@@ -218,14 +218,14 @@ def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
         assert run_python(first + textwrap.dedent(code), NUMBA_CACHE_DIR=tmp_path) == f"{release}\n"
 
 
-@pytest.mark.parametrize("module", ["_functions/exponential.py", "_engines/fused/cpu/simd.py"])
+@pytest.mark.parametrize("module", ["_drivers/exponential.py", "_machine/cpu/simd.py"])
 def test_source_that_changes_under_a_live_process(tmp_path, module):
     """One of these modules is loaded before the change, and the other after it."""
     shutil.copytree(ROOT / "taylorexp", tmp_path / "taylorexp")
     path = tmp_path / "taylorexp" / module
     start = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import taylorexp as tx\n"
     edit = f"open({str(path)!r}, 'a').write('# changed')\n"
-    call = "tx.expm([[0.0]]); print('taylorexp._engines.fused.cpu.compiler' in sys.modules)"
+    call = "tx.expm([[0.0]]); print('taylorexp._machine.cpu.compiler' in sys.modules)"
     runs = (start + edit + call, start + call, start + call)
     compiled = [run_python(code, NUMBA_CACHE_DIR=tmp_path / "cache").strip() for code in runs]
     assert compiled == ["True", "True", "False"]
@@ -315,7 +315,7 @@ def test_lifting_keeps_subnormal_results_large_results_and_the_callers_mode(engi
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is x86's")
 def test_no_product_meets_a_subnormal_number(monkeypatch, products):
     """Counts the products after which the processor's flag for such an operand is set."""
-    from taylorexp._engines.fused.cpu.simd import SimdMachine
+    from taylorexp._machine.cpu.simd import SimdMachine
 
     multiply = SimdMachine.multiply
 

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import pytest
 
-from taylorexp._engines.fused.cuda import launch as cuda
-from taylorexp._engines.fused.cuda.source import source_for
-from taylorexp._engines.fused.launch import Task
-from taylorexp._engines.fused.machine import Variant
-from taylorexp._engines.request import WORKING_KINDS, BrokenKernelError, NoKernelError, Request
-from taylorexp._functions import EXPONENTIAL
+from taylorexp._drivers import EXPONENTIAL
+from taylorexp._machine.cuda import launch as cuda
+from taylorexp._machine.cuda.source import source_for
+from taylorexp._machine.launch import Task
+from taylorexp._machine.machine import Variant
+from taylorexp._machine.request import WORKING_KINDS, BrokenKernelError, NoKernelError, Request
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian, gradient_cases, hard_cases, networks
 from tests.cuda_tools import (

@@ -27,9 +27,9 @@ import torch  # noqa: E402
 import taylorexp as tx  # noqa: E402
 from taylorexp._backends.torch import TORCH, operations  # noqa: E402
 from taylorexp._backends.torch.memory import memory_on  # noqa: E402
-from taylorexp._engines.fused.cuda import launch, nvidia  # noqa: E402
-from taylorexp._engines.portable import driver as portable  # noqa: E402
-from taylorexp._engines.request import BrokenKernelError  # noqa: E402
+from taylorexp._machine.arrays import driver as portable  # noqa: E402
+from taylorexp._machine.cuda import launch, nvidia  # noqa: E402
+from taylorexp._machine.request import BrokenKernelError  # noqa: E402
 
 REFUSED = "no kernels of PyTorch's own"
 

@@ -1,0 +1,121 @@
+"""exp(tA) at many times.
+
+Each time is an anchor, on a grid, and a short step from it. The step's exponential is a weighted
+sum of powers that all times share, which takes about 20 n² operations where `expm` takes 6 n³.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from .._machine.arrays.operations import Operations
+from .._machine.arrays.pattern import pattern_of
+from .._machine.backend import Backend
+from .._machine.request import Array, Outcome, Request, UnreadableError
+from .._schemes.ladder import longest_walk
+from . import series
+from .exponential import EXPONENTIAL
+
+# The norm of a step. Terms cancel in a longer one, unless they are all of one sign.
+_STEP, _POSITIVE_STEP = 1.0, 8.0
+# In multiplications: the least work worth sharing, and what one array operation costs anyway.
+_LEAST_WORK, _OPERATION = 6e6, 3e4
+
+
+def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
+    """`t` has no axis or one, which goes first."""
+    n, may_share = a.shape[-1], t.ndim and request == Request(engine=request.engine)
+    may_share = may_share and n > 4 and not backend.is_on_device(a)
+    if may_share and t.shape[0] * math.prod(a.shape) * n * 6 > _LEAST_WORK:
+        with suppress(UnreadableError), backend.ops.guard(a):
+            if (outcome := _shared(backend, request, a, t)) is not None:
+                return outcome
+    jet, overflowed = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
+    # Over `max_norm`, the NaN is the promised answer.
+    return Outcome(jet, overflowed or (request.max_norm is None and backend.outer_overflows(t, a)))
+
+
+def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:
+    """None where the plain stack is cheaper, as it is where the times are few for their range."""
+    ops, xp, n = backend.ops_for(a, t), backend.ops.xp, a.shape[-1]
+    times, stack = series.read_times(ops, t), xp.reshape(a, (-1, n, n))
+    shift = _shift_to_positive(ops, stack, times)
+    shifted = stack if shift is None else stack - shift * ops.identity(stack)
+    norm = ops.read(xp.max(ops.norm(ops.constant(shifted))))
+    farthest = float(np.abs(times).max())
+    # A shift is at most as long as a step, so that its factor cannot overflow.
+    norm = max(norm, abs(shift or 0.0))
+    if not (2.0**-60 < norm * farthest < 2.0**20 and 2.0**-60 < norm < 2.0**60):
+        return None
+
+    # With anchors it is a power of two, so that they and the fractions of a step are exact.
+    reach = _POSITIVE_STEP if shift is not None else _STEP / (1.5 if times.imag.any() else 1)
+    unit = min(2.0 ** math.floor(math.log2(reach / norm)), 1.01 * farthest)
+    grid = np.trunc(times.real / unit)
+    grid = grid + 1j * np.trunc(times.imag / unit) if times.imag.any() else grid
+    anchors, which, counts = np.unique(grid, return_inverse=True, return_counts=True)
+    degree = math.ceil(ops.precision(a).bits / 3 + 4.5 * unit * norm)
+
+    product = stack.shape[0] * n**3
+    shared = (degree + (6 + np.minimum(counts, degree)[anchors != 0]).sum()) * product
+    # One large product runs at twice the rate of many small ones.
+    shared += (
+        len(times) * degree * product / (2 * n) + (6 * degree + 12 * len(anchors)) * _OPERATION
+    )
+    if 1.5 * shared > 6 * len(times) * product:
+        return None
+
+    powers = _powers(ops, shifted * unit, degree)
+    fractions = t / unit - backend.from_numbers(grid, t) if anchors.any() else t / unit
+    weights = series.powers(ops, fractions, powers.shape[0])
+    weights = weights if shift is None else weights * xp.exp((shift * unit) * fractions)
+    weights = xp.matrix_transpose(weights)
+    if not anchors.any():
+        result = xp.tensordot(weights, powers, axes=1)
+        return Outcome([xp.reshape(result, (len(times), *a.shape))])
+
+    at = backend.from_numbers(anchors * unit, t)
+    (starts,), overflowed = backend.compute(EXPONENTIAL, request, at[:, None, None, None] * stack)
+    order, pieces = xp.asarray(np.argsort(which, kind="stable"), device=ops.device(a)), []
+    weights, ends = xp.take(weights, order, axis=0), np.cumsum(counts).tolist()
+    for anchor, start, first, last in zip(
+        anchors, ops.unstack(starts), [0, *ends], ends, strict=False
+    ):
+        own = weights[first:last, ...]
+        if anchor and last - first > powers.shape[0]:
+            pieces.append(xp.tensordot(own, start @ powers, axes=1))
+        else:
+            steps = xp.tensordot(own, powers, axes=1)
+            pieces.append(start @ steps if anchor else steps)
+    result = xp.reshape(ops.unsort(pieces, order), (len(times), *a.shape))
+    return Outcome([result], overflowed or ops.overflowed(result, None))
+
+
+def _shift_to_positive(ops: Operations, stack: Array, times: np.ndarray) -> float | None:
+    """The multiple of I to take out so that no entry of tA is negative, if there is one."""
+    if ops.is_complex(stack) or times.min() < 0:
+        return None
+    if not ops.read(ops.xp.min(pattern_of(ops, stack).least)) >= 0:
+        return None
+    return ops.read(ops.xp.min(ops.diagonal(ops.constant(stack))))
+
+
+def _powers(ops: Operations, x: Array, degree: int) -> Array:
+    """x^k / k! along a new first axis, until every entry, however far, has converged."""
+
+    def following(term: Array, k: int) -> Array:
+        return (x @ term) * (1 / k)
+
+    first = ops.xp.broadcast_to(ops.identity(x), x.shape)
+    found = list(
+        series.terms(ops, first, following, degree + longest_walk(x.shape[-1], False), True)
+    )
+    if ops.traces_derivatives:
+        # A derivative reaches twice as far.
+        most = min(2 * len(found), degree + longest_walk(x.shape[-1], True))
+        while len(found) <= most:
+            found.append(following(found[-1], len(found)))
+    return ops.xp.stack(found)

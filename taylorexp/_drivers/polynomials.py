@@ -1,0 +1,86 @@
+"""General polynomials, and the geometric sum. Stacks are of shape (count, n, n)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._machine.arrays.driver import blockwise
+from .._machine.arrays.evaluation import evaluate
+from .._machine.arrays.operations import Operations
+from .._machine.backend import Backend
+from .._machine.request import Array, Job, Outcome, Request
+from .._schemes.baselines import paterson_stockmeyer_width
+from .._schemes.related import GEOMETRIC_9
+
+
+def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
+    """Paterson–Stockmeyer, for coefficients in an array, lowest degree first."""
+    xp, degree = ops.xp, coefficients.shape[0] - 1
+    if degree < 1:
+        return ops.add_diagonal(0 * a, xp.sum(coefficients, keepdims=True))
+    width = paterson_stockmeyer_width(degree)
+    powers = [a]
+    while len(powers) < width:
+        powers.append(ops.multiply(powers[-1], a))
+
+    def block(start: int, stop: int) -> Array:
+        total = coefficients[start + 1] * a
+        for k in range(2, stop - start):
+            total = total + coefficients[start + k] * powers[k - 1]
+        return ops.add_diagonal(total, coefficients[start : start + 1])
+
+    top = (degree - 1) // width * width
+    value = block(top, degree + 1)
+    for start in range(top - width, -1, -width):
+        value = ops.multiply(value, powers[-1], block(start, start + width))
+    return value
+
+
+def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
+    """Two products for each bit of k (Westreich 1989), and no inverse.
+
+    Ψ(2m, A) = (I + A) Ψ(m, A²) and Ψ(2m + 1, A) = I + (A + A²) Ψ(m, A²).
+    """
+    if k < 2:
+        return ops.add_diagonal(0 * a, float(k))
+    # The sum is always done + factor Ψ(k, a), where None stands for 0 and for I.
+    done = factor = None
+    while k > 3 and k != 9:
+        square = ops.multiply(a, a)
+        if k % 2:
+            head = ops.identity(a) if factor is None else factor
+            done = head if done is None else done + head
+        term = a + (square if k % 2 else ops.identity(a))
+        factor = term if factor is None else ops.multiply(factor, term)
+        a, k = square, k // 2
+    if k == 9:
+        (rest,) = evaluate(ops, GEOMETRIC_9, a)
+    else:
+        rest = ops.multiply(a, a, a) if k == 3 else a
+    rest = rest + ops.identity(a)
+    value = rest if factor is None else ops.multiply(factor, rest)
+    return value if done is None else value + done
+
+
+def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array) -> Outcome:
+    """Highest degree first."""
+    ops, xp = backend.ops_for(a, coefficients), backend.ops.xp
+    finite = xp.all(xp.isfinite(coefficients))
+    return _blockwise(backend, ops, polynomial, a, xp.flip(coefficients, axis=0), finite)
+
+
+def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
+    return _blockwise(backend, backend.ops_for(a), geometric_sum, a, request.k, None)
+
+
+def _blockwise(
+    backend: Backend, ops: Operations, function: Any, a: Array, argument: Any, finite: Any
+) -> Outcome:
+    (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
+    with ops.guard(a):
+        valid = ops.all_finite(a)
+        return backend.ops.where_valid(valid if finite is None else valid & finite, value)
+
+
+POLYNOMIAL = Job("polynomial", _of_coefficients, stands_alone=lambda _: True)
+GEOMETRIC_SUM = Job("geometric_sum", _of_terms, stands_alone=lambda _: True)

@@ -1,0 +1,16 @@
+"""How stacks broadcast. Sizes may be a compiler's symbols."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .._machine.request import Shape
+
+
+def batch_shape(first: Sequence[int], second: Sequence[int]) -> Shape:
+    """The broadcast of two shapes, each less its last two axes."""
+    rank = max(len(first), len(second))
+    x, y = (((1,) * (rank - len(s)) + tuple(s))[: rank - 2] for s in (first, second))
+    if any(p != 1 and q != 1 and p != q for p, q in zip(x, y, strict=True)):
+        raise ValueError(f"shapes {tuple(first)} and {tuple(second)} do not broadcast")
+    return tuple(q if p == 1 else p for p, q in zip(x, y, strict=True))

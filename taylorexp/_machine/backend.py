@@ -1,0 +1,121 @@
+"""What the engines need of an array library. As it stands, it serves any of the standard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays.operations import Operations
+from .choice import kernel_for, run
+from .launch import Memory
+from .request import Array, Function, Job, Outcome, Request, name_of
+
+
+class Backend:
+    """`ops` works on any of its arrays, and `memory` describes them to a kernel."""
+
+    # Dtypes known to need no conversion. It is only a short cut, so it may be empty.
+    working_dtypes: Collection[Any] = ()
+
+    def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
+        self.name, self.ops, self.memory = name, ops, memory or Memory(name)
+
+    def accept(self, x: Any) -> Array:
+        """`x` as a plain array of this library, or a TypeError that names the conversion."""
+        return x
+
+    def traced_numpy(self, x: Any) -> Array | None:
+        """NumPy's array as the library's own, if a compiler is at work that takes it for one."""
+        return None
+
+    def is_plain(self, x: Any) -> bool:
+        """Whether a kernel can take `x` as it is. It is only a short cut."""
+        return False
+
+    def result_dtype(self, arrays: Sequence[Array]) -> Any:
+        xp = self.ops.xp
+        if floating := [x.dtype for x in arrays if not xp.isdtype(x.dtype, ("integral", "bool"))]:
+            return xp.result_type(*floating)
+        info = xp.__array_namespace_info__()
+        return info.default_dtypes(device=self.ops.device(arrays[0]))["real floating"]
+
+    def working_dtype(self, dtype: Any) -> Any:
+        """Half precision is computed in single."""
+        return self.ops.xp.float32 if self.ops.xp.finfo(dtype).bits < 32 else dtype
+
+    def real_dtype(self, dtype: Any) -> Any:
+        xp = self.ops.xp
+        return {xp.complex64: xp.float32, xp.complex128: xp.float64}.get(dtype, dtype)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x if x.dtype == dtype else self.ops.xp.astype(x, dtype)
+
+    def contiguous(self, x: Array) -> Array:
+        return x
+
+    def outer(self, t: Array, a: Array) -> Array:
+        """Each number of `t` times `a`, with no warning."""
+        return t[(..., *[None] * a.ndim)] * a[(*[None] * t.ndim, ...)]
+
+    def outer_overflows(self, t: Array, a: Array) -> bool:
+        """Whether the caller is to be told that tA is not finite, though t and A are."""
+        return False
+
+    def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
+        """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
+
+        The map is for NumPy's arrays. A library may differentiate the work itself instead.
+        """
+        return work(self.ops_for(x), fixed, x)[0]
+
+    def with_gradients(self, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
+        """`value(*arrays)`, whose gradients are `gradients(result, upstream, wanted, *arrays)`."""
+        return value(*arrays)
+
+    def sparse_matrix(self, a: Any, dtype: Any) -> Any:
+        """Of one of the library's own, with its values in this dtype."""
+        raise NotImplementedError
+
+    def operator(self, like: Array, *description: Any) -> Any:
+        """The library's own kind of `Operator` for arrays like this one, if it needs one."""
+        return None
+
+    def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
+        return False
+
+    def ops_for(self, *arrays: Array) -> Operations:
+        """The fastest that still let the library differentiate work on these arrays."""
+        return self.ops
+
+    def is_on_device(self, x: Array) -> bool:
+        """Whether reading `x` is dear."""
+        return not self.ops.on_host
+
+    def has_kernel(self, function: Function, request: Request, a: Array) -> bool:
+        return kernel_for(function, request, self.memory_of(a), a, 1) is not None
+
+    def from_numbers(self, numbers: Any, like: Array) -> Array:
+        """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
+        xp, place = self.ops.xp, {"dtype": like.dtype, "device": self.ops.device(like)}
+        if not self.memory_of(like).capturing():
+            with np.errstate(all="ignore"):
+                return xp.asarray(numbers, **place)
+        values = np.asarray(numbers, name_of(like.dtype))
+        each = [xp.full((1,), number, **place) for number in values.ravel().tolist()]
+        return xp.reshape(xp.concat([xp.empty((0,), **place), *each]), values.shape)
+
+    def memory_of(self, x: Array) -> Memory:
+        return self.memory
+
+    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+        """Of a stack and any direction, of one shape and working dtype; differentiably."""
+        return run(function, request, self.ops, self.memory, inputs)
+
+    def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
+        """Of arrays of one working dtype."""
+        return job.work(self, request, *arrays)
+
+    def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
+        return self.compute(function, request, a, e).jet[1]

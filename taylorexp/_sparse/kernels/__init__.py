@@ -1,0 +1,1 @@
+"""Kernels for a sparse matrix on the CPU."""

@@ -1,0 +1,85 @@
+"""The kernel of a `Mixing`: a matrix product that adds to its result, with real weights."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+
+from ..._machine.cpu.layout import CACHE_LINE
+from ..._machine.cpu.llvm import ADDRESS, INT32, WORD, Writer
+from ..._machine.symbols import Symbol
+from .layout import MIXED_ROWS, MIXER_JOB, MIXER_WORDS, PANEL, MixerDesign
+
+_ACROSS = 3  # vectors in a tile
+
+
+def write_module(design: MixerDesign, triple: str, vector_bytes: int) -> str:
+    """kernel(job, panel) does one chunk of every row's bytes, and is true if more are left."""
+    w, (words, panel) = Writer.at_entry(triple, design.precision, vector_bytes)
+    job, tile = w.read_job(words, MIXER_JOB, MIXER_WORDS), _ACROSS * vector_bytes
+    start = w.add_atomically(words, job["chunk"])
+    stop = w.least(start + job["chunk"], job["size"])
+    with w.when(start < stop):
+        rest = start + w.quotient(stop - start, tile) * tile
+        number = design.parts * w.itemsize
+        for width, across, first, last in (
+            (vector_bytes, _ACROSS, start, rest),
+            (number, 1, rest, stop),
+        ):
+            with w.when(first < last):
+                w.invoke(_define_span(w, design, width, across), words, panel, first, last)
+    w.builder.ret(w.convert("zext", stop < job["size"], INT32).code)
+    return str(w.builder.module)
+
+
+def _define_span(outer: Writer, design: MixerDesign, width: int, across: int) -> Any:
+    """span(job, panel, start, stop), for a whole number of tiles."""
+    function = outer.define(f"span_{across}", ir.VoidType(), [ADDRESS, ADDRESS, WORD, WORD])
+    w, (words, panel, first, last) = Writer.at_start(function, design.precision, width)
+    job, places = (
+        w.read_job(words, MIXER_JOB, MIXER_WORDS),
+        [*product(range(MIXED_ROWS), range(across))],
+    )
+    for start in w.count(first, last, PANEL):
+        length = w.least(last - start, PANEL)
+        _pack(w, design, job, panel, start, length)
+        for row in w.count(0, job["rows"], MIXED_ROWS):
+            for at in w.count(0, length, across * width):
+                sums = {place: w.variable(0.0) for place in places}
+                for k in w.count(0, job["terms"]):
+                    terms = [w.load(panel + at + k * PANEL + c * width) for c in range(across)]
+                    weights = job["weights"] + row * w.itemsize + k * job["weights_stride"]
+                    for r, c in places:
+                        weight = w.load_splat(weights + r * w.itemsize)
+                        sums[r, c].value = weight * terms[c] + sums[r, c].value
+                for r in range(MIXED_ROWS):
+                    out = job["out"] + (row + r) * job["size"] + start + at
+                    with w.when(row + r < job["rows"]):
+                        for line in range(0, across * width, CACHE_LINE):
+                            w.prefetch(out + (PANEL + line))
+                        with w.when(job["adds"] > 0):
+                            for c in range(across):
+                                sums[r, c].value = sums[r, c].value + w.load(out + c * width)
+                        for c in range(across):
+                            w.store(out + c * width, sums[r, c].value)
+    w.builder.ret_void()
+    return function
+
+
+def _pack(
+    w: Writer, design: MixerDesign, job: dict[str, Any], panel: Symbol, start: Any, length: Any
+) -> None:
+    """Copies a piece of each vector, those past the `plain` ones times i.
+
+    Read in place, the vectors would compete for the same few sets of the cache.
+    """
+    turn = [lane - 1 if lane % 2 else w.width + lane + 1 for lane in range(w.width)]
+    for k in w.count(0, job["terms"]):
+        source = w.load(job["sources"] + 8 * k, ADDRESS) + start
+        for is_plain in [True] if design.parts == 1 else w.either(k < job["plain"]):
+            for at in w.count(0, length, w.vector_bytes):
+                w.prefetch(source + at + PANEL)
+                x = w.load(source + at)
+                w.store(panel + k * PANEL + at, x if is_plain else w.shuffle(x, -x, turn))

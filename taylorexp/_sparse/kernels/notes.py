@@ -1,0 +1,50 @@
+"""What the kernel finds out about a sparse matrix as it goes, for every sum of a call."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import accumulate
+
+from ..._machine.cpu.layout import aligned, aligned_bytes
+from ..._machine.launch import HostMemory
+from ..linear_maps import SparseMatrix
+from .layout import BLOCK, DIAGONALS, QUADS, ROWS
+
+# In entries of the matrix: what a thread takes at a time, and what pays for waking another.
+CHUNK, _THREAD = 2**17, 2**18
+# A copy of the diagonals of a larger matrix would not stay in the cache.
+_COPIED_UP_TO = 2**16
+
+
+class Notes:
+    """No entry is further than `reach` off the diagonal."""
+
+    def __init__(self, memory: HostMemory, a: SparseMatrix, reach: int) -> None:
+        n, stored = a.n, a.values.shape[0]
+        self.blocks, self.entries = -(-n // BLOCK), n + stored
+        wanted = self.entries // _THREAD
+        self.threads = min(wanted, memory.thread_limit()) if wanted > 1 else 1
+        self.chunk = 1 + CHUNK * self.blocks // self.entries if wanted > 1 else self.blocks
+        self.chunks = -(-self.blocks // self.chunk)
+
+        room = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
+        room = room if n <= _COPIED_UP_TO and stored <= room * n else 0
+        self._given = {"n": n, "blocks": self.blocks, "chunk": self.chunk, "room": room}
+        self._given |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
+        self._given["reach"] = -(-reach // BLOCK)
+        self._bytes_for_a_block = {
+            "stencils": BLOCK // ROWS,
+            "quads": 1,
+            "sources": 32 * QUADS,
+            "diagonals": 1,
+            "offsets": 4 * DIAGONALS * bool(room),
+            "copies": room * BLOCK * a.values.itemsize,
+        }
+
+    @cached_property
+    def words(self) -> dict[str, int]:
+        """Of a `TERM_JOB`. Their memory waits until the search for a symmetry is over."""
+        sizes = [aligned(x * self.blocks) for x in self._bytes_for_a_block.values()]
+        first, self._memory = aligned_bytes(sum(sizes))
+        places = accumulate(sizes, initial=first)
+        return self._given | dict(zip(self._bytes_for_a_block, places, strict=False))

@@ -1,0 +1,140 @@
+"""A kernel for the terms of a `Summation` with a sparse matrix and one vector, a pass for each.
+
+It skips the blocks of rows that read nothing but zeros, so a wave costs no more than its front.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+from operator import add
+from typing import Any
+
+from ..._machine.cpu.llvm import DOUBLE, INT32, WORD, Writer
+from ..._machine.symbols import Symbol, from_parts, parts_of
+from ..summation import negligible_share
+from .diagonals import Diagonals
+from .layout import BLOCK, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
+
+_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
+_FAR = 2**52  # past any block
+
+
+def write_module(design: SparseDesign, triple: str) -> str:
+    """kernel(job, numbers) does one chunk of blocks, and is true if more are left.
+
+    It can make a `count` of several terms only where one chunk holds them all.
+    """
+    precision = design.precision
+    w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
+    job = w.read_job(words, TERM_JOB, _WORDS)
+    for k, name in enumerate(TERM_NUMBERS):
+        job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
+
+    taken = w.add_atomically(words, 1)
+    start = taken * job["chunk"]
+    stop = w.least(start + job["chunk"], job["blocks"])
+    with w.when(start < stop):
+        # Each chunk has its own place, so that the sums do not depend on the threads.
+        measures = job["measures"] + 8 * len(TERM_MEASURES) * taken
+        live = job["low"], job["high"] = w.variable(job["low"]), w.variable(job["high"])
+        for done in w.count(0, job["count"]):
+            term = _Term(w, design, job, done)
+            first = w.greatest(live[0].value - job["reach"], start)
+            term.make(first, w.least(live[1].value + job["reach"], stop), measures)
+            with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
+                term.keep(done, start, stop)
+    w.builder.ret(w.convert("zext", stop < job["blocks"], INT32).code)
+    return str(w.builder.module)
+
+
+class _Term:
+    def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any], k: Any) -> None:
+        self.w, self.job, self.matrix = w, job, Diagonals(w, design, job)
+        _, self.of_terms, self.of_total = design.parts
+        self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
+        self.share = self._size(self.weight, self.of_total)
+
+        def in_turn(*names: str) -> list[Any]:
+            pair = [job[name] for name in names]
+            return [w.select((k & 1).equals(0), *order) for order in (pair, pair[::-1])]
+
+        self.term, self.following = in_turn("term", "following")
+        self.size, self.excess = w.variable(0.0), w.variable(0.0)
+        self.flags, self.following_flags = in_turn("term_flags", "following_flags")
+
+    def make(self, first: Symbol, last: Symbol, measures: Symbol) -> None:
+        w, low, high = self.w, self.job["low"], self.job["high"]
+        low.value, high.value = _FAR, -_FAR
+        with w.when(first < last):
+            for block in w.count(first, last):
+                before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
+                is_needed = w.variable((w.load(before, INT32) | w.load(now, INT32)) > 0)
+                with w.when(~is_needed.value):
+                    is_needed.value = self.matrix.reads_any(block, self.flags)
+                with w.when(is_needed.value):
+                    w.store(now, self._make_block(block))
+                    low.value, high.value = w.least(block, low.value), block + 1
+
+        def summed(x: Symbol) -> Any:
+            return reduce(add, (w.convert("fpext", w.lane(x, j), DOUBLE) for j in range(ROWS)))
+
+        places = {name: measures + 8 * k for k, name in enumerate(TERM_MEASURES)}
+        mass = w.load(places["mass"], DOUBLE) + summed(self.size.value * self.share)
+        ends = (w.convert("sitofp", x.value, DOUBLE) for x in (low, high))
+        found = summed(self.size.value), mass, summed(self.excess.value), *ends
+        for place, value in zip(places.values(), found, strict=True):
+            w.store(place, value)
+
+    def _make_block(self, block: Symbol) -> Symbol:
+        """Gives its flags."""
+        w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
+        self.matrix.products(block, self.term, products)
+        flags: Any = 0
+        for row in range(0, BLOCK, ROWS):
+            is_live = self._add(block * BLOCK + row, w.load_numbers(products, row, self.of_terms))
+            flags = w.convert("zext", w.packed(is_live), INT32) * 2**row | flags
+        return flags
+
+    def keep(self, place: Symbol, first: Symbol, last: Symbol) -> None:
+        """Copies the term to that row of `kept`, in the numbers of the sum and with no padding."""
+        w, n, of_terms, of_total = self.w, self.job["n"], self.of_terms, self.of_total
+        kept = self.job["kept"] + place * n * (of_total * w.itemsize)
+        stop = w.least(last * BLOCK, n)
+        whole = stop - (stop & (ROWS - 1))
+        with w.when(first * BLOCK < whole):
+            for row in w.count(first * BLOCK, whole, ROWS):
+                w.store_numbers(kept, row, of_total, w.load_numbers(self.following, row, of_terms))
+        with w.when(whole < stop):
+            for row in w.count(whole, stop):
+                term = w.load_numbers(self.following, whole, of_terms)
+                for k, part in enumerate(parts_of(term, of_total)):
+                    w.store(kept + (row * of_total + k) * w.itemsize, w.lane(part, row - whole))
+
+    def _add(self, row: Symbol, product: Any) -> Symbol:
+        """Makes the term in the rows from this one on, and tells in which it is left non-zero."""
+        w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
+        total = w.load_numbers(job["total"], row, of_total)
+        # A change that has underflowed says nothing of a sum that is nearly as small.
+        allowed = self._size(total, of_total) * negligible_share(w.precision)
+        allowed = allowed - w.precision.least_normal
+        term = product + -job["centre"] * w.load_numbers(self.term, row, of_terms)
+        previous = w.load_numbers(self.following, row, of_terms)
+        term = term * job["scale"] + -job["sign"] * previous
+        w.store_numbers(job["total"], row, of_total, self.weight * term + total)
+
+        self.size.value = self.size.value + (size := self._size(term, of_terms))
+        excess = size * self.share - allowed
+        self.excess.value = w.greatest(excess, self.excess.value)
+        is_zero = (excess <= job["pruned_below"]) | size.equals(0.0)
+        parts = [w.select(is_zero, 0.0, part) for part in parts_of(term, of_terms)]
+        w.store_numbers(self.following, row, of_terms, from_parts(parts))
+        return ~is_zero
+
+    def _size(self, x: Any, parts: int) -> Any:
+        first, *second = (self.w.call("fabs", part) for part in parts_of(x, parts))
+        return sum(second, first)
+
+
+def _number(w: Writer, address: Symbol, parts: int) -> Any:
+    wide = (w.load(address + 8 * part, DOUBLE) for part in range(parts))
+    return from_parts([w.splat(w.convert("fptrunc", x, w.real_type)) for x in wide])

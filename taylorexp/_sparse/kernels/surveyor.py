@@ -1,0 +1,42 @@
+"""The kernel of a `FusedSurvey`."""
+
+from __future__ import annotations
+
+from ..._machine.cpu.llvm import INT32, Writer
+from ..._machine.machine import absolute
+from ..._machine.symbols import from_parts, parts_of
+from .compressed_rows import CompressedRows
+from .layout import SURVEY_JOB, SparseDesign
+
+
+def write_module(design: SparseDesign, triple: str) -> str:
+    (parts,) = design.parts
+    w, (words, _) = Writer.at_entry(triple, design.precision, design.precision.itemsize)
+    job = w.read_job(words, SURVEY_JOB, ("n", "reach"))
+    matrix, n = CompressedRows(w, design, job), job["n"]
+    rows, columns, diagonal, end = (job["found"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
+
+    extremes, reach = [w.variable(0.0) for _ in range(3)], w.variable(0)
+    for row in w.count(0, n):
+        total, own = w.variable(0.0), [w.variable(0.0) for _ in range(parts)]
+        for column, value in matrix.entries(row):
+            total.value = total.value + (size := absolute(w, value))
+            w.store_numbers(columns, column, 1, w.load_numbers(columns, column, 1) + size)
+            reach.value = w.greatest(w.greatest(column - row, row - column), reach.value)
+            real, imag = parts_of(value, 2)
+            for is_diagonal in w.either(column.equals(row)):
+                if is_diagonal:
+                    for variable, part in zip(own, (real, imag), strict=False):
+                        variable.value = variable.value + part
+                else:
+                    for most, x in zip(extremes, (-real, real), strict=False):
+                        most.value = w.greatest(x, most.value)
+            if parts == 2:
+                extremes[2].value = w.greatest(absolute(w, imag), extremes[2].value)
+        w.store_numbers(rows, row, 1, total.value)
+        w.store_numbers(diagonal, row, parts, from_parts([x.value for x in own]))
+    for k, most in enumerate(extremes):
+        w.store_numbers(end, k, 1, most.value)
+    w.store(words + 8 * SURVEY_JOB.index("reach"), reach.value)
+    w.builder.ret(INT32(0))
+    return str(w.builder.module)

@@ -1,0 +1,144 @@
+"""Which expansion suits tA, from a few passes over the entries that copy none of them whole."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from .._machine.request import Array
+from .._schemes.ladder import Precision
+from .engine import SparseEngine
+from .expansions import Chebyshev, Expansion, Pruned, Taylor, Uniformization, WithTails
+from .linear_maps import LinearMap, Operator, SparseMatrix
+
+# Up to this norm, looking for a symmetry takes longer than it saves.
+_SHORT = 10.0
+
+
+class Kind:
+    """Of an operator nothing is known but the bound on its `norm`."""
+
+    def __init__(
+        self, a: LinearMap, precision: Precision, engine: SparseEngine, norm: float
+    ) -> None:
+        self.a, self.precision, self.engine, self.norm = a, precision, engine, norm
+
+    def expansion(self, time: complex, v: Array) -> Expansion:
+        """For the ray that ends at `time`, from the vectors `v`."""
+        return Taylor(self.precision, 0.0, self.norm + self._margin())
+
+    def _margin(self) -> float:
+        """For the rounding of the bounds, and so that a spectrum of no width has one."""
+        return max(self.norm * 2.0 ** (3 - self.precision.bits), 16 * self.precision.least_normal)
+
+
+def kind_of(a: LinearMap, precision: Precision, engine: SparseEngine) -> Kind:
+    if isinstance(a, SparseMatrix):
+        return _SparseKind(a, precision, engine)
+    return Kind(a, precision, engine, cast(Operator, a).bound)
+
+
+class _SparseKind(Kind):
+    """The spectrum lies in Gershgorin's discs. The norm is NaN if an entry is not finite.
+
+    It uses only what the arrays of every library with sparse matrices have as methods.
+    """
+
+    a: SparseMatrix
+
+    def __init__(self, a: SparseMatrix, precision: Precision, engine: SparseEngine) -> None:
+        self.survey = survey = engine.survey(a)
+        norm, xp = survey.norm, a.ops.xp
+        if not norm < math.inf and not all(xp.isfinite(x).all() for x in a.pieces()):
+            norm = math.nan
+        super().__init__(a, precision, engine, norm)
+        self.diagonal, self.radii = survey.diagonal, survey.radii
+
+    def expansion(self, time: complex, v: Array) -> Expansion:
+        precision, direction, margin = self.precision, time / abs(time), self._margin()
+        is_positive = not direction.imag and self.survey.has_sign(direction.real)
+        v = self.survey.seen(v)
+        signed = _columns_of_one_sign(v) if is_positive else []
+        has_tail = any(signed)
+        # Far tails take many terms, even in a short step.
+        is_long = abs(time) * self.norm > _SHORT or (has_tail and _is_uneven(v))
+        if is_long and self._axis and (not has_tail or self._is_symmetric_in_every_rate):
+            along = (self.diagonal / self._axis).real
+            low, high = float((along - self.radii[0]).min()), float((along + self.radii[0]).max())
+            across = 1j * (self._mean / self._axis).imag
+            centre, radius = (low / 2 + high / 2 + across) * self._axis, high / 2 - low / 2
+            return Chebyshev(precision, centre, radius + margin, self._axis, direction)
+        if is_positive:
+            least = float((direction.real * self.diagonal.real).min())
+            centre = direction.real * (least - margin)
+            series = Pruned if all(signed) else WithTails if has_tail else Uniformization
+            return series(precision, centre, self._norm_about(centre))
+        return Taylor(precision, self._mean, self._norm_about(self._mean))
+
+    def _norm_about(self, centre: complex) -> float:
+        """The 1-norm or the ∞-norm of A − centre I, whichever is less."""
+        distance = abs(self.diagonal - (centre if self.a.is_complex else centre.real))
+        return min(float((distance + radii).max()) for radii in self.radii) + self._margin()
+
+    @cached_property
+    def _mean(self) -> complex:
+        """Of the diagonal. Taken about its first entry, it is exact where all are alike."""
+        first = self.diagonal[:1]
+        return (first + ((self.diagonal - first) * (1 / self.a.n)).sum()).item()
+
+    @cached_property
+    def _axis(self) -> complex:
+        """1 if A less a multiple of I is Hermitian, i if it is skew-Hermitian, and otherwise 0.
+
+        It need only be so to rounding, since the products are with A itself.
+        """
+        noise = self.radii[0] + self.radii[1] + 2 * abs(self.diagonal)
+        noise *= 2.0 ** (5 - self.precision.bits)
+        if not _agree(*self.radii, noise):
+            return 0
+        x = self._probe(self.a.values.dtype)
+        products = self.a.both_products(lambda y: y, x)
+        forward, back = (self.survey.seen(y - self._mean * x) for y in products)
+        agreeing = (z for z in (1, 1j) if _agree(forward, (z * z).real * back.conj(), noise))
+        # For a real matrix of zeros both hold, and the first keeps the arithmetic real.
+        return next(agreeing, 0)
+
+    @cached_property
+    def _is_symmetric_in_every_rate(self) -> bool:
+        """On a logarithmic scale, where a tiny one-way rate counts as much as any."""
+        xp, precision = self.a.ops.xp, self.precision
+
+        def log_size(x: Array) -> Array:
+            floor = precision.least_normal
+            return xp.log2(xp.abs(x) + floor) - math.log2(floor)
+
+        def is_tiny(x: Array) -> Array:
+            return ((abs(x) < self.norm * 2.0 ** (-precision.bits / 4)) & (x != 0)).any()
+
+        if self._axis != 1 or not any(map(is_tiny, self.a.pieces())):
+            return self._axis == 1
+        forward, back = self.a.both_products(log_size, self._probe(self.a.values.real.dtype))
+        return _agree(forward, back, forward * 2.0 ** (3 - precision.bits))
+
+    def _probe(self, dtype: Any) -> Array:
+        """The same scrambled vector in every call, with entries from 1 to 2."""
+        k = np.arange(1, self.a.n + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
+        x = 1 + 2.0**-32 * (k * k * (k >> 13))
+        return self.a.ops.xp.asarray(x, dtype=dtype, device=self.a.ops.device(self.a.values))
+
+
+def _agree(x: Array, y: Array, tolerance: Array) -> bool:
+    return bool((abs(x - y) <= tolerance).all())
+
+
+def _columns_of_one_sign(v: Array) -> list[bool]:
+    sizes = abs(v)
+    return list(((v == sizes).all(0) | (v == -sizes).all(0)).tolist())
+
+
+def _is_uneven(v: Array) -> bool:
+    sizes = abs(v)
+    return bool(sizes.min() < 2.0**-40 * sizes.max())

@@ -1,0 +1,189 @@
+"""What multiplies vectors without being a dense array: a sparse matrix, or a user's operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._machine.arrays.operations import Operations
+from .._machine.request import Array
+
+_LEAST_BLOCK = 2**17
+
+
+class FalseBoundError(ArithmeticError):
+    """A product has shown that an operator's norm is over its bound, and at least `norm`.
+
+    That is NaN if the product was.
+    """
+
+    def __init__(self, norm: float) -> None:
+        super().__init__(norm)
+        self.norm = norm
+
+
+class ComplexProductError(TypeError):
+    """An operator that was taken for real has given a complex product."""
+
+
+class LinearMap:
+    """Vectors are the columns of an array (n, m). A product is a new array, free to be changed."""
+
+    ops: Operations
+    is_complex: bool
+    # The exponential that is wanted is of the map plus this multiple of I.
+    offset: complex = 0.0
+    # Whether a false bound is raised to the caller, who has only estimated it and can try again.
+    is_estimated = False
+    # The arrays that its products depend on, for a library that differentiates.
+    parameters: Sequence[Array] = ()
+
+    def __matmul__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def unwatched(self, x: Array) -> Array:
+        """The product, held to no bound."""
+        return self @ x
+
+    def adjoint(self) -> LinearMap:
+        raise NotImplementedError
+
+    def gradients(self, left: Array, right: Array) -> Sequence[Array]:
+        """Of Re Σ leftᴴ A right, for each of the `parameters`. Both are stacks (any, n, m)."""
+        raise NotImplementedError
+
+
+class SparseMatrix(LinearMap):
+    """In compressed rows, sorted and with no repeats. The contiguous arrays may be the caller's."""
+
+    # What a kernel has found out about the pattern.
+    notes: Any = None
+
+    def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
+        self.ops, self.starts, self.columns, self.values = ops, starts, columns, values
+        self.n, self.is_complex = starts.shape[0] - 1, ops.is_complex(values)
+
+    def __matmul__(self, x: Array) -> Array:
+        if self.is_complex or not self.ops.is_complex(x):
+            return self.product(x)
+        # The libraries would make a complex copy of the matrix for every product, or refuse.
+        parts = x.reshape(-1).view(self.values.dtype).reshape(self.n, -1)
+        return self.product(parts).view(x.dtype)
+
+    def product(self, x: Array) -> Array:
+        """A contiguous one, for `x` of the matrix's dtype."""
+        raise NotImplementedError
+
+    def diagonal(self) -> Array:
+        raise NotImplementedError
+
+    def block_products(
+        self, starts: Array, columns: Array, values: Array, right: Array, left: Array
+    ) -> tuple[Array, Array]:
+        """B right and Bᵀ left, for the rows B that the arrays describe. The vectors are 1-D."""
+        raise NotImplementedError
+
+    def blocks(self) -> list[tuple[slice, slice]]:
+        """Of rows, and of their entries: as many as in about five vectors."""
+        xp, count = self.ops.xp, self.values.shape[0]
+        if count <= (length := max(5 * self.n, _LEAST_BLOCK)):
+            return [(slice(0, self.n), slice(0, count))]
+        place = {"dtype": self.starts.dtype, "device": self.ops.device(self.starts)}
+        cuts = xp.searchsorted(self.starts, xp.arange(length, count, length, **place))
+        rows = [0, *self.ops.read_all(cuts).tolist(), self.n]
+        entries = [0, *self.ops.read_all(self.starts[cuts]).tolist(), count]
+        pairs = zip(pairwise(rows), pairwise(entries), strict=True)
+        return [(slice(*some), slice(*own)) for some, own in pairs if some[0] < some[1]]
+
+    def pieces(self) -> list[Array]:
+        """The values, a block at a time."""
+        return [self.values[entries] for _, entries in self.blocks()]
+
+    def longest_column(self) -> int:
+        """The most entries that a column stores."""
+        ones_like = self.ops.xp.ones_like
+        return int(self.both_products(ones_like, ones_like(self.diagonal()))[1].real.max())
+
+    def both_products(self, change: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        """B x and Bᵀ x, where B has this pattern and changed values, and is never held whole."""
+        parts, total = [], 0.0
+        for rows, entries in self.blocks():
+            starts = self.starts[rows.start : rows.stop + 1] - entries.start
+            block = starts, self.columns[entries], change(self.values[entries])
+            part, share = self.block_products(*block, x, x[rows])
+            parts.append(part)
+            total += share
+        return self.ops.xp.concat(parts), total
+
+
+class Operator(LinearMap):
+    """`multiply` takes arrays of this `shape`, and real ones only if the operator `says_real`.
+
+    `bound` is the caller's promise for the 1-norm. Every product is held to it, if it `is_watched`.
+    """
+
+    is_watched = True
+
+    def __init__(
+        self,
+        ops: Operations,
+        multiply: Callable[[Array], Any],
+        shape: tuple[int, ...],
+        bound: float,
+        says_real: bool,
+        is_complex: bool,
+    ) -> None:
+        self.ops, self.multiply, self.shape, self.bound = ops, multiply, shape, bound
+        self.says_real, self.is_complex = says_real, is_complex
+
+    def __matmul__(self, x: Array) -> Array:
+        y = self.unwatched(x)
+        if self.is_watched:
+            ops, precision = self.ops, self.ops.precision(x)
+            # A row's products, or a column's sizes, may be added one at a time.
+            slack = max(2.0 ** (-precision.bits / 2), 2 * x.shape[0] * 2.0**-precision.bits)
+            sizes, images = ops.column_sizes(x), ops.column_sizes(y)
+            limits = sizes * (self.bound * (1 + slack)) + x.shape[0] * precision.least_normal
+            if np.count_nonzero(is_over := (sizes < math.inf) & ~(images <= limits)):
+                raise FalseBoundError(float((images[is_over] / sizes[is_over]).max()))
+        return y
+
+    def unwatched(self, x: Array) -> Array:
+        if not (self.says_real and self.ops.is_complex(x)):
+            # The operator may change its argument, which a step that is done again still needs.
+            return self._product(self.ops.xp.astype(x, x.dtype, copy=True), x.dtype)
+        xp = self.ops.xp
+        parts = (xp.asarray(part, copy=True) for part in (xp.real(x), xp.imag(x)))
+        real, imag = (self._product(part, x.dtype) for part in parts)
+        return real + 1j * imag
+
+    def _product(self, x: Array, dtype: Any) -> Array:
+        xp = self.ops.xp
+        y = self.multiply(unfolded(xp, x, self.shape))
+        if (shape := getattr(y, "shape", None)) is None or tuple(shape) != self.shape:
+            got = type(y).__name__ if shape is None else f"shape {tuple(shape)}"
+            raise ValueError(f"the operator was given shape {self.shape}, and returned {got}")
+        y = np.asarray(y) if isinstance(y, np.ndarray) else y
+        if self.ops.is_complex(y) and not self.is_complex:
+            raise ComplexProductError
+        # The copy is ours. What came back may be the argument, or a buffer that is used again.
+        return xp.astype(folded(xp, y), dtype, copy=True)
+
+
+def folded(xp: Any, b: Array) -> Array:
+    """One vector (n,), or all the columns of a stack (..., n, m), as one array of columns."""
+    if b.ndim > 2:
+        return xp.reshape(xp.moveaxis(b, -2, 0), (b.shape[-2], -1))
+    return b[:, None] if b.ndim == 1 else b
+
+
+def unfolded(xp: Any, x: Array, shape: tuple[int, ...]) -> Array:
+    """The reverse of `folded`, which keeps any axes that have been put in front."""
+    if len(shape) <= 2:
+        return x[..., 0] if len(shape) == 1 else x
+    spread = xp.reshape(x, (*x.shape[:-1], *shape[:-2], shape[-1]))
+    return xp.moveaxis(spread, x.ndim - 2, -2)

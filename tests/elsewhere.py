@@ -52,7 +52,7 @@ def sparse_sum_is_right(dtype):
     """The kernels alone, since SciPy may be missing: births at rate 1 give Poisson's weights."""
     from taylorexp._backends.numpy import NUMPY
     from taylorexp._machine.request import Request
-    from taylorexp._sparse import sparse_action
+    from taylorexp._sparse.action import sparse_action
     from taylorexp._sparse.linear_maps import SparseMatrix
 
     n, times = 70, np.array([1.0, 2.0, 3.0])

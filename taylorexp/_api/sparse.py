@@ -12,7 +12,6 @@ from .._drivers.series import read_times
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
 from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
-from .._sparse import sparse_action
 from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, folded
 from .entry import entry
 from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
@@ -118,6 +117,8 @@ def _apply(
     linear_map: Callable[[Array, Array], LinearMap],
     request: Request,
 ) -> Array:
+    from .._sparse.action import sparse_action
+
     backend, (_, b, t), _ = operands
     xp = backend.ops.xp
     check_times("t", t)

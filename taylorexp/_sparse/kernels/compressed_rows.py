@@ -12,15 +12,15 @@ from llvmlite import ir
 
 from ..._machine.cpu.llvm import BYTE, INT32, WORD, Writer
 from ..._machine.symbols import Complex, Symbol, from_parts, parts_of
-from .layout import BLOCK, QUADS, SparseDesign
+from .layout import BLOCK, QUADS, SparseTypes
 
 
 class CompressedRows:
     """`job` has the arrays, and bytes of notes on the pattern, in which 0 means not yet known."""
 
-    def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any]) -> None:
-        self.w, self.job, self._index_bytes = w, job, design.index_bytes
-        self._of_matrix, self._of_vector = design.parts[0], max(design.parts[:2])
+    def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any]) -> None:
+        self.w, self.job, self._index_bytes = w, job, types.index_bytes
+        self._of_matrix, self._of_vector = types.parts[0], max(types.parts[:2])
 
     def product(self, row: Symbol, vector: Symbol) -> Any:
         """Of the rows from this one on, a row to a lane."""

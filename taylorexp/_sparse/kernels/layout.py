@@ -28,30 +28,20 @@ MIXER_JOB = (*MIXER_WORDS, "sources", "weights", "out")
 MIXED_ROWS, PANEL = 4, 1536
 
 
-class SparseDesign(NamedTuple):
-    """A kernel for the terms of a sparse sum, or with no terms for a survey."""
+class SparseTypes(NamedTuple):
+    """The number types of a kernel that reads a sparse matrix.
+
+    `parts` holds 1 for real and 2 for complex: (matrix,) for Gershgorin bounds, and
+    (matrix, terms, sum) for a summation.
+    """
 
     precision: Precision
-    parts: tuple[int, ...]  # of the numbers in the matrix, and in any terms and their sum
+    parts: tuple[int, ...]
     index_bytes: int
 
-    def vectors(self) -> int:
-        return 1
 
-    def write(self, triple: str, vector_bytes: int) -> str:
-        from . import recurrence, surveyor
+class DenseTypes(NamedTuple):
+    """The number type of a kernel that reads only vectors: `parts` is 1 if real, 2 if complex."""
 
-        return (recurrence if self.parts[1:] else surveyor).write_module(self, triple)
-
-
-class MixerDesign(NamedTuple):
     precision: Precision
     parts: int
-
-    def vectors(self) -> int:
-        return 1
-
-    def write(self, triple: str, vector_bytes: int) -> str:
-        from . import mixer
-
-        return mixer.write_module(self, triple, vector_bytes)

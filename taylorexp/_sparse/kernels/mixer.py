@@ -10,41 +10,41 @@ from llvmlite import ir
 from ..._machine.cpu.layout import CACHE_LINE
 from ..._machine.cpu.llvm import ADDRESS, INT32, WORD, Writer
 from ..._machine.symbols import Symbol
-from .layout import MIXED_ROWS, MIXER_JOB, MIXER_WORDS, PANEL, MixerDesign
+from .layout import MIXED_ROWS, MIXER_JOB, MIXER_WORDS, PANEL, DenseTypes
 
 _ACROSS = 3  # vectors in a tile
 
 
-def write_module(design: MixerDesign, triple: str, vector_bytes: int) -> str:
+def write_module(types: DenseTypes, triple: str, vector_bytes: int) -> str:
     """kernel(job, panel) does one chunk of every row's bytes, and is true if more are left."""
-    w, (words, panel) = Writer.at_entry(triple, design.precision, vector_bytes)
+    w, (words, panel) = Writer.at_entry(triple, types.precision, vector_bytes)
     job, tile = w.read_job(words, MIXER_JOB, MIXER_WORDS), _ACROSS * vector_bytes
     start = w.add_atomically(words, job["chunk"])
     stop = w.least(start + job["chunk"], job["size"])
     with w.when(start < stop):
         rest = start + w.quotient(stop - start, tile) * tile
-        number = design.parts * w.itemsize
+        number = types.parts * w.itemsize
         for width, across, first, last in (
             (vector_bytes, _ACROSS, start, rest),
             (number, 1, rest, stop),
         ):
             with w.when(first < last):
-                w.invoke(_define_span(w, design, width, across), words, panel, first, last)
+                w.invoke(_define_span(w, types, width, across), words, panel, first, last)
     w.builder.ret(w.convert("zext", stop < job["size"], INT32).code)
     return str(w.builder.module)
 
 
-def _define_span(outer: Writer, design: MixerDesign, width: int, across: int) -> Any:
+def _define_span(outer: Writer, types: DenseTypes, width: int, across: int) -> Any:
     """span(job, panel, start, stop), for a whole number of tiles."""
     function = outer.define(f"span_{across}", ir.VoidType(), [ADDRESS, ADDRESS, WORD, WORD])
-    w, (words, panel, first, last) = Writer.at_start(function, design.precision, width)
+    w, (words, panel, first, last) = Writer.at_start(function, types.precision, width)
     job, places = (
         w.read_job(words, MIXER_JOB, MIXER_WORDS),
         [*product(range(MIXED_ROWS), range(across))],
     )
     for start in w.count(first, last, PANEL):
         length = w.least(last - start, PANEL)
-        _pack(w, design, job, panel, start, length)
+        _pack(w, types, job, panel, start, length)
         for row in w.count(0, job["rows"], MIXED_ROWS):
             for at in w.count(0, length, across * width):
                 sums = {place: w.variable(0.0) for place in places}
@@ -69,7 +69,7 @@ def _define_span(outer: Writer, design: MixerDesign, width: int, across: int) ->
 
 
 def _pack(
-    w: Writer, design: MixerDesign, job: dict[str, Any], panel: Symbol, start: Any, length: Any
+    w: Writer, types: DenseTypes, job: dict[str, Any], panel: Symbol, start: Any, length: Any
 ) -> None:
     """Copies a piece of each vector, those past the `plain` ones times i.
 
@@ -78,7 +78,7 @@ def _pack(
     turn = [lane - 1 if lane % 2 else w.width + lane + 1 for lane in range(w.width)]
     for k in w.count(0, job["terms"]):
         source = w.load(job["sources"] + 8 * k, ADDRESS) + start
-        for is_plain in [True] if design.parts == 1 else w.either(k < job["plain"]):
+        for is_plain in [True] if types.parts == 1 else w.either(k < job["plain"]):
             for at in w.count(0, length, w.vector_bytes):
                 w.prefetch(source + at + PANEL)
                 x = w.load(source + at)

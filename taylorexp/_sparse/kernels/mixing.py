@@ -14,7 +14,8 @@ from ..._machine.launch import HostMemory, address_of
 from ..._machine.request import Array
 from ..._machine.threads import share
 from ..mixing import Mixing
-from .layout import MIXED_ROWS, PANEL, MixerDesign
+from .designs import MixerDesign
+from .layout import MIXED_ROWS, PANEL
 
 # In bytes times weights: what a thread takes at a time, and what pays for waking another.
 _CHUNK, _THREAD = 2**22, 2**23

@@ -13,22 +13,22 @@ from ..._machine.cpu.llvm import DOUBLE, INT32, WORD, Writer
 from ..._machine.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
 from .diagonals import Diagonals
-from .layout import BLOCK, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseDesign
+from .layout import BLOCK, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseTypes
 
 _WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
 _FAR = 2**52  # past any block
 
 
-def write_module(design: SparseDesign, triple: str) -> str:
+def write_module(types: SparseTypes, triple: str) -> str:
     """kernel(job, numbers) does one chunk of blocks, and is true if more are left.
 
     It can make a `count` of several terms only where one chunk holds them all.
     """
-    precision = design.precision
+    precision = types.precision
     w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
     job = w.read_job(words, TERM_JOB, _WORDS)
     for k, name in enumerate(TERM_NUMBERS):
-        job[name] = _number(w, numbers + 16 * k, design.parts[0] if name == "centre" else 1)
+        job[name] = _number(w, numbers + 16 * k, types.parts[0] if name == "centre" else 1)
 
     taken = w.add_atomically(words, 1)
     start = taken * job["chunk"]
@@ -38,7 +38,7 @@ def write_module(design: SparseDesign, triple: str) -> str:
         measures = job["measures"] + 8 * len(TERM_MEASURES) * taken
         live = job["low"], job["high"] = w.variable(job["low"]), w.variable(job["high"])
         for done in w.count(0, job["count"]):
-            term = _Term(w, design, job, done)
+            term = _Term(w, types, job, done)
             first = w.greatest(live[0].value - job["reach"], start)
             term.make(first, w.least(live[1].value + job["reach"], stop), measures)
             with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
@@ -48,9 +48,9 @@ def write_module(design: SparseDesign, triple: str) -> str:
 
 
 class _Term:
-    def __init__(self, w: Writer, design: SparseDesign, job: dict[str, Any], k: Any) -> None:
-        self.w, self.job, self.matrix = w, job, Diagonals(w, design, job)
-        _, self.of_terms, self.of_total = design.parts
+    def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any], k: Any) -> None:
+        self.w, self.job, self.matrix = w, job, Diagonals(w, types, job)
+        _, self.of_terms, self.of_total = types.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
         self.share = self._size(self.weight, self.of_total)
 

@@ -17,7 +17,8 @@ from ..._machine.request import Array
 from ..._machine.threads import share
 from ..linear_maps import SparseMatrix
 from ..summation import Keep, Start, Summation
-from .layout import BLOCK, ROWS, TERM_CALL, TERM_JOB, TERM_MEASURES, SparseDesign
+from .designs import SparseDesign
+from .layout import BLOCK, ROWS, TERM_CALL, TERM_JOB, TERM_MEASURES
 from .notes import CHUNK, Notes
 
 _MOST_AT_ONCE = 64

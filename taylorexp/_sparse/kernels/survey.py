@@ -10,7 +10,7 @@ from ..._machine.cpu.loader import kernel_for
 from ..._machine.launch import HostMemory, address_of
 from ..linear_maps import SparseMatrix
 from ..survey import Survey
-from .layout import SparseDesign
+from .designs import SparseDesign
 from .notes import Notes
 
 

@@ -6,14 +6,14 @@ from ..._machine.cpu.llvm import INT32, Writer
 from ..._machine.machine import absolute
 from ..._machine.symbols import from_parts, parts_of
 from .compressed_rows import CompressedRows
-from .layout import SURVEY_JOB, SparseDesign
+from .layout import SURVEY_JOB, SparseTypes
 
 
-def write_module(design: SparseDesign, triple: str) -> str:
-    (parts,) = design.parts
-    w, (words, _) = Writer.at_entry(triple, design.precision, design.precision.itemsize)
+def write_module(types: SparseTypes, triple: str) -> str:
+    (parts,) = types.parts
+    w, (words, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
     job = w.read_job(words, SURVEY_JOB, ("n", "reach"))
-    matrix, n = CompressedRows(w, design, job), job["n"]
+    matrix, n = CompressedRows(w, types, job), job["n"]
     rows, columns, diagonal, end = (job["found"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
 
     extremes, reach = [w.variable(0.0) for _ in range(3)], w.variable(0)

@@ -1,0 +1,32 @@
+"""The keys under which the loader finds a sparse kernel, or has it written.
+
+The writers are imported only in `write`, so a cached kernel loads neither them nor llvmlite.ir.
+"""
+
+from __future__ import annotations
+
+from .layout import DenseTypes, SparseTypes
+
+
+class SparseDesign(SparseTypes):
+    """The kernel for a summation or, if `parts` describes only the matrix, Gershgorin bounds."""
+
+    def vectors(self) -> int:
+        return 1
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from . import recurrence, surveyor
+
+        return (recurrence if self.parts[1:] else surveyor).write_module(self, triple)
+
+
+class MixerDesign(DenseTypes):
+    """The kernel for weighted sums of vectors."""
+
+    def vectors(self) -> int:
+        return 1
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from . import mixer
+
+        return mixer.write_module(self, triple, vector_bytes)

@@ -12,7 +12,7 @@ from .._drivers.series import read_times
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
 from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
-from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, folded
+from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, to_columns
 from .entry import entry
 from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
 
@@ -28,8 +28,8 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
     check_square(a.shape)
     try:
         if (sample := sparse_sample(a)) is not None:
-            return _of_sparse(a, sample, b, t, request)
-        return _of_any_operator(a, b, t, request, offset)
+            return _sparse_matrix_action(a, sample, b, t, request)
+        return _operator_action(a, b, t, request, offset)
     except UnreadableError:
         raise TypeError(
             "with a sparse matrix or an operator, expm_multiply reads values as it goes, so it "
@@ -37,7 +37,7 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
         ) from None
 
 
-def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex | None) -> Array:
+def _operator_action(a: Any, b: Any, t: Any, request: Request, offset: complex | None) -> Array:
     if request.max_norm is None:
         raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)
@@ -45,23 +45,23 @@ def _of_any_operator(a: Any, b: Any, t: Any, request: Request, offset: complex |
     if str(a.dtype).startswith("torch.") and backend.name != "torch":
         raise two_libraries("torch", backend.name)
     try:
-        return _of_operator(a, b, t, request, offset, _sample_of(backend, a, b, False))
+        return _typed_operator_action(a, b, t, request, offset, _sample_of(backend, a, b, False))
     except ComplexProductError:
-        return _of_operator(a, b, t, request, offset, _sample_of(backend, a, b, True))
+        return _typed_operator_action(a, b, t, request, offset, _sample_of(backend, a, b, True))
 
 
-def _of_sparse(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
+def _sparse_matrix_action(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, dtype = operands.backend, operands.arrays[0].dtype
     dtype = dtype if "complex" in name_of(sample.dtype) else backend.real_dtype(dtype)
     return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
 
 
-def _of_operator(
+def _typed_operator_action(
     a: Any, b: Array, t: Any, request: Request, offset: complex | None, sample: Array
 ) -> Array:
     operands = prepare_with_numbers(sample, b, numbers=t)
-    backend, says_real = operands.backend, "complex" not in _dtype_name(a, b)
+    backend, is_declared_real = operands.backend, "complex" not in _dtype_name(a, b)
 
     def operator(b: Array, t: Array) -> LinearMap:
         sizes = np.abs(read_times(backend.ops, t))
@@ -71,10 +71,10 @@ def _of_operator(
             lambda x: a @ x,
             tuple(b.shape),
             min(bound, float(backend.ops.xp.finfo(b.dtype).max)),
-            says_real,
+            is_declared_real,
             backend.ops.is_complex(sample),
         )
-        made = backend.operator(folded(backend.ops.xp, b), *description)
+        made = backend.operator(to_columns(backend.ops.xp, b), *description)
         made = made or Operator(backend.ops, *description)
         made.offset, made.is_estimated = offset or 0.0, offset is not None
         return made

@@ -52,14 +52,14 @@ class CompressedRows(SparseMatrix):
             block = self.csr((values, columns, starts), shape=(left.shape[0], self.n))
             return block @ right, block.T @ left
         # A square matrix's rows, read as columns, are its transpose.
-        block, transposed = map(object.__new__, (self.csr, _by_columns(self.csr)))
+        block, transposed = map(object.__new__, (self.csr, _csc_class(self.csr)))
         for matrix in block, transposed:
             vars(matrix).update(vars(self.matrix), data=values)
         return block @ right, transposed @ left
 
 
 @cache
-def _by_columns(csr: Any) -> type:
+def _csc_class(csr: Any) -> type:
     return type(csr((1, 1)).T)
 
 

@@ -12,11 +12,11 @@ from .._machine.backend import Backend
 from .._machine.request import Array, Request
 from .._machine.rules import norm_limit
 from .._machine.warning import warn
+from .analysis import analyse
 from .engine import SparseEngine
 from .gradient import gradients
-from .kinds import kind_of
-from .linear_maps import FalseBoundError, LinearMap, SparseMatrix, folded, unfolded
-from .march import evolve
+from .linear_maps import FalseBoundError, LinearMap, SparseMatrix, from_columns, to_columns
+from .time_stepping import evolve
 
 
 def sparse_action(
@@ -24,28 +24,35 @@ def sparse_action(
 ) -> tuple[Array, Array]:
     """With the times, of one axis, on a new first axis; and where the input was valid."""
     ops, xp = a.ops, a.ops.xp
-    kind = kind_of(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
+    analysis = analyse(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
     times, max_norm = read_times(backend.ops, t), request.max_norm
-    usable = np.isfinite(times) & (not math.isnan(kind.norm))
+    usable = np.isfinite(times) & (not math.isnan(analysis.norm))
     if max_norm is not None:
-        norms, terms = np.abs(times) * kind.norm, 64
-        if isinstance(a, SparseMatrix) and (norms > norm_limit(max_norm, 64, kind.precision)).any():
+        norms, terms = np.abs(times) * analysis.norm, 64
+        if (
+            isinstance(a, SparseMatrix)
+            and (norms > norm_limit(max_norm, 64, analysis.precision)).any()
+        ):
             terms = max(terms, a.longest_column())  # the rounding of a sum grows with its terms
-        usable &= norms <= norm_limit(max_norm, terms, kind.precision)
+        usable &= norms <= norm_limit(max_norm, terms, analysis.precision)
     times[~usable] = np.nan
 
     def backward(result: Array, upstream: Array, wanted: Any, *arrays: Array) -> Any:
         with ops.guard(b), np.errstate(all="ignore"):
             try:
-                return gradients(kind, arrays[1], times, result, upstream, wanted)
+                return gradients(analysis, arrays[1], times, result, upstream, wanted)
             except FalseBoundError as error:
                 _warn_of(error, "gradient")
                 return [x * math.nan for x in arrays]
 
-    columns = folded(xp, b)
+    columns = to_columns(xp, b)
     try:
         result = backend.with_gradients(
-            lambda _, b, *__: evolve(kind, b, times, b.dtype), backward, t, columns, *a.parameters
+            lambda _, b, *__: evolve(analysis, b, times, b.dtype),
+            backward,
+            t,
+            columns,
+            *a.parameters,
         )
     except FalseBoundError as error:
         if a.is_estimated and error.norm < math.inf:
@@ -54,7 +61,7 @@ def sparse_action(
         result, usable = t[:, None, None] * columns, np.zeros_like(usable)
     valid = xp.reshape(xp.asarray(usable, device=ops.device(b)), (-1, *[1] * b.ndim))
     valid = valid & (xp.all(xp.isfinite(b)) if b.ndim == 1 else ops.all_finite(b))
-    return unfolded(xp, result, tuple(b.shape)), valid
+    return from_columns(xp, result, tuple(b.shape)), valid
 
 
 def _warn_of(error: FalseBoundError, what: str) -> None:

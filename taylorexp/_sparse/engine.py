@@ -9,10 +9,10 @@ from .._machine.arrays.operations import Operations
 from .._machine.choice import engine_for, report
 from .._machine.launch import HostMemory, Memory
 from .._machine.request import Array, NoKernelError, Request
+from .gershgorin import GershgorinBounds
 from .linear_maps import LinearMap, SparseMatrix
-from .mixing import Mixing, mixed
-from .summation import Start, Summation
-from .survey import Survey
+from .summation import FirstTerm, Summation
+from .weighted_sums import WeightedSums, write_weighted_sums
 
 Made = TypeVar("Made")
 
@@ -25,29 +25,29 @@ class SparseEngine:
         self._name = engine_for(request.engine)
         self._has_kernels = self._name != "portable" and isinstance(memory, HostMemory)
 
-    def survey(self, a: SparseMatrix) -> Survey:
+    def gershgorin_bounds(self, a: SparseMatrix) -> GershgorinBounds:
         if self._has_kernels:
-            from .kernels.survey import FusedSurvey
+            from .kernels.gershgorin import FusedGershgorinBounds
 
-            if survey := self._attempt(FusedSurvey, a):
-                return survey
-        return Survey(a)
+            if bounds := self._attempt(FusedGershgorinBounds, a):
+                return bounds
+        return GershgorinBounds(a)
 
-    def summation(self, a: LinearMap, start: Start) -> Summation:
-        if isinstance(a, SparseMatrix) and a.notes:
+    def summation(self, a: LinearMap, first_term: FirstTerm) -> Summation:
+        if isinstance(a, SparseMatrix) and a.sparsity_cache:
             from .kernels.summation import fused_summation
 
-            if sums := self._attempt(fused_summation, a, start):
+            if sums := self._attempt(fused_summation, a, first_term):
                 return sums
-        return Summation(a, start)
+        return Summation(a, first_term)
 
-    def mixed(self, ops: Operations, mixing: Mixing) -> Array:
+    def weighted_sums(self, ops: Operations, sums: WeightedSums) -> Array:
         if self._has_kernels:
-            from .kernels.mixing import fused_mixing
+            from .kernels.weighted_sums import fused_weighted_sums
 
-            if (array := self._attempt(fused_mixing, ops, mixing)) is not None:
+            if (array := self._attempt(fused_weighted_sums, ops, sums)) is not None:
                 return array
-        return mixed(ops, mixing)
+        return write_weighted_sums(ops, sums)
 
     def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:
         try:

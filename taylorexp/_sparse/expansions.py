@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._schemes.ladder import Precision
-from .summation import Keep, Summation
+from .summation import Summation, TermBuffer
 
 
 class Expansion:
@@ -34,12 +34,12 @@ class Expansion:
         self.centre = real_if_so(complex(rounded(centre)))
         self.scale = float(rounded(1 / radius).real)
         self.radius = 1 / self.scale
-        self.allowance = allowance(precision)
+        self.log_growth_limit = log_growth_limit(precision)
 
-    def first_length(self) -> float:
+    def first_step_length(self) -> float:
         return math.inf
 
-    def suited_to(self, length: float) -> Expansion:
+    def for_length(self, length: float) -> Expansion:
         """The one to go on with, once steps have had to be this short."""
         return self
 
@@ -51,11 +51,11 @@ class Expansion:
         """Of the last of the weights for such a step."""
         raise NotImplementedError
 
-    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A row for each step, the last the longest; and the logarithm that each is divided by."""
         raise NotImplementedError
 
-    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
+    def complete(self, sums: Summation, weights: np.ndarray, buffer: TermBuffer | None) -> Any:
         """Adds the terms after the first, and gives the sizes that the errors are relative to."""
         raise NotImplementedError
 
@@ -63,51 +63,51 @@ class Expansion:
 class Taylor(Expansion):
     """For any A, where the radius bounds a norm of A − centre I. Long steps would cancel."""
 
-    def first_length(self) -> float:
+    def first_step_length(self) -> float:
         # Terms seldom cancel as much as the norm allows.
-        return 2 * self.allowance / self.radius
+        return 2 * self.log_growth_limit / self.radius
 
     def products(self, step: complex) -> float:
-        each = _poisson_degree(self.allowance, self.precision.bits)
-        return each * max(1.0, abs(step) * self.radius / self.allowance)
+        each = _poisson_degree(self.log_growth_limit, self.precision.bits)
+        return each * max(1.0, abs(step) * self.radius / self.log_growth_limit)
 
     def degree(self, step: complex) -> int:
         return _poisson_degree(abs(step) * self.radius, self.precision.max_exponent)
 
-    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
-        lengths = np.abs(steps)
+        lengths = np.abs(increments)
         means, most = lengths[:, None] * self.radius, lengths.item(-1) * self.radius
         k = np.arange(1.0, self.degree(lengths.item(-1)) + 1)
         # Both products run outwards from the largest weight, so neither can overflow.
-        weights = np.ones((len(steps), len(k) + 1))
+        weights = np.ones((len(increments), len(k) + 1))
         weights[:, 1:] = np.minimum(means / k, 1).cumprod(axis=1)
         if peak := int(most):
             weights[:, peak - 1 :: -1] *= np.minimum(k[peak - 1 :: -1] / means, 1).cumprod(axis=1)
         weights /= weights.sum(axis=1, keepdims=True)
         weights[weights < self.precision.least_normal] = 0
-        if np.count_nonzero(steps != lengths):
-            turns = steps / np.where(lengths > 0, lengths, 1)
-            turns = np.broadcast_to(turns[:, None], (len(steps), len(k))).cumprod(axis=1)
-            weights = np.hstack([weights[:, :1], weights[:, 1:] * turns])
-        return weights, steps * self.centre + means[:, 0]
+        if np.count_nonzero(increments != lengths):
+            phases = increments / np.where(lengths > 0, lengths, 1)
+            phases = np.broadcast_to(phases[:, None], (len(increments), len(k))).cumprod(axis=1)
+            weights = np.hstack([weights[:, :1], weights[:, 1:] * phases])
+        return weights, increments * self.centre + means[:, 0]
 
-    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
+    def complete(self, sums: Summation, weights: np.ndarray, buffer: TermBuffer | None) -> Any:
         roundoff, end = 2.0**-self.precision.bits, len(weights)
         left = np.abs(weights[::-1]).cumsum()  # left[k] is the share of the last k + 1 terms
         # By the bound alone so many terms are enough, and until these the weights are all zero.
         enough, zeros = end - int(left.searchsorted(roundoff)), int((weights != 0).argmax())
         while True:
-            count = max(sums.count, zeros) + sums.stride
+            count = max(sums.count, zeros) + sums.check_interval
             count = min(count, enough if sums.count < enough else end)
-            sums.advance(self.scale, 0.0, weights[sums.count : count], keep)
-            size, mass = sums.measure()
+            sums.advance(self.scale, 0.0, weights[sums.count : count], buffer)
+            size, norm_sum = sums.measure()
             if count == end:
                 break
-            is_far = np.count_nonzero(size * left[end - 1 - count] > roundoff * mass)
-            if not is_far and (not self.keeps_tails or sums.has_settled()):
+            is_far = np.count_nonzero(size * left[end - 1 - count] > roundoff * norm_sum)
+            if not is_far and (not self.keeps_tails or sums.has_converged()):
                 break
-        return mass
+        return norm_sum
 
 
 class Uniformization(Taylor):
@@ -115,20 +115,20 @@ class Uniformization(Taylor):
 
     times_per_step = 32
 
-    def first_length(self) -> float:
+    def first_step_length(self) -> float:
         return math.inf
 
     def products(self, step: complex) -> float:
         return _poisson_degree(abs(step) * self.radius, self.precision.bits)
 
 
-class WithTails(Uniformization):
+class ComponentwiseUniformization(Uniformization):
     """The same where a column of v is of one sign, so that its tail can keep its digits."""
 
     keeps_tails = True
 
 
-class Pruned(WithTails):
+class PrunedUniformization(ComponentwiseUniformization):
     """The same where every column is.
 
     Poisson's weights fall ever faster. So where a term no longer counts in a component, nothing
@@ -162,9 +162,9 @@ class Chebyshev(Expansion):
         self.is_smoothing = not (direction * axis).imag
         self.times_per_step = 256 if self.is_smoothing else 32
 
-    def suited_to(self, length: float) -> Expansion:
+    def for_length(self, length: float) -> Expansion:
         """Steps are short where the bounds are far off the spectrum, which Taylor's terms feel."""
-        is_loose = length * self.radius < 2 * self.allowance
+        is_loose = length * self.radius < 2 * self.log_growth_limit
         return Taylor(self.precision, self.centre, self.radius) if is_loose else self
 
     def products(self, step: complex) -> float:
@@ -181,10 +181,10 @@ class Chebyshev(Expansion):
         degrees = range(1, 64 + 2 * int(min(abs(z), 2.0**60)))
         return 1 + bisect_left(degrees, True, key=is_negligible) if z else 1
 
-    def weights(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bessel's, from the ratios of neighbours, which are stable from the top down (Miller)."""
-        y, degree = steps * self.radius, self.degree(steps[-1].item())
-        ratios = np.ones((degree + 1, len(steps)), y.dtype)
+        y, degree = increments * self.radius, self.degree(increments[-1].item())
+        ratios = np.ones((degree + 1, len(increments)), y.dtype)
         # Python's own numbers are far quicker than an array of a few.
         for into, each in zip(ratios.T, y.tolist(), strict=True) if len(y) < 8 else [(ratios, y)]:
             ratio, signed = 0.0, self.sign * each
@@ -197,15 +197,15 @@ class Chebyshev(Expansion):
         factor = np.exp(1j * z.imag) / at_top
         weights *= (factor if y.dtype.kind == "c" else factor.real)[:, None]
         weights[np.abs(weights) < 2.0 ** (-8 - self.precision.bits)] = 0
-        return weights, steps * self.centre + z.real
+        return weights, increments * self.centre + z.real
 
-    def complete(self, sums: Summation, weights: np.ndarray, keep: Keep | None) -> Any:
-        sums.advance(self.scale, 0.0, weights[1:2], keep)
-        sums.advance(2 * self.scale, self.sign, weights[2:], keep)
-        return sums.start.size
+    def complete(self, sums: Summation, weights: np.ndarray, buffer: TermBuffer | None) -> Any:
+        sums.advance(self.scale, 0.0, weights[1:2], buffer)
+        sums.advance(2 * self.scale, self.sign, weights[2:], buffer)
+        return sums.first_term.size
 
 
-def allowance(precision: Precision) -> float:
+def log_growth_limit(precision: Precision) -> float:
     """The factor by which a step may magnify rounding errors, as a logarithm."""
     return math.log(2) * min(8, precision.bits // 5)
 

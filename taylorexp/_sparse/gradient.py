@@ -14,77 +14,86 @@ import numpy as np
 
 from .._drivers.series import rays_of
 from .._machine.request import Array
-from .kinds import Kind, kind_of
-from .march import evolve
+from .analysis import Analysis, analyse
+from .time_stepping import evolve
 
 _MOST_NODES = 20
 
 
 def gradients(
-    kind: Kind, b: Array, times: np.ndarray, result: Array, upstream: Array, wanted: Sequence[bool]
+    analysis: Analysis,
+    b: Array,
+    times: np.ndarray,
+    result: Array,
+    upstream: Array,
+    wanted: Sequence[bool],
 ) -> list[Array | None]:
     """With respect to the times, `b`, and each parameter of A, where they are `wanted`."""
-    xp, for_times = kind.a.ops.xp, None
+    xp, for_times = analysis.a.ops.xp, None
     if wanted[0]:
         pairs = zip(result, upstream, strict=True)
         # The bound is on tA, which says nothing of A where every time is 0.
-        for_times = xp.stack([xp.sum(xp.conj(kind.a.unwatched(y)) * g) for y, g in pairs])
+        for_times = xp.stack(
+            [xp.sum(xp.conj(analysis.a.unchecked_product(y)) * g) for y, g in pairs]
+        )
     if not any(wanted[1:]):
         return [for_times, *[None] * len(wanted[1:])]
 
-    sweep, for_b = _Sweep(kind, any(wanted[2:])), xp.zeros_like(b)
-    for ray in rays_of(times, ~np.isnan(times), kind.precision):
+    sweep, for_b = _AdjointSweep(analysis, any(wanted[2:])), xp.zeros_like(b)
+    for ray in rays_of(times, ~np.isnan(times), analysis.precision):
         carried, indices = xp.zeros_like(b), ray.tolist()
         for index, before in zip(indices[::-1], [*indices[-2::-1], None], strict=True):
             start, x = (0, b) if before is None else (times[before], result[before])
-            carried = sweep.back(x, carried + upstream[index], (times[index] - start).item())
+            carried = sweep.step_back(x, carried + upstream[index], (times[index] - start).item())
         for_b += carried
     return [for_times, for_b, *sweep.totals]
 
 
-class _Sweep:
-    def __init__(self, kind: Kind, wants_parameters: bool) -> None:
-        self.kind, self.wants_parameters = kind, wants_parameters
-        self.adjoint = kind_of(kind.a.adjoint(), kind.precision, kind.engine)
-        self.totals = [kind.a.ops.xp.zeros_like(x) for x in kind.a.parameters]
+class _AdjointSweep:
+    def __init__(self, analysis: Analysis, wants_parameters: bool) -> None:
+        self.analysis, self.wants_parameters = analysis, wants_parameters
+        self.adjoint = analyse(analysis.a.adjoint(), analysis.precision, analysis.engine)
+        self.totals = [analysis.a.ops.xp.zeros_like(x) for x in analysis.a.parameters]
 
-    def back(self, x: Array, carried: Array, step: complex) -> Array:
+    def step_back(self, x: Array, carried: Array, step: complex) -> Array:
         """λ at the start of a step, from x at its start and λ at its end."""
         if not (step and self.wants_parameters):
             return evolve(self.adjoint, carried, np.conj([step]), x.dtype)[0]
-        series, bits = self.kind.expansion(step, x), self.kind.precision.bits
+        series, bits = self.analysis.expansion(step, x), self.analysis.precision.bits
         norm = abs(step) * series.radius
-        nodes = next((k for k in range(2, _MOST_NODES) if norm <= _reach(k, bits)), _MOST_NODES)
-        count = math.ceil(norm / _reach(nodes, bits))
+        nodes = next(
+            (k for k in range(2, _MOST_NODES) if norm <= _gauss_limit(k, bits)), _MOST_NODES
+        )
+        count = math.ceil(norm / _gauss_limit(nodes, bits))
         if series.is_smoothing and count > 4:
             # Whatever is fast dies away from one end or the other, so segments may double.
             half = 0.5 ** np.arange(math.ceil(math.log2(count)), 0, -1)
             shares = np.concatenate([half[:1], half[:-1], half[-2::-1], half[:1]])
         else:
             shares = np.full(max(count, 1), 1 / max(count, 1))
-        return self._by_halves(x, carried, shares * step, nodes)
+        return self._bisect(x, carried, shares * step, nodes)
 
-    def _by_halves(self, x: Array, carried: Array, segments: np.ndarray, nodes: int) -> Array:
+    def _bisect(self, x: Array, carried: Array, segments: np.ndarray, nodes: int) -> Array:
         if half := len(segments) // 2:
-            middle = evolve(self.kind, x, segments[:half].sum(keepdims=True), x.dtype)[0]
-            carried = self._by_halves(middle, carried, segments[half:], nodes)
-            return self._by_halves(x, carried, segments[:half], nodes)
+            middle = evolve(self.analysis, x, segments[:half].sum(keepdims=True), x.dtype)[0]
+            carried = self._bisect(middle, carried, segments[half:], nodes)
+            return self._bisect(x, carried, segments[:half], nodes)
 
-        xp, step, (places, weights) = self.kind.a.ops.xp, segments[0], _gauss(nodes)
+        xp, step, (points, weights) = self.analysis.a.ops.xp, segments[0], _gauss(nodes)
         # The rule is symmetric, so the states from the far end meet λ from the near one.
-        states = evolve(self.kind, x, step * places, x.dtype)
-        adjoints = evolve(self.adjoint, carried, np.conj(step * np.append(places, 1)), x.dtype)
-        weights = xp.asarray(step * weights, dtype=x.dtype, device=self.kind.a.ops.device(x))
+        states = evolve(self.analysis, x, step * points, x.dtype)
+        adjoints = evolve(self.adjoint, carried, np.conj(step * np.append(points, 1)), x.dtype)
+        weights = xp.asarray(step * weights, dtype=x.dtype, device=self.analysis.a.ops.device(x))
         states = xp.flip(states, axis=0)
         states *= weights[:, None, None]
         for total, share in zip(
-            self.totals, self.kind.a.gradients(adjoints[:-1], states), strict=True
+            self.totals, self.analysis.a.gradients(adjoints[:-1], states), strict=True
         ):
             total += share
         return xp.asarray(adjoints[-1], copy=True)
 
 
-def _reach(nodes: int, bits: int) -> float:
+def _gauss_limit(nodes: int, bits: int) -> float:
     """The largest |z| for which Gauss's rule is exact to rounding on e^(zs), for s in [-1, 1]."""
     return 4 * nodes / math.e * 2.0 ** (-bits / (2 * nodes))
 
@@ -92,5 +101,5 @@ def _reach(nodes: int, bits: int) -> float:
 @cache
 def _gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """On [0, 1]."""
-    places, weights = np.polynomial.legendre.leggauss(nodes)
-    return (places + 1) / 2, weights / 2
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return (points + 1) / 2, weights / 2

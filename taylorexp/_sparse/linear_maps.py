@@ -45,7 +45,7 @@ class LinearMap:
     def __matmul__(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def unwatched(self, x: Array) -> Array:
+    def unchecked_product(self, x: Array) -> Array:
         """The product, held to no bound."""
         return self @ x
 
@@ -61,7 +61,7 @@ class SparseMatrix(LinearMap):
     """In compressed rows, sorted and with no repeats. The contiguous arrays may be the caller's."""
 
     # What a kernel has found out about the pattern.
-    notes: Any = None
+    sparsity_cache: Any = None
 
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
         self.ops, self.starts, self.columns, self.values = ops, starts, columns, values
@@ -99,7 +99,7 @@ class SparseMatrix(LinearMap):
         pairs = zip(pairwise(rows), pairwise(entries), strict=True)
         return [(slice(*some), slice(*own)) for some, own in pairs if some[0] < some[1]]
 
-    def pieces(self) -> list[Array]:
+    def value_blocks(self) -> list[Array]:
         """The values, a block at a time."""
         return [self.values[entries] for _, entries in self.blocks()]
 
@@ -126,7 +126,7 @@ class Operator(LinearMap):
     `bound` is the caller's promise for the 1-norm. Every product is held to it, if it `is_watched`.
     """
 
-    is_watched = True
+    checks_bound = True
 
     def __init__(
         self,
@@ -134,15 +134,15 @@ class Operator(LinearMap):
         multiply: Callable[[Array], Any],
         shape: tuple[int, ...],
         bound: float,
-        says_real: bool,
+        is_declared_real: bool,
         is_complex: bool,
     ) -> None:
         self.ops, self.multiply, self.shape, self.bound = ops, multiply, shape, bound
-        self.says_real, self.is_complex = says_real, is_complex
+        self.is_declared_real, self.is_complex = is_declared_real, is_complex
 
     def __matmul__(self, x: Array) -> Array:
-        y = self.unwatched(x)
-        if self.is_watched:
+        y = self.unchecked_product(x)
+        if self.checks_bound:
             ops, precision = self.ops, self.ops.precision(x)
             # A row's products, or a column's sizes, may be added one at a time.
             slack = max(2.0 ** (-precision.bits / 2), 2 * x.shape[0] * 2.0**-precision.bits)
@@ -152,8 +152,8 @@ class Operator(LinearMap):
                 raise FalseBoundError(float((images[is_over] / sizes[is_over]).max()))
         return y
 
-    def unwatched(self, x: Array) -> Array:
-        if not (self.says_real and self.ops.is_complex(x)):
+    def unchecked_product(self, x: Array) -> Array:
+        if not (self.is_declared_real and self.ops.is_complex(x)):
             # The operator may change its argument, which a step that is done again still needs.
             return self._product(self.ops.xp.astype(x, x.dtype, copy=True), x.dtype)
         xp = self.ops.xp
@@ -163,7 +163,7 @@ class Operator(LinearMap):
 
     def _product(self, x: Array, dtype: Any) -> Array:
         xp = self.ops.xp
-        y = self.multiply(unfolded(xp, x, self.shape))
+        y = self.multiply(from_columns(xp, x, self.shape))
         if (shape := getattr(y, "shape", None)) is None or tuple(shape) != self.shape:
             got = type(y).__name__ if shape is None else f"shape {tuple(shape)}"
             raise ValueError(f"the operator was given shape {self.shape}, and returned {got}")
@@ -171,17 +171,17 @@ class Operator(LinearMap):
         if self.ops.is_complex(y) and not self.is_complex:
             raise ComplexProductError
         # The copy is ours. What came back may be the argument, or a buffer that is used again.
-        return xp.astype(folded(xp, y), dtype, copy=True)
+        return xp.astype(to_columns(xp, y), dtype, copy=True)
 
 
-def folded(xp: Any, b: Array) -> Array:
+def to_columns(xp: Any, b: Array) -> Array:
     """One vector (n,), or all the columns of a stack (..., n, m), as one array of columns."""
     if b.ndim > 2:
         return xp.reshape(xp.moveaxis(b, -2, 0), (b.shape[-2], -1))
     return b[:, None] if b.ndim == 1 else b
 
 
-def unfolded(xp: Any, x: Array, shape: tuple[int, ...]) -> Array:
+def from_columns(xp: Any, x: Array, shape: tuple[int, ...]) -> Array:
     """The reverse of `folded`, which keeps any axes that have been put in front."""
     if len(shape) <= 2:
         return x[..., 0] if len(shape) == 1 else x

@@ -13,7 +13,7 @@ import numpy as np
 from .._machine.arrays.operations import Operations
 from .._machine.request import Array
 from .engine import SparseEngine
-from .mixing import Mixing
+from .weighted_sums import WeightedSums
 
 _TERMS_AT_ONCE = 16
 _ORDINARY_LOG = 4.0
@@ -42,11 +42,13 @@ class Scale(NamedTuple):
         lowest = -(math.frexp(norm)[1] // 2)
         highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
         change = np.minimum(np.maximum(given, lowest), highest) - given
-        v = reduce(mul, _factors(ops, v, change, 1.0), v)
+        v = reduce(mul, _scale_factors(ops, v, change, 1.0), v)
         return v, Scale(self.exponent - change, self.factor)
 
 
-def _factors(ops: Operations, like: Array, exponent: np.ndarray, factor: Any) -> Iterator[Array]:
+def _scale_factors(
+    ops: Operations, like: Array, exponent: np.ndarray, factor: Any
+) -> Iterator[Array]:
     """Of 2^exponent times the factor, which may be out of range where a product with it is not."""
     limit, device = ops.precision(like).max_exponent - 12, ops.device(like)
     for _ in range(3):
@@ -66,11 +68,11 @@ class Results:
     ) -> None:
         self.ops, self.engine, self.array = ops, engine, ops.xp.zeros(shape, **place)
         # Each weighted sum has a fixed cost, which short vectors share among more terms.
-        held = min(max(_TERMS_AT_ONCE, 2**12 // math.prod(shape[1:])), 128, 2 * (shape[0] - 1))
-        self.held: Array = ops.xp.empty((held, *shape[1:]), **place) if held else None
-        self.row = self.waiting = self.summed = 0
+        capacity = min(max(_TERMS_AT_ONCE, 2**12 // math.prod(shape[1:])), 128, 2 * (shape[0] - 1))
+        self.terms: Array = ops.xp.empty((capacity, *shape[1:]), **place) if capacity else None
+        self.row = self.buffered = self.summed = 0
         self.weights = np.zeros((0, 0))
-        self.mixture: np.ndarray | None = None
+        self.coefficients: np.ndarray | None = None
 
     def add(self, row: Array) -> None:
         row = self.ops.xp.astype(row, self.array.dtype, copy=False)
@@ -86,37 +88,42 @@ class Results:
             self.array = self.ops.assign(self.array, (rows, ...), 0)
         # Even an empty view would hold on to the weights of a step with one time.
         self.weights = weights if len(weights) else np.zeros((0, 0))
-        self.mixture, self.waiting, self.summed = None, 0, 0
+        self.coefficients, self.buffered, self.summed = None, 0, 0
         if is_smooth and 32 < len(weights) < math.prod(self.array.shape[1:]) / 16:
             left, values, right = np.linalg.svd(weights, full_matrices=False)
-            kept = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
-            self.weights, self.mixture = right[kept], left[:, kept] * values[kept]
+            significant = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
+            self.weights, self.coefficients = (
+                right[significant],
+                left[:, significant] * values[significant],
+            )
 
     def __call__(self, term: Array) -> None:
-        self.held = self.ops.assign(self.held, (self.waiting, ...), term)
+        self.terms = self.ops.assign(self.terms, (self.buffered, ...), term)
         self.filled(1)
 
-    def room(self) -> Array:
-        return self.held[self.waiting :, ...]
+    def free_rows(self) -> Array:
+        return self.terms[self.buffered :, ...]
 
     def filled(self, count: int) -> None:
-        self.waiting += count
-        if self.waiting == self.held.shape[0]:
-            self._sum_held()
+        self.buffered += count
+        if self.buffered == self.terms.shape[0]:
+            self._flush()
 
     def finish(self, scale: Scale, last: Array | None) -> None:
         """`last` is the sum for one more time."""
         ops = self.ops
-        self._sum_held()
+        self._flush()
         count, self.summed = len(scale.factor), 0
-        if self.mixture is not None:
+        if self.coefficients is not None:
             sums = self.array[self.row : self.row + len(self.weights), ...]
-            self._mix(self.mixture, sums, self.row, False)
+            self._write_sums(self.coefficients, sums, self.row, False)
         if last is not None:
             self.array = ops.assign(self.array, (self.row + count - 1, ...), last)
         rows = slice(self.row, self.row + count), ...
         sums = self.array[rows]
-        for each in _factors(ops, sums, scale.exponent[..., None, :], scale.factor[:, None, None]):
+        for each in _scale_factors(
+            ops, sums, scale.exponent[..., None, :], scale.factor[:, None, None]
+        ):
             sums *= each
         self.array = ops.assign(self.array, rows, sums)
         self.row += count
@@ -135,14 +142,16 @@ class Results:
                 goals[row], goals[goal] = goals[goal], goal
         return array
 
-    def _sum_held(self) -> None:
-        if not (count := self.waiting):
+    def _flush(self) -> None:
+        if not (count := self.buffered):
             return
         weights, adds = self.weights[:, self.summed : self.summed + count], self.summed > 0
-        self.summed, self.waiting = self.summed + count, 0
+        self.summed, self.buffered = self.summed + count, 0
         if (wanted := np.flatnonzero(weights.any(axis=1))).size:
             first, last = int(wanted[0]), int(wanted[-1]) + 1
-            self._mix(weights[first:last], self.held[:count, ...], self.row + first, adds)
+            self._write_sums(weights[first:last], self.terms[:count, ...], self.row + first, adds)
 
-    def _mix(self, weights: np.ndarray, vectors: Array, first: int, adds: bool) -> None:
-        self.array = self.engine.mixed(self.ops, Mixing(weights, vectors, self.array, first, adds))
+    def _write_sums(self, weights: np.ndarray, vectors: Array, first: int, adds: bool) -> None:
+        self.array = self.engine.weighted_sums(
+            self.ops, WeightedSums(weights, vectors, self.array, first, adds)
+        )

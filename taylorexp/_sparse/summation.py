@@ -11,15 +11,15 @@ from .._schemes.ladder import Precision
 from .linear_maps import LinearMap
 
 
-class Keep(Protocol):
+class TermBuffer(Protocol):
     """Is handed each term in turn, or has several written into its `room`."""
 
     def __call__(self, term: Array) -> None: ...
-    def room(self) -> Array: ...
+    def free_rows(self) -> Array: ...
     def filled(self, count: int) -> None: ...
 
 
-class Start(NamedTuple):
+class FirstTerm(NamedTuple):
     """A sum in A − centre I begins with `weight` times `v`, whose columns are of this `size`.
 
     If it `prunes`, a term may be cut to zero wherever it no longer counts in the sum.
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     size: np.ndarray
     weight: complex
 
-    def mass(self) -> np.ndarray:
+    def norm_sum(self) -> np.ndarray:
         return self.size * abs(self.weight)
 
 
@@ -39,16 +39,26 @@ class Summation:
     """It has added up `count` terms."""
 
     # Terms worth making between two measurements, each of which can take as long as a term.
-    stride = 4
+    check_interval = 4
 
-    def __init__(self, a: LinearMap, start: Start) -> None:
-        self.a, self.start, self.count = a, start, 1
-        self.term, self.previous, self.total = start.v, start.v, start.v * start.weight
-        self._weight, self._mass, self._unmeasured = start.weight, start.mass(), 0.0
+    def __init__(self, a: LinearMap, first_term: FirstTerm) -> None:
+        self.a, self.first_term, self.count = a, first_term, 1
+        self.term, self.previous, self.total = (
+            first_term.v,
+            first_term.v,
+            first_term.v * first_term.weight,
+        )
+        self._weight, self._norm_sum, self._unmeasured = (
+            first_term.weight,
+            first_term.norm_sum(),
+            0.0,
+        )
 
-    def advance(self, scale: float, sign: float, weights: np.ndarray, keep: Keep | None) -> None:
+    def advance(
+        self, scale: float, sign: float, weights: np.ndarray, buffer: TermBuffer | None
+    ) -> None:
         """Adds each weight times the next term, scale (A − centre I) term − sign previous."""
-        ops, centre = self.a.ops, self.start.centre
+        ops, centre = self.a.ops, self.first_term.centre
         for weight in map(weights.item, range(len(weights))):
             following = self.a @ self.term
             if centre:
@@ -60,16 +70,16 @@ class Summation:
             self.count, self._unmeasured = self.count + 1, self._unmeasured + abs(weight)
             if weight:
                 self.total = ops.accumulate(self.total, weight, following)
-            if keep:
-                keep(following)
+            if buffer:
+                buffer(following)
 
     def measure(self) -> tuple[Array, Array]:
         """For each column, roughly: the size of the latest term, and of all that was added up."""
         size = self.a.ops.column_sizes(self.term)
-        self._mass, self._unmeasured = self._mass + size * self._unmeasured, 0.0
-        return size, self._mass
+        self._norm_sum, self._unmeasured = self._norm_sum + size * self._unmeasured, 0.0
+        return size, self._norm_sum
 
-    def has_settled(self) -> bool:
+    def has_converged(self) -> bool:
         """Whether the latest term counted in no component."""
         xp, precision = self.a.ops.xp, self.a.ops.precision(self.term)
         change = xp.abs(self.term * self._weight) - precision.least_normal

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 import taylorexp as tx
 from taylorexp._drivers.series import rays_of
 from taylorexp._schemes.ladder import SINGLE
-from taylorexp._sparse import march
+from taylorexp._sparse import time_stepping
 from taylorexp._sparse.kernels import summation as fused
 from taylorexp._sparse.linear_maps import SparseMatrix
 from taylorexp._sparse.summation import Summation
@@ -95,9 +95,9 @@ def terms(monkeypatch):
     """A list that gains an item for each product that a series makes."""
     made = []
 
-    def counted(advance, sums, scale, sign, weights, keep):
+    def counted(advance, sums, scale, sign, weights, buffer):
         made.extend(weights)
-        advance(sums, scale, sign, weights, keep)
+        advance(sums, scale, sign, weights, buffer)
 
     for owner in Summation, fused.FusedSummation:
         monkeypatch.setattr(owner, "advance", partialmethod(partial(counted, owner.advance)))
@@ -416,7 +416,7 @@ def test_times_that_are_each_near_the_next_make_no_ray():
 
 
 def test_the_limit_on_products_is_for_each_ray(monkeypatch):
-    monkeypatch.setattr(march, "MOST_PRODUCTS", 400)
+    monkeypatch.setattr(time_stepping, "MOST_PRODUCTS", 400)
     a, b, times = ring(8, 1.0, 0.0, 1.0), np.eye(8)[0], 100j + np.arange(5)
     for t, result in zip(times, tx.expm_multiply(a, b, t=times), strict=True):
         assert error(result, on_ring(1.0, 0.0, 1.0, b, t)) < 1e-12

@@ -25,13 +25,15 @@ class SparseTensor(SparseMatrix):
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
         # MKL would narrow the indices again for every product.
         index = torch.int32 if max(len(starts), len(values)) < 2**31 else torch.int64
-        plain = _plain(values).contiguous()
-        super().__init__(ops, starts.to(index).contiguous(), columns.to(index).contiguous(), plain)
+        detached = _detached(values).contiguous()
+        super().__init__(
+            ops, starts.to(index).contiguous(), columns.to(index).contiguous(), detached
+        )
         self.parameters = [values]
 
     @cached_property
     def matrix(self) -> Array:
-        return _compressed(self.starts, self.columns, self.values, self.n)
+        return _csr_tensor(self.starts, self.columns, self.values, self.n)
 
     def product(self, x: Array) -> Array:
         if x.shape[1] == 1:
@@ -50,12 +52,12 @@ class SparseTensor(SparseMatrix):
         self, starts: Array, columns: Array, values: Array, right: Array, left: Array
     ) -> tuple[Array, Array]:
         terms = values * left.index_select(0, _rows(starts))
-        forward = torch.mv(_compressed(starts, columns, values, self.n), right)
+        forward = torch.mv(_csr_tensor(starts, columns, values, self.n), right)
         return forward, torch.zeros_like(right).index_add_(0, columns, terms)
 
     def adjoint(self) -> LinearMap:
         entries = self.columns, _rows(self.starts), self.values.conj()
-        return SparseTensor(self.ops, *_tidied(*entries, self.n))
+        return SparseTensor(self.ops, *_canonical_csr(*entries, self.n))
 
     def gradients(self, left: Array, right: Array) -> Sequence[Array]:
         left, right = (x.movedim(0, 1).reshape(self.n, -1) for x in (left, right))
@@ -74,18 +76,18 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
         rows, columns = a.indices()
         return SparseTensor(ops, _starts(rows, n), columns, a.values())
 
-    if a.layout == torch.sparse_csr and _is_tidy(a.crow_indices(), a.col_indices()):
+    if a.layout == torch.sparse_csr and _is_canonical(a.crow_indices(), a.col_indices()):
         values = private.stored_values(a).to(dtype)
         return SparseTensor(ops, a.crow_indices(), a.col_indices(), values)
-    places = _places(a)
+    coordinates = _coordinates(a)
     if a.layout != torch.sparse_csr and a.is_leaf and a.requires_grad:
-        values = _LeafValues.apply(a, *places)
+        values = _LeafValues.apply(a, *coordinates)
     else:
         values = private.stored_values(a).flatten()
-    return SparseTensor(ops, *_tidied(*places, values.to(dtype), n))
+    return SparseTensor(ops, *_canonical_csr(*coordinates, values.to(dtype), n))
 
 
-def _places(a: Array) -> tuple[Array, Array]:
+def _coordinates(a: Array) -> tuple[Array, Array]:
     """The row and the column of each value that a compressed tensor stores."""
     if a.layout in (torch.sparse_csr, torch.sparse_bsr):
         rows, columns = _rows(a.crow_indices()), a.col_indices()
@@ -103,16 +105,18 @@ class _LeafValues(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, a: Array, rows: Array, columns: Array) -> Array:
-        ctx.places, ctx.shape = torch.stack([rows.long(), columns.long()]), a.shape
+        ctx.coordinates, ctx.shape = torch.stack([rows.long(), columns.long()]), a.shape
         return a.detach().values().flatten().clone()
 
     @staticmethod
     def backward(ctx: Any, upstream: Array) -> tuple[Array, None, None]:
-        gradient = torch.sparse_coo_tensor(ctx.places, upstream, ctx.shape, check_invariants=False)
+        gradient = torch.sparse_coo_tensor(
+            ctx.coordinates, upstream, ctx.shape, check_invariants=False
+        )
         return gradient.coalesce(), None, None
 
 
-def _is_tidy(starts: Array, columns: Array) -> bool:
+def _is_canonical(starts: Array, columns: Array) -> bool:
     """Whether the columns rise along each row. On the CPU, NumPy tells sooner."""
     rises = columns.new_ones(len(columns) + 1, dtype=torch.bool)
     if columns.is_cpu:
@@ -122,10 +126,12 @@ def _is_tidy(starts: Array, columns: Array) -> bool:
     return bool(rises.all())
 
 
-def _tidied(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array, Array]:
-    places, which = torch.unique(rows.long() * n + columns, return_inverse=True)
-    sums = values.new_zeros(len(places)).index_add(0, which, values)
-    return _starts(places // n, n), places % n, sums
+def _canonical_csr(
+    rows: Array, columns: Array, values: Array, n: int
+) -> tuple[Array, Array, Array]:
+    flat, which = torch.unique(rows.long() * n + columns, return_inverse=True)
+    sums = values.new_zeros(len(flat)).index_add(0, which, values)
+    return _starts(flat // n, n), flat % n, sums
 
 
 def _starts(rows: Array, n: int) -> Array:
@@ -136,14 +142,14 @@ def _rows(starts: Array) -> Array:
     return torch.repeat_interleave(starts.diff())
 
 
-def _compressed(starts: Array, columns: Array, values: Array, n: int) -> Array:
+def _csr_tensor(starts: Array, columns: Array, values: Array, n: int) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         size = len(starts) - 1, n
         return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
 
 
-class _StandIns(TorchFunctionMode):
+class _DetachedTensors(TorchFunctionMode):
     """Swaps the tensors that autograd follows for copies with no past, in whatever is called.
 
     If it is given no `pairs`, it takes every such tensor that it meets.
@@ -178,7 +184,7 @@ def _other_leaves(y: Array, known: Sequence[Array]) -> list[Array]:
     return leaves
 
 
-def _without(index: int, gradients: Sequence[Array]) -> tuple[Array, ...]:
+def _zero_gradient(index: int, gradients: Sequence[Array]) -> tuple[Array, ...]:
     return tuple(x * 0 if k == index and x is not None else x for k, x in enumerate(gradients))
 
 
@@ -189,44 +195,44 @@ class TensorOperator(Operator):
         """Finds those tensors, and keeps a product by which to know the operator again."""
         self._probe = torch.arange(like.numel(), device=like.device).view(like.shape).cos()
         self._probe = self._probe.to(like.dtype)
-        with torch.no_grad(), _StandIns() as found:
-            self._product_then = self.unwatched(self._probe)
+        with torch.no_grad(), _DetachedTensors() as found:
+            self._probe_product = self.unchecked_product(self._probe)
         # TorchScript calls nothing that a mode can see, but leaves its trail in autograd's graph.
-        with _StandIns(found.pairs):
-            product = self.unwatched(self._probe)
+        with _DetachedTensors(found.pairs):
+            product = self.unchecked_product(self._probe)
         self.parameters = [*found.pairs, *_other_leaves(product, list(found.pairs))]
 
     def adjoint(self) -> LinearMap:
-        change = (self.unwatched(self._probe) - self._product_then).abs().max()
-        if change > self._product_then.abs().max() * 2.0 ** (8 - self.ops.precision(change).bits):
+        change = (self.unchecked_product(self._probe) - self._probe_product).abs().max()
+        if change > self._probe_product.abs().max() * 2.0 ** (8 - self.ops.precision(change).bits):
             raise RuntimeError(
                 "the operator has changed since the call, and the backward pass needs it as it "
                 "was; make a new one for each call, which holds its own values"
             )
 
         def multiply(upstream: Array) -> Array:
-            if self.says_real and self.is_complex:
-                return torch.complex(pulled(upstream, 1), pulled(upstream, -1j))
-            return pulled(upstream, 1)
+            if self.is_declared_real and self.is_complex:
+                return torch.complex(vjp(upstream, 1), vjp(upstream, -1j))
+            return vjp(upstream, 1)
 
-        def pulled(upstream: Array, turn: complex) -> Array:
+        def vjp(upstream: Array, phase: complex) -> Array:
             with torch.enable_grad():
                 x = torch.zeros_like(upstream, requires_grad=True)
                 if not (y := self.multiply(x)).requires_grad:
                     raise RuntimeError("a gradient needs an operator that autograd can follow")
-            upstream = turn * upstream.to(y.dtype)
+            upstream = phase * upstream.to(y.dtype)
             return torch.autograd.grad(y, x, upstream, retain_graph=True)[0]
 
         adjoint = copy.copy(self)
         # The bound is for the 1-norm of the operator, which is not that of its adjoint.
-        adjoint.multiply, adjoint.is_watched = multiply, False
+        adjoint.multiply, adjoint.checks_bound = multiply, False
         return adjoint
 
     def gradients(self, left: Array, right: Array) -> Sequence[Array]:
         copies = {x: x.detach().requires_grad_() for x in self.parameters}
-        with torch.enable_grad(), _StandIns(copies):
+        with torch.enable_grad(), _DetachedTensors(copies):
             pairs = zip(left, right, strict=True)
-            total: Array = sum((x.conj() * self.unwatched(y)).sum().real for x, y in pairs)
+            total: Array = sum((x.conj() * self.unchecked_product(y)).sum().real for x, y in pairs)
         # TorchScript, or a user's own autograd Function, is handed the tensor itself.
         inputs = [x for pair in copies.items() for x in pair]
         found: Sequence[Array] = [None] * len(inputs)
@@ -236,7 +242,7 @@ class TensorOperator(Operator):
                 for x in self.parameters:
                     if x.grad_fn:
                         hooks.enter_context(
-                            x.grad_fn.register_prehook(partial(_without, x.output_nr))
+                            x.grad_fn.register_prehook(partial(_zero_gradient, x.output_nr))
                         )
                 found = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
         return [
@@ -248,7 +254,7 @@ class TensorOperator(Operator):
 class WithGradients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
-        result = value(*map(_plain, arrays))
+        result = value(*map(_detached, arrays))
         ctx.gradients = gradients
         ctx.save_for_backward(result, *arrays)
         return result
@@ -260,13 +266,13 @@ class WithGradients(torch.autograd.Function):
                 "with a sparse matrix or an operator, expm_multiply cannot be differentiated "
                 "twice, so it takes no create_graph=True"
             )
-        result, *arrays = map(_plain, ctx.saved_tensors)
+        result, *arrays = map(_detached, ctx.saved_tensors)
         return (
             None,
             None,
-            *ctx.gradients(result, _plain(upstream), ctx.needs_input_grad[2:], *arrays),
+            *ctx.gradients(result, _detached(upstream), ctx.needs_input_grad[2:], *arrays),
         )
 
 
-def _plain(x: Array) -> Array:
+def _detached(x: Array) -> Array:
     return x.detach().resolve_conj().resolve_neg()

@@ -25,11 +25,15 @@ class CompressedRows:
     def product(self, row: Symbol, vector: Symbol) -> Any:
         """Of the rows from this one on, a row to a lane."""
         w, parts = self.w, self._of_vector
-        length = self._noted(self.job["stencils"] + w.quotient(row, w.width), self._stencil, row)
+        length = self._cached(
+            self.job["stencils"] + w.quotient(row, w.width), self._stencil_length, row
+        )
         sums = [w.variable(0.0) for _ in range(parts)]
         for is_stencil in w.either(length > 0):
             for share in (
-                self._along(row, length, vector) if is_stencil else [self._scattered(row, vector)]
+                self._stencil_products(row, length, vector)
+                if is_stencil
+                else [self._general_product(row, vector)]
             ):
                 for total, part in zip(sums, parts_of(share, parts), strict=True):
                     total.value = part + total.value
@@ -38,7 +42,7 @@ class CompressedRows:
     def reads_any(self, block: Symbol, flags: Symbol) -> Symbol:
         """Whether it may read a row whose bit is set."""
         w = self.w
-        quads = self._noted(self.job["quads"] + block, self._list_sources, block)
+        quads = self._cached(self.job["quads"] + block, self._list_sources, block)
         found = w.variable(w.convert("zext", quads > QUADS, INT32))
         with w.when(quads <= QUADS):
             for k in w.count(0, quads):
@@ -55,13 +59,13 @@ class CompressedRows:
             for entry in w.count(start, stop):
                 yield self._index("columns", entry), from_parts(w.separate(self._value(entry)))
 
-    def _noted(self, place: Symbol, find: Callable[[Symbol], Any], of: Symbol) -> Symbol:
+    def _cached(self, place: Symbol, find: Callable[[Symbol], Any], of: Symbol) -> Symbol:
         w = self.w
         with w.when(w.load(place, BYTE).equals(0)):
             w.store(place, w.convert("trunc", find(of), BYTE))
         return w.convert("sext", w.load(place, BYTE), WORD)
 
-    def _stencil(self, row: Symbol) -> Symbol:
+    def _stencil_length(self, row: Symbol) -> Symbol:
         """The rows' length if each has the columns of the last plus one, as on a grid; or -1.
 
         It must fit in a signed byte.
@@ -76,7 +80,7 @@ class CompressedRows:
                 holds.value = reduce(and_, shifts, holds.value)
         return w.select(holds.value, length, -1)
 
-    def _along(self, row: Symbol, length: Symbol, vector: Symbol) -> Iterator[Any]:
+    def _stencil_products(self, row: Symbol, length: Symbol, vector: Symbol) -> Iterator[Any]:
         """A loop over the products with each diagonal of a stencil."""
         w, start = self.w, self._index("starts", row)
         for entry in w.count(start, start + length):
@@ -84,7 +88,7 @@ class CompressedRows:
             factors = w.load_numbers(vector, self._index("columns", entry), self._of_vector)
             yield from_parts(w.separate(values)) * factors
 
-    def _scattered(self, row: Symbol, vector: Symbol) -> Any:
+    def _general_product(self, row: Symbol, vector: Symbol) -> Any:
         """The rows go in step as far as the shortest, so that none waits for its own sum."""
         w, starts, parts = self.w, self._starts(row), self._of_vector
         number, lanes = ir.VectorType(w.real_type, parts), range(w.width)

@@ -15,18 +15,20 @@ class SparseDesign(SparseTypes):
         return 1
 
     def write(self, triple: str, vector_bytes: int) -> str:
-        from . import recurrence, surveyor
+        from . import gershgorin_writer, summation_writer
 
-        return (recurrence if self.parts[1:] else surveyor).write_module(self, triple)
+        return (summation_writer if self.parts[1:] else gershgorin_writer).write_module(
+            self, triple
+        )
 
 
-class MixerDesign(DenseTypes):
+class WeightedSumsDesign(DenseTypes):
     """The kernel for weighted sums of vectors."""
 
     def vectors(self) -> int:
         return 1
 
     def write(self, triple: str, vector_bytes: int) -> str:
-        from . import mixer
+        from . import weighted_sums_writer
 
-        return mixer.write_module(self, triple, vector_bytes)
+        return weighted_sums_writer.write_module(self, triple, vector_bytes)

@@ -27,7 +27,7 @@ class Diagonals(CompressedRows):
     def products(self, block: Symbol, vector: Symbol, out: Symbol) -> None:
         """Writes those of the block's rows to `out`."""
         w, parts, groups = self.w, self._of_vector, range(0, BLOCK, self.w.width)
-        count = self._noted(self.job["diagonals"] + block, self._copy, block)
+        count = self._cached(self.job["diagonals"] + block, self._copy, block)
         for is_copied in w.either(count > 0):
             if not is_copied:
                 for at in w.count(0, BLOCK, w.width):
@@ -38,7 +38,7 @@ class Diagonals(CompressedRows):
                 offset = w.convert("sext", w.load(self._offsets(block) + 4 * k, INT32), WORD)
                 factors = vector + (block * BLOCK + offset) * (parts * w.itemsize)
                 for row, totals in sums.items():
-                    values = from_parts([*map(w.load, self._places(block, k, row))])
+                    values = from_parts([*map(w.load, self._addresses(block, k, row))])
                     share = values * w.load_numbers(factors, row, parts)
                     for total, part in zip(totals, parts_of(share, parts), strict=True):
                         total.value = part + total.value
@@ -51,9 +51,11 @@ class Diagonals(CompressedRows):
         offsets = w.variable(Symbol(w, w.code(_NO_OFFSET, ir.VectorType(INT32, DIAGONALS))))
         count, row = w.variable(0), w.variable(0)
         entry = w.variable(self._start(block * BLOCK))
-        with w.repeat_while(lambda: (row.value < BLOCK) & (count.value <= job["room"])):
+        with w.repeat_while(lambda: (row.value < BLOCK) & (count.value <= job["max_diagonals"])):
             end = self._start(block * BLOCK + row.value + 1)
-            with w.repeat_while(lambda: (entry.value < end) & (count.value <= job["room"])):
+            with w.repeat_while(
+                lambda: (entry.value < end) & (count.value <= job["max_diagonals"])
+            ):
                 offset = self._index("columns", entry.value) - (block * BLOCK + row.value)
                 offset = w.convert("trunc", offset, INT32)
                 k = w.variable(w.first_lane(offsets.value.equals(w.splat(offset, DIAGONALS))))
@@ -61,13 +63,13 @@ class Diagonals(CompressedRows):
                     lane = count.value & (DIAGONALS - 1)
                     offsets.value = w.with_lane(offsets.value, lane, offset)
                     k.value, count.value = count.value, count.value + 1
-                with w.when(k.value < job["room"]):
+                with w.when(k.value < job["max_diagonals"]):
                     value = self._value(entry.value)
-                    for part, place in enumerate(self._places(block, k.value, row.value)):
+                    for part, place in enumerate(self._addresses(block, k.value, row.value)):
                         w.store(place, w.lane(value, part))
                 entry.value = entry.value + 1
             row.value = row.value + 1
-        fits = (count.value > 0) & (count.value <= job["room"])
+        fits = (count.value > 0) & (count.value <= job["max_diagonals"])
         with w.when(fits):
             w.store(self._offsets(block), offsets.value)
         return w.select(fits, count.value, -1)
@@ -75,8 +77,10 @@ class Diagonals(CompressedRows):
     def _offsets(self, block: Symbol) -> Any:
         return self.job["offsets"] + 4 * DIAGONALS * block
 
-    def _places(self, block: Symbol, k: Symbol, row: Any) -> Iterator[Symbol]:
+    def _addresses(self, block: Symbol, k: Symbol, row: Any) -> Iterator[Symbol]:
         """Of each part of an entry, in a diagonal of the copy."""
         size, parts = self.w.itemsize, self._of_matrix
-        diagonal = self.job["copies"] + (block * self.job["room"] + k) * (parts * BLOCK * size)
+        diagonal = self.job["copies"] + (block * self.job["max_diagonals"] + k) * (
+            parts * BLOCK * size
+        )
         return (diagonal + (part * BLOCK + row) * size for part in range(parts))

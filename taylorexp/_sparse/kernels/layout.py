@@ -6,26 +6,41 @@ from typing import NamedTuple
 
 from ..._schemes.ladder import Precision
 
-SURVEY_JOB = ("n", "starts", "columns", "values", "found", "reach")
+GERSHGORIN_JOB = ("n", "starts", "columns", "values", "out", "bandwidth")
 # A term of a sparse sum is written over the one before the last, which is `following`. Each of the
 # two has 32 bits of flags for every block of rows, with a bit set for each row that may not be
 # zero. Only blocks from `low` to `high` have any, and none reads a block further than `reach`.
-TERM_CALL = ("taken", "count", "weights", "low", "high", "kept")
-TERM_JOB = (
-    *(*TERM_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
-    *("n", "blocks", "chunk", "reach", "room", "starts", "columns", "values"),
+SUMMATION_CALL = ("taken", "count", "weights", "low", "high", "term_copies")
+SUMMATION_JOB = (
+    *(*SUMMATION_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
+    *("n", "blocks", "chunk", "block_bandwidth", "max_diagonals", "starts", "columns", "values"),
     *("stencils", "sources", "quads", "diagonals", "offsets", "copies"),
 )
 # Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
-TERM_NUMBERS = ("centre", "scale", "sign", "pruned_below")
-TERM_MEASURES = ("size", "mass", "excess", "low", "high")  # doubles, for every chunk of blocks
+SUMMATION_NUMBERS = ("centre", "scale", "sign", "pruned_below")
+SUMMATION_MEASURES = (
+    "size",
+    "norm_sum",
+    "excess",
+    "low",
+    "high",
+)  # doubles, for every chunk of blocks
 # The rows that go side by side, and those of a block. A block lists the others that it reads, in
 # up to so many quads, and may be copied out in up to so many diagonals.
 ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
 # A mixing makes a few rows at a time, from a panel with so many bytes of each vector.
-MIXER_WORDS = ("next", "chunk", "size", "rows", "terms", "plain", "weights_stride", "adds")
-MIXER_JOB = (*MIXER_WORDS, "sources", "weights", "out")
-MIXED_ROWS, PANEL = 4, 1536
+WEIGHTED_SUMS_WORDS = (
+    "next",
+    "chunk",
+    "size",
+    "rows",
+    "terms",
+    "real_terms",
+    "weights_stride",
+    "adds",
+)
+WEIGHTED_SUMS_JOB = (*WEIGHTED_SUMS_WORDS, "sources", "weights", "out")
+TILE_ROWS, PANEL = 4, 1536
 
 
 class SparseTypes(NamedTuple):

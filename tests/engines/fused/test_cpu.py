@@ -19,7 +19,8 @@ from taylorexp._machine.cpu.layout import Design
 from taylorexp._machine.machine import Variant
 from taylorexp._machine.request import WORKING_KINDS
 from taylorexp._schemes.ladder import DOUBLE, SINGLE
-from taylorexp._sparse.kernels.designs import MixerDesign, SparseDesign
+
+from taylorexp._sparse.kernels.designs import SparseDesign, WeightedSumsDesign as MixerDesign  # isort: skip
 from taylorexp.bench import _structured
 from tests import reference
 from tests.cases import DTYPES, gaussian, hard_cases, networks

@@ -8,27 +8,27 @@ import numpy as np
 
 from ..._machine.cpu.loader import kernel_for
 from ..._machine.launch import HostMemory, address_of
+from ..gershgorin import GershgorinBounds
 from ..linear_maps import SparseMatrix
-from ..survey import Survey
 from .designs import SparseDesign
-from .notes import Notes
+from .sparsity_cache import SparsityCache
 
 
-class FusedSurvey(Survey):
+class FusedGershgorinBounds(GershgorinBounds):
     """It leaves the matrix with the `notes` that a kernel's sums need."""
 
     def __init__(self, memory: HostMemory, a: SparseMatrix) -> None:
         precision, parts, self.a = a.ops.precision(a.values), 1 + a.is_complex, a
         run = kernel_for(SparseDesign(precision, (parts,), a.starts.itemsize)).run
         # The sums, the diagonal, and the most that any entry is negative, positive and imaginary.
-        found = np.zeros((2 + parts) * a.n + 3, f"f{precision.itemsize}")
+        out = np.zeros((2 + parts) * a.n + 3, f"f{precision.itemsize}")
         given = map(memory.address, (a.starts, a.columns, a.values))
-        job = array("q", [a.n, *given, address_of(found), 0])
+        job = array("q", [a.n, *given, address_of(out), 0])
         run(job.buffer_info()[0], 0)
-        a.notes = Notes(memory, a, job[-1])
-        self.diagonal = found[2 * a.n : -3].view(f"{'fc'[parts - 1]}{parts * found.itemsize}")
-        self._take_radii(found[: a.n], found[a.n : 2 * a.n])
-        self._negative, self._positive, self._imaginary = found[-3:].tolist()
+        a.sparsity_cache = SparsityCache(memory, a, job[-1])
+        self.diagonal = out[2 * a.n : -3].view(f"{'fc'[parts - 1]}{parts * out.itemsize}")
+        self._take_radii(out[: a.n], out[a.n : 2 * a.n])
+        self._negative, self._positive, self._imaginary = out[-3:].tolist()
 
     def has_sign(self, sign: float) -> bool:
         return not (self._imaginary or (self._negative if sign > 0 else self._positive))

@@ -6,14 +6,14 @@ from .._machine.request import Array
 from .linear_maps import SparseMatrix
 
 
-class Survey:
+class GershgorinBounds:
     """The 1-norm; and as `seen` gives them, the diagonal and the radii of Gershgorin's discs."""
 
     def __init__(self, a: SparseMatrix) -> None:
         xp, diagonal, self.a = a.ops.xp, a.diagonal(), a
         sums = a.both_products(xp.abs, xp.ones_like(diagonal.real))
-        self.diagonal = self.seen(diagonal)
-        self._take_radii(*map(self.seen, sums))
+        self.diagonal = self.host_view(diagonal)
+        self._take_radii(*map(self.host_view, sums))
 
     def _take_radii(self, rows: Array, columns: Array) -> None:
         """From the sums of sizes along each, which it uses up."""
@@ -22,7 +22,7 @@ class Survey:
         columns -= sizes
         self.radii = rows, columns
 
-    def seen(self, x: Array) -> Array:
+    def host_view(self, x: Array) -> Array:
         """On the host as NumPy's, whose operations cost least."""
         return self.a.ops.read_all(x) if self.a.ops.on_host else x
 
@@ -32,7 +32,7 @@ class Survey:
         def others(x: Array) -> int:
             return int((sign * x.real < 0).sum())
 
-        pieces = self.a.pieces()
-        if self.a.is_complex and any(x.imag.any() for x in pieces):
+        value_blocks = self.a.value_blocks()
+        if self.a.is_complex and any(x.imag.any() for x in value_blocks):
             return False
-        return sum(map(others, pieces)) == others(self.diagonal)
+        return sum(map(others, value_blocks)) == others(self.diagonal)

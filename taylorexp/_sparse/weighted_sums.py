@@ -10,7 +10,7 @@ from .._machine.arrays.operations import Operations
 from .._machine.request import Array
 
 
-class Mixing(NamedTuple):
+class WeightedSums(NamedTuple):
     """Each row of `weights` makes one row of `array`, from `first` on, or `adds` to it.
 
     Both stacks are contiguous and of one dtype. The vectors may be rows of the array.
@@ -23,16 +23,16 @@ class Mixing(NamedTuple):
     adds: bool
 
 
-def mixed(ops: Operations, mixing: Mixing) -> Array:
+def write_weighted_sums(ops: Operations, sums: WeightedSums) -> Array:
     """The array, which may be overwritten. It goes in parts that fit the cache."""
-    xp, (weights, vectors, array, first, adds) = ops.xp, mixing
+    xp, (weights, vectors, array, first, adds) = ops.xp, sums
     (count, terms), (_, n, columns) = weights.shape, array.shape
     weights = xp.asarray(np.ascontiguousarray(weights), dtype=array.dtype, device=ops.device(array))
     length = max(1, ops.block_bytes // (count * columns * ops.itemsize(array)))
     for start in range(0, n, length):
         part = slice(start, min(start + length, n))
-        sums = weights @ xp.reshape(vectors[:, part, :], (terms, -1))
+        block = weights @ xp.reshape(vectors[:, part, :], (terms, -1))
         place = slice(first, first + count), part, ...
         write = ops.increase if adds else ops.assign
-        array = write(array, place, xp.reshape(sums, (count, -1, columns)))
+        array = write(array, place, xp.reshape(block, (count, -1, columns)))
     return array

@@ -10,22 +10,25 @@ from llvmlite import ir
 from ..._machine.cpu.layout import CACHE_LINE
 from ..._machine.cpu.llvm import ADDRESS, INT32, WORD, Writer
 from ..._machine.symbols import Symbol
-from .layout import MIXED_ROWS, MIXER_JOB, MIXER_WORDS, PANEL, DenseTypes
+from .layout import PANEL, TILE_ROWS, WEIGHTED_SUMS_JOB, WEIGHTED_SUMS_WORDS, DenseTypes
 
-_ACROSS = 3  # vectors in a tile
+_TILE_VECTORS = 3  # vectors in a tile
 
 
 def write_module(types: DenseTypes, triple: str, vector_bytes: int) -> str:
     """kernel(job, panel) does one chunk of every row's bytes, and is true if more are left."""
     w, (words, panel) = Writer.at_entry(triple, types.precision, vector_bytes)
-    job, tile = w.read_job(words, MIXER_JOB, MIXER_WORDS), _ACROSS * vector_bytes
+    job, tile = (
+        w.read_job(words, WEIGHTED_SUMS_JOB, WEIGHTED_SUMS_WORDS),
+        _TILE_VECTORS * vector_bytes,
+    )
     start = w.add_atomically(words, job["chunk"])
     stop = w.least(start + job["chunk"], job["size"])
     with w.when(start < stop):
         rest = start + w.quotient(stop - start, tile) * tile
         number = types.parts * w.itemsize
         for width, across, first, last in (
-            (vector_bytes, _ACROSS, start, rest),
+            (vector_bytes, _TILE_VECTORS, start, rest),
             (number, 1, rest, stop),
         ):
             with w.when(first < last):
@@ -39,13 +42,13 @@ def _define_span(outer: Writer, types: DenseTypes, width: int, across: int) -> A
     function = outer.define(f"span_{across}", ir.VoidType(), [ADDRESS, ADDRESS, WORD, WORD])
     w, (words, panel, first, last) = Writer.at_start(function, types.precision, width)
     job, places = (
-        w.read_job(words, MIXER_JOB, MIXER_WORDS),
-        [*product(range(MIXED_ROWS), range(across))],
+        w.read_job(words, WEIGHTED_SUMS_JOB, WEIGHTED_SUMS_WORDS),
+        [*product(range(TILE_ROWS), range(across))],
     )
     for start in w.count(first, last, PANEL):
         length = w.least(last - start, PANEL)
         _pack(w, types, job, panel, start, length)
-        for row in w.count(0, job["rows"], MIXED_ROWS):
+        for row in w.count(0, job["rows"], TILE_ROWS):
             for at in w.count(0, length, across * width):
                 sums = {place: w.variable(0.0) for place in places}
                 for k in w.count(0, job["terms"]):
@@ -54,7 +57,7 @@ def _define_span(outer: Writer, types: DenseTypes, width: int, across: int) -> A
                     for r, c in places:
                         weight = w.load_splat(weights + r * w.itemsize)
                         sums[r, c].value = weight * terms[c] + sums[r, c].value
-                for r in range(MIXED_ROWS):
+                for r in range(TILE_ROWS):
                     out = job["out"] + (row + r) * job["size"] + start + at
                     with w.when(row + r < job["rows"]):
                         for line in range(0, across * width, CACHE_LINE):
@@ -78,8 +81,8 @@ def _pack(
     turn = [lane - 1 if lane % 2 else w.width + lane + 1 for lane in range(w.width)]
     for k in w.count(0, job["terms"]):
         source = w.load(job["sources"] + 8 * k, ADDRESS) + start
-        for is_plain in [True] if types.parts == 1 else w.either(k < job["plain"]):
+        for is_real in [True] if types.parts == 1 else w.either(k < job["real_terms"]):
             for at in w.count(0, length, w.vector_bytes):
                 w.prefetch(source + at + PANEL)
                 x = w.load(source + at)
-                w.store(panel + k * PANEL + at, x if is_plain else w.shuffle(x, -x, turn))
+                w.store(panel + k * PANEL + at, x if is_real else w.shuffle(x, -x, turn))

@@ -13,10 +13,10 @@ from ..._machine.cpu.llvm import DOUBLE, INT32, WORD, Writer
 from ..._machine.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
 from .diagonals import Diagonals
-from .layout import BLOCK, ROWS, TERM_JOB, TERM_MEASURES, TERM_NUMBERS, SparseTypes
+from .layout import BLOCK, ROWS, SUMMATION_JOB, SUMMATION_MEASURES, SUMMATION_NUMBERS, SparseTypes
 
-_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "reach", "room"
-_FAR = 2**52  # past any block
+_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth", "max_diagonals"
+_NO_BLOCK = 2**52  # past any block
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
@@ -26,8 +26,8 @@ def write_module(types: SparseTypes, triple: str) -> str:
     """
     precision = types.precision
     w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
-    job = w.read_job(words, TERM_JOB, _WORDS)
-    for k, name in enumerate(TERM_NUMBERS):
+    job = w.read_job(words, SUMMATION_JOB, _WORDS)
+    for k, name in enumerate(SUMMATION_NUMBERS):
         job[name] = _number(w, numbers + 16 * k, types.parts[0] if name == "centre" else 1)
 
     taken = w.add_atomically(words, 1)
@@ -35,14 +35,14 @@ def write_module(types: SparseTypes, triple: str) -> str:
     stop = w.least(start + job["chunk"], job["blocks"])
     with w.when(start < stop):
         # Each chunk has its own place, so that the sums do not depend on the threads.
-        measures = job["measures"] + 8 * len(TERM_MEASURES) * taken
+        measures = job["measures"] + 8 * len(SUMMATION_MEASURES) * taken
         live = job["low"], job["high"] = w.variable(job["low"]), w.variable(job["high"])
         for done in w.count(0, job["count"]):
             term = _Term(w, types, job, done)
-            first = w.greatest(live[0].value - job["reach"], start)
-            term.make(first, w.least(live[1].value + job["reach"], stop), measures)
-            with w.when(w.convert("ptrtoint", job["kept"], WORD) > 0):
-                term.keep(done, start, stop)
+            first = w.greatest(live[0].value - job["block_bandwidth"], start)
+            term.make(first, w.least(live[1].value + job["block_bandwidth"], stop), measures)
+            with w.when(w.convert("ptrtoint", job["term_copies"], WORD) > 0):
+                term.copy_out(done, start, stop)
     w.builder.ret(w.convert("zext", stop < job["blocks"], INT32).code)
     return str(w.builder.module)
 
@@ -52,7 +52,7 @@ class _Term:
         self.w, self.job, self.matrix = w, job, Diagonals(w, types, job)
         _, self.of_terms, self.of_total = types.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
-        self.share = self._size(self.weight, self.of_total)
+        self.weight_size = self._size(self.weight, self.of_total)
 
         def in_turn(*names: str) -> list[Any]:
             pair = [job[name] for name in names]
@@ -64,7 +64,7 @@ class _Term:
 
     def make(self, first: Symbol, last: Symbol, measures: Symbol) -> None:
         w, low, high = self.w, self.job["low"], self.job["high"]
-        low.value, high.value = _FAR, -_FAR
+        low.value, high.value = _NO_BLOCK, -_NO_BLOCK
         with w.when(first < last):
             for block in w.count(first, last):
                 before, now = (flags + 4 * block for flags in (self.flags, self.following_flags))
@@ -78,10 +78,10 @@ class _Term:
         def summed(x: Symbol) -> Any:
             return reduce(add, (w.convert("fpext", w.lane(x, j), DOUBLE) for j in range(ROWS)))
 
-        places = {name: measures + 8 * k for k, name in enumerate(TERM_MEASURES)}
-        mass = w.load(places["mass"], DOUBLE) + summed(self.size.value * self.share)
+        places = {name: measures + 8 * k for k, name in enumerate(SUMMATION_MEASURES)}
+        norm_sum = w.load(places["norm_sum"], DOUBLE) + summed(self.size.value * self.weight_size)
         ends = (w.convert("sitofp", x.value, DOUBLE) for x in (low, high))
-        found = summed(self.size.value), mass, summed(self.excess.value), *ends
+        found = summed(self.size.value), norm_sum, summed(self.excess.value), *ends
         for place, value in zip(places.values(), found, strict=True):
             w.store(place, value)
 
@@ -95,20 +95,24 @@ class _Term:
             flags = w.convert("zext", w.packed(is_live), INT32) * 2**row | flags
         return flags
 
-    def keep(self, place: Symbol, first: Symbol, last: Symbol) -> None:
+    def copy_out(self, place: Symbol, first: Symbol, last: Symbol) -> None:
         """Copies the term to that row of `kept`, in the numbers of the sum and with no padding."""
         w, n, of_terms, of_total = self.w, self.job["n"], self.of_terms, self.of_total
-        kept = self.job["kept"] + place * n * (of_total * w.itemsize)
+        term_copies = self.job["term_copies"] + place * n * (of_total * w.itemsize)
         stop = w.least(last * BLOCK, n)
         whole = stop - (stop & (ROWS - 1))
         with w.when(first * BLOCK < whole):
             for row in w.count(first * BLOCK, whole, ROWS):
-                w.store_numbers(kept, row, of_total, w.load_numbers(self.following, row, of_terms))
+                w.store_numbers(
+                    term_copies, row, of_total, w.load_numbers(self.following, row, of_terms)
+                )
         with w.when(whole < stop):
             for row in w.count(whole, stop):
                 term = w.load_numbers(self.following, whole, of_terms)
                 for k, part in enumerate(parts_of(term, of_total)):
-                    w.store(kept + (row * of_total + k) * w.itemsize, w.lane(part, row - whole))
+                    w.store(
+                        term_copies + (row * of_total + k) * w.itemsize, w.lane(part, row - whole)
+                    )
 
     def _add(self, row: Symbol, product: Any) -> Symbol:
         """Makes the term in the rows from this one on, and tells in which it is left non-zero."""
@@ -123,7 +127,7 @@ class _Term:
         w.store_numbers(job["total"], row, of_total, self.weight * term + total)
 
         self.size.value = self.size.value + (size := self._size(term, of_terms))
-        excess = size * self.share - allowed
+        excess = size * self.weight_size - allowed
         self.excess.value = w.greatest(excess, self.excess.value)
         is_zero = (excess <= job["pruned_below"]) | size.equals(0.0)
         parts = [w.select(is_zero, 0.0, part) for part in parts_of(term, of_terms)]

@@ -10,47 +10,52 @@ import numpy as np
 
 from .._drivers.series import rays_of
 from .._machine.request import Array
-from .expansions import Expansion, allowance, real_if_so
-from .kinds import Kind
+from .analysis import Analysis
+from .expansions import Expansion, log_growth_limit, real_if_so
 from .results import Results, Scale
-from .summation import Start
+from .summation import FirstTerm
 
 MOST_PRODUCTS = 1_000_000
 # A step that holds many times is cut short, but not under this norm: each has a cost of its own.
-_WORTHWHILE_STEP = 128.0
+_LEAST_STEP_NORM = 128.0
 # A step is done again if it uses more than this share of what it may lose.
-_MOST_STRAIN = 1.25
+_MOST_ERROR_GROWTH = 1.25
 # With their temporaries, a step's weights and what each of its times needs stay under 16 MB.
 _MOST_WEIGHTS, _MOST_TIMES = 2**17, 2**11
 # So many times outweigh a step's products, which may as well be made again for the next ones.
 _MANY_TIMES = 128
 
 
-def evolve(kind: Kind, b: Array, times: np.ndarray, dtype: Any) -> Array:
+def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array:
     """exp(tA) b for each time, along a new first axis. A time that is NaN gives zeros."""
-    ops, xp = kind.a.ops, kind.a.ops.xp
-    if ops.is_complex(b) and not kind.a.is_complex and not xp.any(xp.imag(b) != 0):
+    ops, xp = analysis.a.ops, analysis.a.ops.xp
+    if ops.is_complex(b) and not analysis.a.is_complex and not xp.any(xp.imag(b) != 0):
         b = xp.real(b)
-    if len(times) == 1 and (short := _short_step(kind, b, real_if_so(times.item()))) is not None:
+    if (
+        len(times) == 1
+        and (short := _short_step(analysis, b, real_if_so(times.item()))) is not None
+    ):
         return xp.astype(short, dtype, copy=False)[None, ...]
     # No series takes 64 products for each unit of the norm, so only far times need a look.
-    is_far = np.abs(times) * kind.norm > MOST_PRODUCTS / 64
-    for ray in rays_of(times, is_far, kind.precision):
+    is_far = np.abs(times) * analysis.norm > MOST_PRODUCTS / 64
+    for ray in rays_of(times, is_far, analysis.precision):
         end = real_if_so(times[ray[-1]].item())
-        if not abs(end) * kind.norm < 2.0**100:
+        if not abs(end) * analysis.norm < 2.0**100:
             raise _too_much_work("too many")
-        if (products := kind.expansion(end, b).products(end)) > MOST_PRODUCTS:
+        if (products := analysis.expansion(end, b).products(end)) > MOST_PRODUCTS:
             raise _too_much_work(f"about {products:.1e}")
 
-    results = Results(ops, kind.engine, (len(times), *b.shape), dtype=dtype, device=ops.device(b))
+    results = Results(
+        ops, analysis.engine, (len(times), *b.shape), dtype=dtype, device=ops.device(b)
+    )
     (zeros,), order = (times == 0).nonzero(), np.empty(len(times), int)
     order[: len(zeros)] = zeros
     for _ in zeros:
         results.add(b)
-    for ray in rays_of(times, np.abs(times) > 0, kind.precision):
+    for ray in rays_of(times, np.abs(times) > 0, analysis.precision):
         order[results.row : results.row + len(ray)] = ray
         along = times[ray] if np.count_nonzero(times.imag[ray]) else times.real[ray]
-        _march(kind, kind.expansion(along[-1].item(), b), b, along, results)
+        _step_along_ray(analysis, analysis.expansion(along[-1].item(), b), b, along, results)
     return results.in_order_of(order[: results.row])
 
 
@@ -62,27 +67,31 @@ def _too_much_work(count: str) -> ValueError:
     )
 
 
-def _short_step(kind: Kind, b: Array, time: complex) -> Array | None:
+def _short_step(analysis: Analysis, b: Array, time: complex) -> Array | None:
     """None unless no strain is possible and all is of ordinary size. It saves a fifth of a call."""
-    ops, precision, offset = kind.a.ops, kind.precision, kind.a.offset
-    if not 0 < 4 * abs(time) * (kind.norm + abs(offset)) <= allowance(precision):
+    ops, precision, offset = analysis.a.ops, analysis.precision, analysis.a.offset
+    if not 0 < 4 * abs(time) * (analysis.norm + abs(offset)) <= log_growth_limit(precision):
         return None
     size, ordinary = ops.column_sizes(b), 2.0 ** (precision.max_exponent // 8)
-    if not all(1 / ordinary < x < ordinary for x in (kind.norm, *size.tolist())):
+    if not all(1 / ordinary < x < ordinary for x in (analysis.norm, *size.tolist())):
         return None
     # At least as high as a march would move it, to leave its tail room.
-    lift = 2.0 ** max(0, math.frexp(2 * b.shape[0] / (min(size) * math.sqrt(kind.norm)))[1])
-    series = kind.expansion(time, b)
+    prescale = 2.0 ** max(0, math.frexp(2 * b.shape[0] / (min(size) * math.sqrt(analysis.norm)))[1])
+    series = analysis.expansion(time, b)
     (weights,), logs = series.weights(np.array([time]))
-    start = Start(series.centre, series.prunes, b * lift, size * lift, weights.item(0))
-    series.complete(sums := kind.engine.summation(kind.a, start), weights, None)
-    return sums.result() * (np.exp(logs + time * offset).item() / lift)
+    first_term = FirstTerm(
+        series.centre, series.prunes, b * prescale, size * prescale, weights.item(0)
+    )
+    series.complete(sums := analysis.engine.summation(analysis.a, first_term), weights, None)
+    return sums.result() * (np.exp(logs + time * offset).item() / prescale)
 
 
-def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: Results) -> None:
+def _step_along_ray(
+    analysis: Analysis, series: Expansion, v: Array, times: np.ndarray, results: Results
+) -> None:
     """The times are in order of size. The state is `scale` times `v`, which is kept in range."""
-    ops, norm, distances = kind.a.ops, kind.norm, np.abs(times)
-    here, length, done, products = 0 * times[-1], series.first_length(), 0, 0
+    ops, norm, distances = analysis.a.ops, analysis.norm, np.abs(times)
+    here, length, done, products = 0 * times[-1], series.first_step_length(), 0, 0
     largest = ops.read_all(ops.xp.max(ops.xp.abs(v), axis=0))
     v, scale = Scale(np.zeros(v.shape[1]), 1.0).moved_into_range(ops, v, largest, norm)
     size = ops.column_sizes(v)
@@ -95,48 +104,50 @@ def _march(kind: Kind, series: Expansion, v: Array, times: np.ndarray, results: 
         is_cut, last = there != wanted or done + count < last, done + count
         # A time at the very end of the step is the state itself.
         at_time = bool(count and there == times[last - 1])
-        steps = np.concatenate([times[done : last - at_time], [there]]) - here
-        weights, logs = series.weights(steps)
-        logs = logs + steps * kind.a.offset
+        increments = np.concatenate([times[done : last - at_time], [there]]) - here
+        weights, logs = series.weights(increments)
+        logs = logs + increments * analysis.a.offset
         results.begin(weights[:-1], series.is_smoothing)
-        if keep := results if len(steps) > 1 else None:
-            keep(v)
-        start = Start(series.centre, series.prunes, v, size, weights[-1, 0].item())
-        sums = kind.engine.summation(kind.a, start)
-        mass, total = series.complete(sums, weights[-1], keep), sums.result()
+        if buffer := results if len(increments) > 1 else None:
+            buffer(v)
+        first_term = FirstTerm(series.centre, series.prunes, v, size, weights[-1, 0].item())
+        sums = analysis.engine.summation(analysis.a, first_term)
+        norm_sum, total = series.complete(sums, weights[-1], buffer), sums.result()
         # Memory cuts a ray only so often, and is no reason to refuse it.
         products += 0 if is_cut else sums.count
         if products > MOST_PRODUCTS + 2 * len(weights[-1]):
             raise _too_much_work("too many")
-        del sums, start, weights  # and their vectors
+        del sums, first_term, weights  # and their vectors
 
         after = ops.column_sizes(total)
-        strain = _strain(series, size, mass, after)
-        if strain > 1 or not is_cut:
-            length = abs(there - here) / (min(strain, 16) if strain > 1 else math.sqrt(strain))
-        series = series.suited_to(length) if strain > 1 else series
-        if strain <= _MOST_STRAIN:
+        error_growth = _error_growth(series, size, norm_sum, after)
+        if error_growth > 1 or not is_cut:
+            length = abs(there - here) / (
+                min(error_growth, 16) if error_growth > 1 else math.sqrt(error_growth)
+            )
+        series = series.for_length(length) if error_growth > 1 else series
+        if error_growth <= _MOST_ERROR_GROWTH:
             results.finish(scale.times_exp(logs[:count]), total if at_time else None)
             done = last
             # Starting again from the same state keeps rounding errors from adding up.
             if done < len(times) and not (is_cut and count >= _MANY_TIMES):
                 here = there
                 v, scale = scale.times_exp(logs[-1]).moved_into_range(ops, total, after, norm)
-                size, growth = ops.column_sizes(v), logs[-1].real / abs(steps[-1])
+                size, rate = ops.column_sizes(v), logs[-1].real / abs(increments[-1])
                 most = scale.exponent + np.log2(size * (v.shape[0] * abs(scale.factor)))
-                most += max(growth, 0) * abs(times[-1] - here) / math.log(2)
-                if (most < -kind.precision.max_exponent - kind.precision.bits).all():
+                most += max(rate, 0) * abs(times[-1] - here) / math.log(2)
+                if (most < -analysis.precision.max_exponent - analysis.precision.bits).all():
                     results.row += len(times) - done  # it has underflowed for good
                     return
 
 
 def _next_stop(series: Expansion, here: Any, length: float, times: np.ndarray) -> Any:
     end = times[-1]
-    steps = math.ceil(abs(end - here) / length) if end != here else 1
-    there = here + (end - here) / steps if steps > 1 else end
+    count = math.ceil(abs(end - here) / length) if end != here else 1
+    there = here + (end - here) / count if count > 1 else end
     if len(times) > 1.5 * series.times_per_step:
         crowded = abs(times[int(series.times_per_step)])
-        crowded = max(crowded, abs(here) + _WORTHWHILE_STEP / series.radius)
+        crowded = max(crowded, abs(here) + _LEAST_STEP_NORM / series.radius)
         there = (
             there if abs(there) <= 1.2 * crowded - 0.2 * abs(here) else end * (crowded / abs(end))
         )
@@ -166,12 +177,14 @@ def _within_memory(
     return here + way / parts, 0
 
 
-def _strain(series: Expansion, before: np.ndarray, mass: np.ndarray, after: np.ndarray) -> float:
+def _error_growth(
+    series: Expansion, before: np.ndarray, norm_sum: np.ndarray, after: np.ndarray
+) -> float:
     """The most that a column has used of what a step may lose, in digits or in range.
 
     Columns that are zero or not finite have no say.
     """
-    digits = np.log(mass / after) / series.allowance
+    cancellation = np.log(norm_sum / after) / series.log_growth_limit
     # A sum far below its bound is right, but leaves its small components no room.
-    room = np.log(before / after) / (0.5 * series.precision.bits)
-    return float(np.fmax.reduce(np.fmax(digits, room), initial=1 / 16))
+    decay = np.log(before / after) / (0.5 * series.precision.bits)
+    return float(np.fmax.reduce(np.fmax(cancellation, decay), initial=1 / 16))

@@ -13,34 +13,38 @@ from ..._machine.cpu.loader import kernel_for
 from ..._machine.launch import HostMemory, address_of
 from ..._machine.request import Array
 from ..._machine.threads import share
-from ..mixing import Mixing
-from .designs import MixerDesign
-from .layout import MIXED_ROWS, PANEL
+from ..weighted_sums import WeightedSums
+from .designs import WeightedSumsDesign
+from .layout import PANEL, TILE_ROWS
 
 # In bytes times weights: what a thread takes at a time, and what pays for waking another.
-_CHUNK, _THREAD = 2**22, 2**23
+_CHUNK, _WORK_PER_THREAD = 2**22, 2**23
 
 
-def fused_mixing(memory: HostMemory, ops: Operations, mixing: Mixing) -> Array:
+def fused_weighted_sums(memory: HostMemory, ops: Operations, sums: WeightedSums) -> Array:
     """An imaginary weight is a real one of the vector times i. Most sums need only one of them."""
-    weights, vectors, target, first, adds = mixing
+    weights, vectors, target, first, adds = sums
     precision, count = ops.precision(target), len(weights)
-    run = kernel_for(MixerDesign(precision, 1 + ops.is_complex(target))).run
+    run = kernel_for(WeightedSumsDesign(precision, 1 + ops.is_complex(target))).run
     size = math.prod(target.shape[1:]) * ops.itemsize(target)
 
     start, terms = memory.address(vectors), weights.shape[1]
-    sources, plain = np.arange(start, start + terms * size, size, dtype=np.int64), terms
+    sources, real_terms = np.arange(start, start + terms * size, size, dtype=np.int64), terms
     if weights.dtype.kind == "c":
         weights = np.hstack([weights.real, weights.imag])
         (used,) = np.nonzero(weights.any(axis=0))
-        sources, weights, plain = sources[used % terms], weights[:, used], int((used < terms).sum())
-    table = np.zeros((len(sources), count + MIXED_ROWS), f"f{precision.itemsize}")
+        sources, weights, real_terms = (
+            sources[used % terms],
+            weights[:, used],
+            int((used < terms).sum()),
+        )
+    table = np.zeros((len(sources), count + TILE_ROWS), f"f{precision.itemsize}")
     table[:, :count] = weights.T
 
     chunk = PANEL * (1 + _CHUNK // (PANEL * table.size))
-    words = 0, chunk, size, count, len(sources), plain, table.strides[0], adds
+    words = 0, chunk, size, count, len(sources), real_terms, table.strides[0], adds
     places = address_of(sources), address_of(table), memory.address(target) + first * size
-    job, threads = array("q", [*words, *places]), size * table.size // _THREAD
+    job, threads = array("q", [*words, *places]), size * table.size // _WORK_PER_THREAD
 
     def work() -> bool:
         panel, _memory = aligned_bytes(len(sources) * PANEL, np.empty)

@@ -6,23 +6,23 @@ from ..._machine.cpu.llvm import INT32, Writer
 from ..._machine.machine import absolute
 from ..._machine.symbols import from_parts, parts_of
 from .compressed_rows import CompressedRows
-from .layout import SURVEY_JOB, SparseTypes
+from .layout import GERSHGORIN_JOB, SparseTypes
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
     (parts,) = types.parts
     w, (words, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
-    job = w.read_job(words, SURVEY_JOB, ("n", "reach"))
+    job = w.read_job(words, GERSHGORIN_JOB, ("n", "bandwidth"))
     matrix, n = CompressedRows(w, types, job), job["n"]
-    rows, columns, diagonal, end = (job["found"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
+    rows, columns, diagonal, end = (job["out"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
 
-    extremes, reach = [w.variable(0.0) for _ in range(3)], w.variable(0)
+    extremes, bandwidth = [w.variable(0.0) for _ in range(3)], w.variable(0)
     for row in w.count(0, n):
         total, own = w.variable(0.0), [w.variable(0.0) for _ in range(parts)]
         for column, value in matrix.entries(row):
             total.value = total.value + (size := absolute(w, value))
             w.store_numbers(columns, column, 1, w.load_numbers(columns, column, 1) + size)
-            reach.value = w.greatest(w.greatest(column - row, row - column), reach.value)
+            bandwidth.value = w.greatest(w.greatest(column - row, row - column), bandwidth.value)
             real, imag = parts_of(value, 2)
             for is_diagonal in w.either(column.equals(row)):
                 if is_diagonal:
@@ -37,6 +37,6 @@ def write_module(types: SparseTypes, triple: str) -> str:
         w.store_numbers(diagonal, row, parts, from_parts([x.value for x in own]))
     for k, most in enumerate(extremes):
         w.store_numbers(end, k, 1, most.value)
-    w.store(words + 8 * SURVEY_JOB.index("reach"), reach.value)
+    w.store(words + 8 * GERSHGORIN_JOB.index("bandwidth"), bandwidth.value)
     w.builder.ret(INT32(0))
     return str(w.builder.module)

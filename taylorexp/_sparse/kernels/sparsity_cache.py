@@ -11,34 +11,41 @@ from ..linear_maps import SparseMatrix
 from .layout import BLOCK, DIAGONALS, QUADS, ROWS
 
 # In entries of the matrix: what a thread takes at a time, and what pays for waking another.
-CHUNK, _THREAD = 2**17, 2**18
+CHUNK, _ENTRIES_PER_THREAD = 2**17, 2**18
 # A copy of the diagonals of a larger matrix would not stay in the cache.
 _COPIED_UP_TO = 2**16
 
 
-class Notes:
+class SparsityCache:
     """No entry is further than `reach` off the diagonal."""
 
-    def __init__(self, memory: HostMemory, a: SparseMatrix, reach: int) -> None:
+    def __init__(self, memory: HostMemory, a: SparseMatrix, bandwidth: int) -> None:
         n, stored = a.n, a.values.shape[0]
         self.blocks, self.entries = -(-n // BLOCK), n + stored
-        wanted = self.entries // _THREAD
+        wanted = self.entries // _ENTRIES_PER_THREAD
         self.threads = min(wanted, memory.thread_limit()) if wanted > 1 else 1
         self.chunk = 1 + CHUNK * self.blocks // self.entries if wanted > 1 else self.blocks
         self.chunks = -(-self.blocks // self.chunk)
 
-        room = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
-        room = room if n <= _COPIED_UP_TO and stored <= room * n else 0
-        self._given = {"n": n, "blocks": self.blocks, "chunk": self.chunk, "room": room}
-        self._given |= {x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")}
-        self._given["reach"] = -(-reach // BLOCK)
+        max_diagonals = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
+        max_diagonals = max_diagonals if n <= _COPIED_UP_TO and stored <= max_diagonals * n else 0
+        self._fixed_words = {
+            "n": n,
+            "blocks": self.blocks,
+            "chunk": self.chunk,
+            "max_diagonals": max_diagonals,
+        }
+        self._fixed_words |= {
+            x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")
+        }
+        self._fixed_words["block_bandwidth"] = -(-bandwidth // BLOCK)
         self._bytes_for_a_block = {
             "stencils": BLOCK // ROWS,
             "quads": 1,
             "sources": 32 * QUADS,
             "diagonals": 1,
-            "offsets": 4 * DIAGONALS * bool(room),
-            "copies": room * BLOCK * a.values.itemsize,
+            "offsets": 4 * DIAGONALS * bool(max_diagonals),
+            "copies": max_diagonals * BLOCK * a.values.itemsize,
         }
 
     @cached_property
@@ -47,4 +54,4 @@ class Notes:
         sizes = [aligned(x * self.blocks) for x in self._bytes_for_a_block.values()]
         first, self._memory = aligned_bytes(sum(sizes))
         places = accumulate(sizes, initial=first)
-        return self._given | dict(zip(self._bytes_for_a_block, places, strict=False))
+        return self._fixed_words | dict(zip(self._bytes_for_a_block, places, strict=False))

@@ -11,14 +11,21 @@ import numpy as np
 from .._machine.request import Array
 from .._schemes.ladder import Precision
 from .engine import SparseEngine
-from .expansions import Chebyshev, Expansion, Pruned, Taylor, Uniformization, WithTails
+from .expansions import (
+    Chebyshev,
+    ComponentwiseUniformization,
+    Expansion,
+    PrunedUniformization,
+    Taylor,
+    Uniformization,
+)
 from .linear_maps import LinearMap, Operator, SparseMatrix
 
 # Up to this norm, looking for a symmetry takes longer than it saves.
-_SHORT = 10.0
+_SMALL_NORM = 10.0
 
 
-class Kind:
+class Analysis:
     """Of an operator nothing is known but the bound on its `norm`."""
 
     def __init__(
@@ -35,13 +42,13 @@ class Kind:
         return max(self.norm * 2.0 ** (3 - self.precision.bits), 16 * self.precision.least_normal)
 
 
-def kind_of(a: LinearMap, precision: Precision, engine: SparseEngine) -> Kind:
+def analyse(a: LinearMap, precision: Precision, engine: SparseEngine) -> Analysis:
     if isinstance(a, SparseMatrix):
-        return _SparseKind(a, precision, engine)
-    return Kind(a, precision, engine, cast(Operator, a).bound)
+        return _SparseAnalysis(a, precision, engine)
+    return Analysis(a, precision, engine, cast(Operator, a).bound)
 
 
-class _SparseKind(Kind):
+class _SparseAnalysis(Analysis):
     """The spectrum lies in Gershgorin's discs. The norm is NaN if an entry is not finite.
 
     It uses only what the arrays of every library with sparse matrices have as methods.
@@ -50,31 +57,37 @@ class _SparseKind(Kind):
     a: SparseMatrix
 
     def __init__(self, a: SparseMatrix, precision: Precision, engine: SparseEngine) -> None:
-        self.survey = survey = engine.survey(a)
-        norm, xp = survey.norm, a.ops.xp
-        if not norm < math.inf and not all(xp.isfinite(x).all() for x in a.pieces()):
+        self.bounds = bounds = engine.gershgorin_bounds(a)
+        norm, xp = bounds.norm, a.ops.xp
+        if not norm < math.inf and not all(xp.isfinite(x).all() for x in a.value_blocks()):
             norm = math.nan
         super().__init__(a, precision, engine, norm)
-        self.diagonal, self.radii = survey.diagonal, survey.radii
+        self.diagonal, self.radii = bounds.diagonal, bounds.radii
 
     def expansion(self, time: complex, v: Array) -> Expansion:
         precision, direction, margin = self.precision, time / abs(time), self._margin()
-        is_positive = not direction.imag and self.survey.has_sign(direction.real)
-        v = self.survey.seen(v)
+        is_positive = not direction.imag and self.bounds.has_sign(direction.real)
+        v = self.bounds.host_view(v)
         signed = _columns_of_one_sign(v) if is_positive else []
         has_tail = any(signed)
         # Far tails take many terms, even in a short step.
-        is_long = abs(time) * self.norm > _SHORT or (has_tail and _is_uneven(v))
-        if is_long and self._axis and (not has_tail or self._is_symmetric_in_every_rate):
-            along = (self.diagonal / self._axis).real
+        is_long = abs(time) * self.norm > _SMALL_NORM or (has_tail and _has_wide_range(v))
+        if is_long and self._spectral_axis and (not has_tail or self._is_symmetric_in_every_rate):
+            along = (self.diagonal / self._spectral_axis).real
             low, high = float((along - self.radii[0]).min()), float((along + self.radii[0]).max())
-            across = 1j * (self._mean / self._axis).imag
-            centre, radius = (low / 2 + high / 2 + across) * self._axis, high / 2 - low / 2
-            return Chebyshev(precision, centre, radius + margin, self._axis, direction)
+            across = 1j * (self._mean / self._spectral_axis).imag
+            centre, radius = (low / 2 + high / 2 + across) * self._spectral_axis, high / 2 - low / 2
+            return Chebyshev(precision, centre, radius + margin, self._spectral_axis, direction)
         if is_positive:
             least = float((direction.real * self.diagonal.real).min())
             centre = direction.real * (least - margin)
-            series = Pruned if all(signed) else WithTails if has_tail else Uniformization
+            series = (
+                PrunedUniformization
+                if all(signed)
+                else ComponentwiseUniformization
+                if has_tail
+                else Uniformization
+            )
             return series(precision, centre, self._norm_about(centre))
         return Taylor(precision, self._mean, self._norm_about(self._mean))
 
@@ -90,7 +103,7 @@ class _SparseKind(Kind):
         return (first + ((self.diagonal - first) * (1 / self.a.n)).sum()).item()
 
     @cached_property
-    def _axis(self) -> complex:
+    def _spectral_axis(self) -> complex:
         """1 if A less a multiple of I is Hermitian, i if it is skew-Hermitian, and otherwise 0.
 
         It need only be so to rounding, since the products are with A itself.
@@ -101,7 +114,7 @@ class _SparseKind(Kind):
             return 0
         x = self._probe(self.a.values.dtype)
         products = self.a.both_products(lambda y: y, x)
-        forward, back = (self.survey.seen(y - self._mean * x) for y in products)
+        forward, back = (self.bounds.host_view(y - self._mean * x) for y in products)
         agreeing = (z for z in (1, 1j) if _agree(forward, (z * z).real * back.conj(), noise))
         # For a real matrix of zeros both hold, and the first keeps the arithmetic real.
         return next(agreeing, 0)
@@ -118,8 +131,8 @@ class _SparseKind(Kind):
         def is_tiny(x: Array) -> Array:
             return ((abs(x) < self.norm * 2.0 ** (-precision.bits / 4)) & (x != 0)).any()
 
-        if self._axis != 1 or not any(map(is_tiny, self.a.pieces())):
-            return self._axis == 1
+        if self._spectral_axis != 1 or not any(map(is_tiny, self.a.value_blocks())):
+            return self._spectral_axis == 1
         forward, back = self.a.both_products(log_size, self._probe(self.a.values.real.dtype))
         return _agree(forward, back, forward * 2.0 ** (3 - precision.bits))
 
@@ -139,6 +152,6 @@ def _columns_of_one_sign(v: Array) -> list[bool]:
     return list(((v == sizes).all(0) | (v == -sizes).all(0)).tolist())
 
 
-def _is_uneven(v: Array) -> bool:
+def _has_wide_range(v: Array) -> bool:
     sizes = abs(v)
     return bool(sizes.min() < 2.0**-40 * sizes.max())

@@ -1,4 +1,4 @@
-"""The action of a sparse matrix or an operator."""
+"""`expm_multiply` for a sparse matrix or an operator: the checks of input, and the dispatch."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from .operands import Operands, as_columns, check_square, check_times, prepare_w
 
 @entry(1, chunkwise=False, compiles="")
 def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = None) -> Array:
-    """With an `offset`, an operator stands for itself plus that multiple of I.
+    """Return exp(tA) b for a sparse matrix or an operator `a`.
 
-    `max_norm` is then an estimate that leaves the offset out, and raises `FalseBoundError` if low.
+    With an `offset`, an operator stands for A = a + offset I. `max_norm` is then an estimate that
+    leaves the offset out, and `FalseBoundError` is raised if it proves too low.
     """
     if len(a.shape) > 2:
         raise ValueError(f"expected one sparse matrix or operator, got shape {tuple(a.shape)}")
@@ -38,6 +39,7 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
 
 
 def _operator_action(a: Any, b: Any, t: Any, request: Request, offset: complex | None) -> Array:
+    """Apply an operator in its declared dtype, and again as complex if a product is complex."""
     if request.max_norm is None:
         raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)
@@ -60,6 +62,7 @@ def _sparse_matrix_action(a: Any, sample: Array, b: Any, t: Any, request: Reques
 def _typed_operator_action(
     a: Any, b: Array, t: Any, request: Request, offset: complex | None, sample: Array
 ) -> Array:
+    """Apply an operator that is taken to have the dtype of `sample`."""
     operands = prepare_with_numbers(sample, b, numbers=t)
     backend, is_declared_real = operands.backend, "complex" not in _dtype_name(a, b)
 
@@ -83,13 +86,13 @@ def _typed_operator_action(
 
 
 def _dtype_name(a: Any, b: Array) -> str:
-    """An operator's dtype may be of another library than its vectors, or None."""
+    """Return the name of the operator's dtype, which may be of any library, or b's if None."""
     dtype = b.dtype if a.dtype is None else a.dtype
     return name_of(np.dtype(dtype) if isinstance(dtype, type | str) else dtype)
 
 
 def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:
-    """An empty matrix of the operator's dtype, beside `b`."""
+    """Return an empty matrix of the operator's dtype, in the library and on the device of `b`."""
     xp, name = backend.ops.xp, _dtype_name(a, b)
     if as_complex:
         name = "complex64" if name in ("float16", "float32") else "complex128"
@@ -100,7 +103,10 @@ def _sample_of(backend: Backend, a: Any, b: Array, as_complex: bool) -> Array:
 
 
 def _where_valid(ops: Operations, valid: Array, result: Array) -> Outcome:
-    """NumPy's goes a few times at once, since looking for an overflow takes a byte an entry."""
+    """Set the invalid results to NaN, and find whether any of the others overflowed.
+
+    A large NumPy result is checked a few times at once, since the check takes a byte an entry.
+    """
     if not isinstance(result, np.ndarray) or result.nbytes <= ops.block_bytes:
         return ops.where_valid(valid, result)
     length, overflowed = max(1, ops.block_bytes // result[0].nbytes), False
@@ -117,6 +123,7 @@ def _apply(
     linear_map: Callable[[Array, Array], LinearMap],
     request: Request,
 ) -> Array:
+    """Check the shapes, build the map with `linear_map(b, times)`, and return exp(tA) b."""
     from .._sparse.action import sparse_action
 
     backend, (_, b, t), _ = operands

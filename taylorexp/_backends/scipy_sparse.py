@@ -15,10 +15,13 @@ from .._sparse.linear_maps import SparseMatrix
 
 
 class CompressedRows(SparseMatrix):
-    """`csr` is the library's class. A matrix that is tidy, and of this dtype, is not copied."""
+    """A sparse matrix of SciPy or CuPy, where `csr` is that library's CSR class.
+
+    A canonical CSR matrix (sorted, with no duplicates) of this dtype is not copied.
+    """
 
     def __init__(self, ops: Operations, csr: Any, a: Any, dtype: Any) -> None:
-        # The libraries tidy a matrix in place at many turns, so none of its methods but `tocsr`
+        # Many of the libraries' methods sort a matrix in place, so none of them but `tocsr`
         # is called. Repeated entries are summed in the new dtype, where they cannot overflow.
         a = a.tocsr() if a.format in ("lil", "dok") else copy.copy(a)
         a.data = a.data.astype(dtype, copy=False)
@@ -60,11 +63,12 @@ class CompressedRows(SparseMatrix):
 
 @cache
 def _csc_class(csr: Any) -> type:
+    """Return the CSC class of the library that has this CSR class."""
     return type(csr((1, 1)).T)
 
 
 def block_by_block(function: Callable[[Array], Array], a: Any) -> Any:
-    """A function of stacks, on each part of SciPy's matrix that has no entry in another."""
+    """Apply a matrix function of stacks to a SciPy matrix, one connected component at a time."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -90,7 +94,7 @@ def block_by_block(function: Callable[[Array], Array], a: Any) -> Any:
 
 
 def less_identity(a: Any, multiple: complex, dtype: Any) -> tuple[Any, float]:
-    """SciPy's operator less a multiple of I, and an estimate from below of the 1-norm of that."""
+    """Return a − multiple · I as a SciPy operator, and a lower estimate of its 1-norm."""
     from scipy.sparse.linalg import LinearOperator, onenormest
 
     def forward(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""exp(tA) B from nothing but products with A."""
+"""The entry point: exp(tA) B from nothing but products with A, with its checks and gradient."""
 
 from __future__ import annotations
 
@@ -22,12 +22,17 @@ from .time_stepping import evolve
 def sparse_action(
     backend: Backend, a: LinearMap, b: Array, t: Array, request: Request
 ) -> tuple[Array, Array]:
-    """With the times, of one axis, on a new first axis; and where the input was valid."""
+    """Return exp(tA) b for each time in the 1-D `t`, and a mask of the valid results.
+
+    The times are on a new first axis. A result is invalid if its input is not finite, or if ‖tA‖₁
+    is over `max_norm`.
+    """
     ops, xp = a.ops, a.ops.xp
     analysis = analyse(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
     times, max_norm = read_times(backend.ops, t), request.max_norm
     usable = np.isfinite(times) & (not math.isnan(analysis.norm))
     if max_norm is not None:
+        # Allow for the rounding of 64 terms (heuristic) before counting the longest column.
         norms, terms = np.abs(times) * analysis.norm, 64
         if (
             isinstance(a, SparseMatrix)
@@ -65,7 +70,7 @@ def sparse_action(
 
 
 def _warn_of(error: FalseBoundError, what: str) -> None:
-    """An operator that gives NaN is like a matrix that holds one, which needs no warning."""
+    """Warn that `max_norm` was false, unless the operator gave NaN, as a matrix silently may."""
     if not math.isnan(error.norm):
         warn(
             f"max_norm is no bound on the 1-norm of every tA, so the {what} is NaN: a product "

@@ -1,4 +1,4 @@
-"""Which expansion suits tA, from a few passes over the entries that copy none of them whole."""
+"""The choice of an expansion for tA, from a few passes over A that never copy it whole."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from .expansions import (
 )
 from .linear_maps import LinearMap, Operator, SparseMatrix
 
-# Up to this norm, looking for a symmetry takes longer than it saves.
+# Up to this ‖tA‖₁, looking for a symmetry takes longer than it saves. Heuristic.
 _SMALL_NORM = 10.0
 
 
 class Analysis:
-    """Of an operator nothing is known but the bound on its `norm`."""
+    """A linear map, with what is known of its spectrum: for an operator, only a `norm` bound."""
 
     def __init__(
         self, a: LinearMap, precision: Precision, engine: SparseEngine, norm: float
@@ -34,24 +34,26 @@ class Analysis:
         self.a, self.precision, self.engine, self.norm = a, precision, engine, norm
 
     def expansion(self, time: complex, v: Array) -> Expansion:
-        """For the ray that ends at `time`, from the vectors `v`."""
+        """Return the expansion to apply to the vectors `v`, on the ray that ends at `time`."""
         return Taylor(self.precision, 0.0, self.norm + self._margin())
 
     def _margin(self) -> float:
-        """For the rounding of the bounds, and so that a spectrum of no width has one."""
+        """Return what to add to a radius to cover its rounding errors and keep it positive."""
         return max(self.norm * 2.0 ** (3 - self.precision.bits), 16 * self.precision.least_normal)
 
 
 def analyse(a: LinearMap, precision: Precision, engine: SparseEngine) -> Analysis:
+    """Return the analysis of a sparse matrix's entries, or of an operator's bound."""
     if isinstance(a, SparseMatrix):
         return _SparseAnalysis(a, precision, engine)
     return Analysis(a, precision, engine, cast(Operator, a).bound)
 
 
 class _SparseAnalysis(Analysis):
-    """The spectrum lies in Gershgorin's discs. The norm is NaN if an entry is not finite.
+    """A sparse matrix, with its Gershgorin bounds, signs and symmetry.
 
-    It uses only what the arrays of every library with sparse matrices have as methods.
+    `norm` is NaN if an entry is not finite. Only those array methods are used that every library
+    with sparse matrices has.
     """
 
     a: SparseMatrix
@@ -92,21 +94,21 @@ class _SparseAnalysis(Analysis):
         return Taylor(precision, self._mean, self._norm_about(self._mean))
 
     def _norm_about(self, centre: complex) -> float:
-        """The 1-norm or the ∞-norm of A − centre I, whichever is less."""
+        """Return the lesser of the 1-norm and the ∞-norm of A − centre I, plus the margin."""
         distance = abs(self.diagonal - (centre if self.a.is_complex else centre.real))
         return min(float((distance + radii).max()) for radii in self.radii) + self._margin()
 
     @cached_property
     def _mean(self) -> complex:
-        """Of the diagonal. Taken about its first entry, it is exact where all are alike."""
+        """The mean of the diagonal. Taken about the first entry, it is exact if all are equal."""
         first = self.diagonal[:1]
         return (first + ((self.diagonal - first) * (1 / self.a.n)).sum()).item()
 
     @cached_property
     def _spectral_axis(self) -> complex:
-        """1 if A less a multiple of I is Hermitian, i if it is skew-Hermitian, and otherwise 0.
+        """The direction of the spectrum: 1 if some A − cI is Hermitian, i if skew, otherwise 0.
 
-        It need only be so to rounding, since the products are with A itself.
+        The symmetry need only hold to rounding, since the products are with A itself.
         """
         noise = self.radii[0] + self.radii[1] + 2 * abs(self.diagonal)
         noise *= 2.0 ** (5 - self.precision.bits)
@@ -121,7 +123,7 @@ class _SparseAnalysis(Analysis):
 
     @cached_property
     def _is_symmetric_in_every_rate(self) -> bool:
-        """On a logarithmic scale, where a tiny one-way rate counts as much as any."""
+        """Whether A is Hermitian even on a log scale, where a tiny one-way rate counts in full."""
         xp, precision = self.a.ops.xp, self.precision
 
         def log_size(x: Array) -> Array:
@@ -137,7 +139,8 @@ class _SparseAnalysis(Analysis):
         return _agree(forward, back, forward * 2.0 ** (3 - precision.bits))
 
     def _probe(self, dtype: Any) -> Array:
-        """The same scrambled vector in every call, with entries from 1 to 2."""
+        """Return a pseudorandom vector with entries from 1 to 2, the same in every call."""
+        # The multiplier is that of Fibonacci hashing, 2³² divided by the golden ratio.
         k = np.arange(1, self.a.n + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
         x = 1 + 2.0**-32 * (k * k * (k >> 13))
         return self.a.ops.xp.asarray(x, dtype=dtype, device=self.a.ops.device(self.a.values))
@@ -153,5 +156,6 @@ def _columns_of_one_sign(v: Array) -> list[bool]:
 
 
 def _has_wide_range(v: Array) -> bool:
+    """Return whether the magnitudes in `v` span more than 2⁴⁰, a heuristic sign of a tail."""
     sizes = abs(v)
     return bool(sizes.min() < 2.0**-40 * sizes.max())

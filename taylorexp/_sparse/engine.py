@@ -1,4 +1,4 @@
-"""Which engine the work on a sparse matrix runs on."""
+"""The choice between a kernel and portable code, for each part of the sparse work."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Made = TypeVar("Made")
 
 
 class SparseEngine:
-    """Kernels serve a sparse matrix on the host."""
+    """Uses the CPU kernels for data on the host, and portable code elsewhere or if they fail."""
 
     def __init__(self, request: Request, memory: Memory) -> None:
         self._memory: Any = memory
@@ -50,6 +50,7 @@ class SparseEngine:
         return write_weighted_sums(ops, sums)
 
     def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:
+        """Return `make(memory, *arguments)`, or None if its kernel is missing and optional."""
         try:
             return make(self._memory, *arguments)
         except NoKernelError as error:

@@ -18,13 +18,17 @@ from .summation import Summation, TermBuffer
 
 
 class Expansion:
-    # A step may hold this many times before a new one is cheaper than summing for them all.
+    """A series exp(hA) v = exp(log) Σₖ wₖ(h) pₖ(Y) v, in polynomials pₖ, for a time step h."""
+
+    # A step may hold this many times before a new step is cheaper than summing for them all. The
+    # subclasses' values are heuristic.
     times_per_step = math.inf
-    # The most weights that there is memory to work out for one time.
+    # The most weights for a single time, so that computing them fits in the documented 16 MB.
     most_degree = 2**16
     # Whether exp(tA) has nothing but real exponents along the ray.
     is_smoothing = False
-    # Whether to sum until even the least component has its digits, and may be pruned meanwhile.
+    # Whether to sum until even the smallest component has converged; and whether a term's
+    # negligible components may be set to zero meanwhile.
     keeps_tails = prunes = False
 
     def __init__(self, precision: Precision, centre: complex, radius: float) -> None:
@@ -37,31 +41,35 @@ class Expansion:
         self.log_growth_limit = log_growth_limit(precision)
 
     def first_step_length(self) -> float:
+        """Return the length |h| to try for the first step."""
         return math.inf
 
     def for_length(self, length: float) -> Expansion:
-        """The one to go on with, once steps have had to be this short."""
+        """Return the expansion to go on with, once steps have had to be cut to this length."""
         return self
 
     def products(self, step: complex) -> float:
-        """About how many it takes to go so far."""
+        """Estimate the number of products with A that it takes to advance by `step`."""
         raise NotImplementedError
 
     def degree(self, step: complex) -> int:
-        """Of the last of the weights for such a step."""
+        """Return the index k of the last weight wₖ for this step."""
         raise NotImplementedError
 
     def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each step, the last the longest; and the logarithm that each is divided by."""
+        """Return a row of weights wₖ(h) for each time increment h, and each row's `log`.
+
+        The last increment is the longest. Each row has been divided by exp(log).
+        """
         raise NotImplementedError
 
     def complete(self, sums: Summation, weights: np.ndarray, buffer: TermBuffer | None) -> Any:
-        """Adds the terms after the first, and gives the sizes that the errors are relative to."""
+        """Add the terms after the first to `sums`; return each column's scale of rounding error."""
         raise NotImplementedError
 
 
 class Taylor(Expansion):
-    """For any A, where the radius bounds a norm of A − centre I. Long steps would cancel."""
+    """The Taylor series, for any A with ‖A − centre I‖ ≤ radius. Long steps would cancel."""
 
     def first_step_length(self) -> float:
         # Terms seldom cancel as much as the norm allows.
@@ -75,7 +83,10 @@ class Taylor(Expansion):
         return _poisson_degree(abs(step) * self.radius, self.precision.max_exponent)
 
     def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Poisson's, out to where they underflow. A sum stops when it has seen enough."""
+        """Return Poisson weights of mean |h| · radius, times (h / |h|)ᵏ, until they underflow.
+
+        A summation usually converges before it has used them all.
+        """
         lengths = np.abs(increments)
         means, most = lengths[:, None] * self.radius, lengths.item(-1) * self.radius
         k = np.arange(1.0, self.degree(lengths.item(-1)) + 1)
@@ -111,7 +122,7 @@ class Taylor(Expansion):
 
 
 class Uniformization(Taylor):
-    """For a Y with no negative entry along the ray. Nothing cancels, so a step may be long."""
+    """The Taylor series where hY has no negative entry. Nothing cancels, so steps may be long."""
 
     times_per_step = 32
 
@@ -123,28 +134,33 @@ class Uniformization(Taylor):
 
 
 class ComponentwiseUniformization(Uniformization):
-    """The same where a column of v is of one sign, so that its tail can keep its digits."""
+    """Uniformization until every component converges, for a v with a column of one sign.
+
+    The tail of that column then keeps its relative accuracy.
+    """
 
     keeps_tails = True
 
 
 class PrunedUniformization(ComponentwiseUniformization):
-    """The same where every column is.
+    """Componentwise uniformization that prunes its terms, for a v with each column of one sign.
 
-    Poisson's weights fall ever faster. So where a term no longer counts in a component, nothing
-    that it leads to counts beside what the earlier terms there lead to, and it may be pruned.
+    Poisson weights fall ever faster. So once a term is negligible in a component, all that it
+    contributes to later terms is negligible beside what the earlier terms there contribute, and it
+    may be set to zero.
     """
 
     prunes = True
 
 
 class Chebyshev(Expansion):
-    """For a Y that is Hermitian (`axis` 1) or skew-Hermitian (`axis` i), of norm at most 1.
+    """The Chebyshev series, for ‖Y‖ ≤ 1 and Y Hermitian (`axis` 1) or skew-Hermitian (`axis` i).
 
     The terms are axis^k T_k(Y / axis) v, which are real if A and v are.
     """
 
-    # Heat takes more products in several steps than in one, so its weights are made in place.
+    # Heat takes more products in several steps than in one, so its weights are computed in place,
+    # and more of them fit in the same memory.
     most_degree = 2**19
 
     def __init__(
@@ -163,7 +179,10 @@ class Chebyshev(Expansion):
         self.times_per_step = 256 if self.is_smoothing else 32
 
     def for_length(self, length: float) -> Expansion:
-        """Steps are short where the bounds are far off the spectrum, which Taylor's terms feel."""
+        """Switch to Taylor if steps are short, which means that the bounds are loose.
+
+        Taylor's terms shrink with the true spectrum, and Chebyshev's do not.
+        """
         is_loose = length * self.radius < 2 * self.log_growth_limit
         return Taylor(self.precision, self.centre, self.radius) if is_loose else self
 
@@ -182,7 +201,7 @@ class Chebyshev(Expansion):
         return 1 + bisect_left(degrees, True, key=is_negligible) if z else 1
 
     def weights(self, increments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bessel's, from the ratios of neighbours, which are stable from the top down (Miller)."""
+        """Return Bessel weights, by Miller's backward recurrence on the ratios of neighbours."""
         y, degree = increments * self.radius, self.degree(increments[-1].item())
         ratios = np.ones((degree + 1, len(increments)), y.dtype)
         # Python's own numbers are far quicker than an array of a few.
@@ -206,16 +225,23 @@ class Chebyshev(Expansion):
 
 
 def log_growth_limit(precision: Precision) -> float:
-    """The factor by which a step may magnify rounding errors, as a logarithm."""
+    """Return the logarithm of the factor by which a step may magnify rounding errors.
+
+    A step may lose a fifth of the bits, and at most 8: a heuristic trade of accuracy for length.
+    """
     return math.log(2) * min(8, precision.bits // 5)
 
 
 def real_if_so(x: complex) -> complex:
+    """Return `x` as a real number if its imaginary part is zero."""
     return x if x.imag else x.real
 
 
 def _poisson_degree(mean: float, bits: int) -> int:
-    """Past which Poisson's weights are under 2^-bits, by Newton's method from Bernstein's bound."""
+    """Return the index past which Poisson weights of this mean are under 2^-bits.
+
+    It starts from Bernstein's bound, and refines that by Newton's method.
+    """
     log = bits * math.log(2)
     k = mean + log / 3 + math.sqrt(log * (2 * mean + log / 9))
     for _ in range(3 if 0 < mean < 2**40 else 0):

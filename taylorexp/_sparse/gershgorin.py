@@ -1,4 +1,4 @@
-"""What a sparse matrix's entries say of its spectrum."""
+"""Gershgorin bounds on the spectrum of a sparse matrix."""
 
 from __future__ import annotations
 
@@ -7,7 +7,11 @@ from .linear_maps import SparseMatrix
 
 
 class GershgorinBounds:
-    """The 1-norm; and as `seen` gives them, the diagonal and the radii of Gershgorin's discs."""
+    """The 1-norm of A, and the centres (`diagonal`) and `radii` of its Gershgorin discs.
+
+    `radii` is the pair Σ_{j≠i} |a_ij| by rows and Σ_{j≠i} |a_ji| by columns. The arrays are as
+    `host_view` returns them.
+    """
 
     def __init__(self, a: SparseMatrix) -> None:
         xp, diagonal, self.a = a.ops.xp, a.diagonal(), a
@@ -16,18 +20,18 @@ class GershgorinBounds:
         self._take_radii(*map(self.host_view, sums))
 
     def _take_radii(self, rows: Array, columns: Array) -> None:
-        """From the sums of sizes along each, which it uses up."""
+        """Set `norm` and `radii` from the row and column sums of |A|, which are overwritten."""
         self.norm, sizes = float(columns.max()), abs(self.diagonal)
         rows -= sizes
         columns -= sizes
         self.radii = rows, columns
 
     def host_view(self, x: Array) -> Array:
-        """On the host as NumPy's, whose operations cost least."""
+        """Return `x` as a NumPy array, whose operations cost least, if it is on the host."""
         return self.a.ops.read_all(x) if self.a.ops.on_host else x
 
     def has_sign(self, sign: float) -> bool:
-        """Whether all is real, and no entry off the diagonal is of the other sign."""
+        """Return whether A is real and sign · a_ij ≥ 0 for all i ≠ j."""
 
         def others(x: Array) -> int:
             return int((sign * x.real < 0).sum())

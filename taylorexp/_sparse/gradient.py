@@ -1,7 +1,7 @@
-"""The gradient, by carrying the upstream gradient λ back along each ray with exp(tAᴴ).
+"""Gradients by the adjoint method: carry the upstream gradient λ back with exp(tAᴴ).
 
-That of A is ∫ λ(s) x(s)ᴴ ds, taken by Gauss's rule on short segments. The states x(s) are made
-again by halving the ray, so that only a logarithm of them are held.
+The gradient for A is ∫ λ(s) x(s)ᴴ ds, taken by Gauss–Legendre quadrature on short segments. The
+states x(s) are recomputed by bisecting the ray, so only logarithmically many are held.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from .._machine.request import Array
 from .analysis import Analysis, analyse
 from .time_stepping import evolve
 
+# The most quadrature nodes in a segment. Each holds a state and an adjoint. Heuristic, within the
+# documented memory of 150 vectors.
 _MOST_NODES = 20
 
 
@@ -28,7 +30,7 @@ def gradients(
     upstream: Array,
     wanted: Sequence[bool],
 ) -> list[Array | None]:
-    """With respect to the times, `b`, and each parameter of A, where they are `wanted`."""
+    """Return the gradients for the times, `b` and each parameter of A, where they are `wanted`."""
     xp, for_times = analysis.a.ops.xp, None
     if wanted[0]:
         pairs = zip(result, upstream, strict=True)
@@ -50,13 +52,15 @@ def gradients(
 
 
 class _AdjointSweep:
+    """Carries λ backwards in time, and accumulates the parameters' gradients in `totals`."""
+
     def __init__(self, analysis: Analysis, wants_parameters: bool) -> None:
         self.analysis, self.wants_parameters = analysis, wants_parameters
         self.adjoint = analyse(analysis.a.adjoint(), analysis.precision, analysis.engine)
         self.totals = [analysis.a.ops.xp.zeros_like(x) for x in analysis.a.parameters]
 
     def step_back(self, x: Array, carried: Array, step: complex) -> Array:
-        """λ at the start of a step, from x at its start and λ at its end."""
+        """Return λ at the start of a step, given x at its start and λ (`carried`) at its end."""
         if not (step and self.wants_parameters):
             return evolve(self.adjoint, carried, np.conj([step]), x.dtype)[0]
         series, bits = self.analysis.expansion(step, x), self.analysis.precision.bits
@@ -74,6 +78,7 @@ class _AdjointSweep:
         return self._bisect(x, carried, shares * step, nodes)
 
     def _bisect(self, x: Array, carried: Array, segments: np.ndarray, nodes: int) -> Array:
+        """Carry λ back across the `segments`, the later half first, integrating over each."""
         if half := len(segments) // 2:
             middle = evolve(self.analysis, x, segments[:half].sum(keepdims=True), x.dtype)[0]
             carried = self._bisect(middle, carried, segments[half:], nodes)
@@ -94,12 +99,15 @@ class _AdjointSweep:
 
 
 def _gauss_limit(nodes: int, bits: int) -> float:
-    """The largest |z| for which Gauss's rule is exact to rounding on e^(zs), for s in [-1, 1]."""
+    """Return the largest |z| for which Gauss quadrature of e^(zs) on [-1, 1] is exact to rounding.
+
+    It solves (e |z| / 4m)^(2m) = 2^-bits, the leading factor of the error with m nodes.
+    """
     return 4 * nodes / math.e * 2.0 ** (-bits / (2 * nodes))
 
 
 @cache
 def _gauss(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """On [0, 1]."""
+    """Return the points and weights of Gauss–Legendre quadrature on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return (points + 1) / 2, weights / 2

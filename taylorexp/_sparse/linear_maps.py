@@ -1,4 +1,4 @@
-"""What multiplies vectors without being a dense array: a sparse matrix, or a user's operator."""
+"""Linear maps that are not dense arrays: a sparse matrix, or a user's operator."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ import numpy as np
 from .._machine.arrays.operations import Operations
 from .._machine.request import Array
 
+# The fewest entries in a block of rows, since each block has a fixed cost. Heuristic.
 _LEAST_BLOCK = 2**17
 
 
 class FalseBoundError(ArithmeticError):
-    """A product has shown that an operator's norm is over its bound, and at least `norm`.
+    """A product has shown that an operator's 1-norm is over its bound, and at least `norm`.
 
-    That is NaN if the product was.
+    `norm` is NaN if the product held a NaN.
     """
 
     def __init__(self, norm: float) -> None:
@@ -31,7 +32,10 @@ class ComplexProductError(TypeError):
 
 
 class LinearMap:
-    """Vectors are the columns of an array (n, m). A product is a new array, free to be changed."""
+    """A square matrix A that is known through its products with the columns of an array (n, m).
+
+    Each product is a new array, which the caller may overwrite.
+    """
 
     ops: Operations
     is_complex: bool
@@ -46,21 +50,27 @@ class LinearMap:
         raise NotImplementedError
 
     def unchecked_product(self, x: Array) -> Array:
-        """The product, held to no bound."""
+        """Return A x without checking it against a bound on the norm."""
         return self @ x
 
     def adjoint(self) -> LinearMap:
         raise NotImplementedError
 
     def gradients(self, left: Array, right: Array) -> Sequence[Array]:
-        """Of Re Σ leftᴴ A right, for each of the `parameters`. Both are stacks (any, n, m)."""
+        """Return the gradient of Re Σₖ left[k]ᴴ A right[k] for each of the `parameters`.
+
+        `left` and `right` are stacks of shape (any, n, m).
+        """
         raise NotImplementedError
 
 
 class SparseMatrix(LinearMap):
-    """In compressed rows, sorted and with no repeats. The contiguous arrays may be the caller's."""
+    """A matrix in compressed sparse rows (CSR), with sorted columns and no duplicates.
 
-    # What a kernel has found out about the pattern.
+    Its arrays are contiguous, and may be the caller's own.
+    """
+
+    # The kernels' `SparsityCache`, once a kernel has computed the Gershgorin bounds.
     sparsity_cache: Any = None
 
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
@@ -75,7 +85,7 @@ class SparseMatrix(LinearMap):
         return self.product(parts).view(x.dtype)
 
     def product(self, x: Array) -> Array:
-        """A contiguous one, for `x` of the matrix's dtype."""
+        """Return A x as a contiguous array, for `x` of the matrix's dtype."""
         raise NotImplementedError
 
     def diagonal(self) -> Array:
@@ -84,11 +94,14 @@ class SparseMatrix(LinearMap):
     def block_products(
         self, starts: Array, columns: Array, values: Array, right: Array, left: Array
     ) -> tuple[Array, Array]:
-        """B right and Bᵀ left, for the rows B that the arrays describe. The vectors are 1-D."""
+        """Return B right and Bᵀ left, for 1-D vectors and the block of rows B given in CSR."""
         raise NotImplementedError
 
     def blocks(self) -> list[tuple[slice, slice]]:
-        """Of rows, and of their entries: as many as in about five vectors."""
+        """Split the rows into blocks, and return the slices of each one's rows and entries.
+
+        A block holds about 5n entries, which keeps temporaries within a few vectors.
+        """
         xp, count = self.ops.xp, self.values.shape[0]
         if count <= (length := max(5 * self.n, _LEAST_BLOCK)):
             return [(slice(0, self.n), slice(0, count))]
@@ -100,16 +113,19 @@ class SparseMatrix(LinearMap):
         return [(slice(*some), slice(*own)) for some, own in pairs if some[0] < some[1]]
 
     def value_blocks(self) -> list[Array]:
-        """The values, a block at a time."""
+        """Return the stored values as one view for each block of rows."""
         return [self.values[entries] for _, entries in self.blocks()]
 
     def longest_column(self) -> int:
-        """The most entries that a column stores."""
+        """Return the largest number of entries stored in a column."""
         ones_like = self.ops.xp.ones_like
         return int(self.both_products(ones_like, ones_like(self.diagonal()))[1].real.max())
 
     def both_products(self, change: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        """B x and Bᵀ x, where B has this pattern and changed values, and is never held whole."""
+        """Return B x and Bᵀ x, where B has A's pattern and the values `change(values)`.
+
+        B is built a block at a time, and never held whole.
+        """
         parts, total = [], 0.0
         for rows, entries in self.blocks():
             starts = self.starts[rows.start : rows.stop + 1] - entries.start
@@ -121,9 +137,10 @@ class SparseMatrix(LinearMap):
 
 
 class Operator(LinearMap):
-    """`multiply` takes arrays of this `shape`, and real ones only if the operator `says_real`.
+    """A user's operator: `multiply` returns its product with an array of this `shape`.
 
-    `bound` is the caller's promise for the 1-norm. Every product is held to it, if it `is_watched`.
+    If it `is_declared_real`, it is given only real arrays. `bound` is the caller's promise for the
+    1-norm. If it `checks_bound`, a product that exceeds that raises `FalseBoundError`.
     """
 
     checks_bound = True
@@ -144,7 +161,8 @@ class Operator(LinearMap):
         y = self.unchecked_product(x)
         if self.checks_bound:
             ops, precision = self.ops, self.ops.precision(x)
-            # A row's products, or a column's sizes, may be added one at a time.
+            # A sum of n terms, added one at a time, may be off by n rounding errors. There are two:
+            # in the product, and in its norm.
             slack = max(2.0 ** (-precision.bits / 2), 2 * x.shape[0] * 2.0**-precision.bits)
             sizes, images = ops.column_sizes(x), ops.column_sizes(y)
             limits = sizes * (self.bound * (1 + slack)) + x.shape[0] * precision.least_normal
@@ -175,14 +193,14 @@ class Operator(LinearMap):
 
 
 def to_columns(xp: Any, b: Array) -> Array:
-    """One vector (n,), or all the columns of a stack (..., n, m), as one array of columns."""
+    """Reshape a vector (n,), or a stack (..., n, m), into one 2-D array of columns."""
     if b.ndim > 2:
         return xp.reshape(xp.moveaxis(b, -2, 0), (b.shape[-2], -1))
     return b[:, None] if b.ndim == 1 else b
 
 
 def from_columns(xp: Any, x: Array, shape: tuple[int, ...]) -> Array:
-    """The reverse of `folded`, which keeps any axes that have been put in front."""
+    """Undo `to_columns` for an array that had this `shape`, keeping any new leading axes."""
     if len(shape) <= 2:
         return x[..., 0] if len(shape) == 1 else x
     spread = xp.reshape(x, (*x.shape[:-1], *shape[:-2], shape[-1]))

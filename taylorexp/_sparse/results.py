@@ -1,4 +1,4 @@
-"""Summing the terms of a step for all of its times, straight into the result."""
+"""The result array, into which a step's terms are summed for all of its times."""
 
 from __future__ import annotations
 
@@ -15,17 +15,25 @@ from .._machine.request import Array
 from .engine import SparseEngine
 from .weighted_sums import WeightedSums
 
+# Terms of long vectors to buffer for one pass over the result. Heuristic, within the documented
+# memory of 40 vectors.
 _TERMS_AT_ONCE = 16
+# A factor beyond e^±4 is moved into the exponent. Heuristic; e⁵ must be under the 2¹² that
+# `_scale_factors` leaves spare.
 _ORDINARY_LOG = 4.0
 
 
 class Scale(NamedTuple):
-    """2^exponent times a factor of ordinary size. The exponent's last axis is for the columns."""
+    """The number 2^exponent · factor, which may lie outside the floating-point range.
+
+    The factor is of moderate size. The exponent's last axis has an entry for each column.
+    """
 
     exponent: np.ndarray
     factor: Any
 
     def times_exp(self, logs: Any) -> Scale:
+        """Return this scale times exp(logs)."""
         sizes = logs.real + math.log(abs(self.factor))
         if not np.count_nonzero(np.abs(sizes) > _ORDINARY_LOG):
             return Scale(self.exponent, self.factor * np.exp(logs))
@@ -38,7 +46,11 @@ class Scale(NamedTuple):
     def moved_into_range(
         self, ops: Operations, v: Array, sizes: np.ndarray, norm: float
     ) -> tuple[Array, Scale]:
-        """A new `v` for the same product with the scale, that can be multiplied by such a norm."""
+        """Return `v` rescaled by powers of two, and the scale that keeps scale · v the same.
+
+        The columns, now of these `sizes`, can then be multiplied by a matrix of this `norm` without
+        leaving the floating-point range.
+        """
         lowest = -(math.frexp(norm)[1] // 2)
         highest, given = lowest + ops.precision(v).max_exponent // 4, np.frexp(sizes)[1]
         change = np.minimum(np.maximum(given, lowest), highest) - given
@@ -49,7 +61,10 @@ class Scale(NamedTuple):
 def _scale_factors(
     ops: Operations, like: Array, exponent: np.ndarray, factor: Any
 ) -> Iterator[Array]:
-    """Of 2^exponent times the factor, which may be out of range where a product with it is not."""
+    """Yield up to three representable arrays whose product is 2^exponent · factor.
+
+    That number may be out of range even though its product with `like` is not.
+    """
     limit, device = ops.precision(like).max_exponent - 12, ops.device(like)
     for _ in range(3):
         fits = not np.count_nonzero(np.abs(exponent) > limit)
@@ -61,7 +76,10 @@ def _scale_factors(
 
 
 class Results:
-    """The rows of `array` are filled in turn, a step at a time. It is the `Keep` of their sums."""
+    """The result `array`, whose rows are filled in order, one time step after another.
+
+    It is also the step's `TermBuffer`: a full buffer is added, with weights, to each time's row.
+    """
 
     def __init__(
         self, ops: Operations, engine: SparseEngine, shape: tuple[int, ...], **place: Any
@@ -79,9 +97,10 @@ class Results:
         self.array, self.row = self.ops.assign(self.array, (self.row, ...), row), self.row + 1
 
     def begin(self, weights: np.ndarray, is_smooth: bool) -> None:
-        """With a row for each time. It forgets a step that was not finished.
+        """Start a step with a row of `weights` for each time, discarding any unfinished step.
 
-        Where the result `is_smooth` in time, a few sums are made, and each time is a mixture.
+        If the result `is_smooth` in time, the weights have low rank. Only a few sums are then
+        accumulated, found by an SVD, and each time is a combination of them.
         """
         if self.summed:
             rows = slice(self.row, self.row + len(self.weights))
@@ -89,6 +108,7 @@ class Results:
         # Even an empty view would hold on to the weights of a step with one time.
         self.weights = weights if len(weights) else np.zeros((0, 0))
         self.coefficients, self.buffered, self.summed = None, 0, 0
+        # The SVD pays only for many times and far longer vectors. Both limits are heuristic.
         if is_smooth and 32 < len(weights) < math.prod(self.array.shape[1:]) / 16:
             left, values, right = np.linalg.svd(weights, full_matrices=False)
             significant = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
@@ -110,7 +130,10 @@ class Results:
             self._flush()
 
     def finish(self, scale: Scale, last: Array | None) -> None:
-        """`last` is the sum for one more time."""
+        """Complete the step's rows and multiply them by `scale`.
+
+        `last`, if given, is the finished sum for one more time, at the end of the step.
+        """
         ops = self.ops
         self._flush()
         count, self.summed = len(scale.factor), 0
@@ -129,7 +152,7 @@ class Results:
         self.row += count
 
     def in_order_of(self, indices: np.ndarray) -> Array:
-        """With row k moved to `indices[k]`, in place. The rows left over are zero."""
+        """Return the array with row k moved to `indices[k]`, in place. Other rows are zero."""
         ops, array = self.ops, self.array
         is_left = np.ones(array.shape[0], bool)
         is_left[indices] = False
@@ -143,6 +166,7 @@ class Results:
         return array
 
     def _flush(self) -> None:
+        """Add the buffered terms, with their weights, to the step's rows, and empty the buffer."""
         if not (count := self.buffered):
             return
         weights, adds = self.weights[:, self.summed : self.summed + count], self.summed > 0

@@ -1,4 +1,4 @@
-"""A weighted sum of the vectors that a three-term recurrence with a linear map makes."""
+"""The sum Σₖ wₖ vₖ of the vectors that a three-term recurrence with a linear map generates."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from .linear_maps import LinearMap
 
 
 class TermBuffer(Protocol):
-    """Is handed each term in turn, or has several written into its `room`."""
+    """A store for the terms vₖ, so that they can be summed again with other weights.
+
+    Either call it with each term in turn, or write several into `free_rows()` and pass their number
+    to `filled`.
+    """
 
     def __call__(self, term: Array) -> None: ...
     def free_rows(self) -> Array: ...
@@ -20,9 +24,10 @@ class TermBuffer(Protocol):
 
 
 class FirstTerm(NamedTuple):
-    """A sum in A − centre I begins with `weight` times `v`, whose columns are of this `size`.
+    """The first term, `weight` · `v`, of a series in A − `centre` I.
 
-    If it `prunes`, a term may be cut to zero wherever it no longer counts in the sum.
+    `size` holds the 1-norms of the columns of `v`. If the series `prunes`, a component of a term
+    may be set to zero once it is negligible in the sum.
     """
 
     centre: complex
@@ -32,13 +37,14 @@ class FirstTerm(NamedTuple):
     weight: complex
 
     def norm_sum(self) -> np.ndarray:
+        """Return |w₀| ‖v₀‖₁ for each column, which starts the sum Σₖ |wₖ| ‖vₖ‖₁."""
         return self.size * abs(self.weight)
 
 
 class Summation:
-    """It has added up `count` terms."""
+    """A partial sum Σₖ wₖ vₖ of `count` terms, computed with array operations."""
 
-    # Terms worth making between two measurements, each of which can take as long as a term.
+    # Terms between two checks of convergence, each of which can cost as much as a term. Heuristic.
     check_interval = 4
 
     def __init__(self, a: LinearMap, first_term: FirstTerm) -> None:
@@ -57,7 +63,10 @@ class Summation:
     def advance(
         self, scale: float, sign: float, weights: np.ndarray, buffer: TermBuffer | None
     ) -> None:
-        """Adds each weight times the next term, scale (A − centre I) term − sign previous."""
+        """Add wₖ vₖ for each of the `weights`, and hand each vₖ to `buffer`.
+
+        The recurrence is vₖ = scale (A − centre I) vₖ₋₁ − sign vₖ₋₂.
+        """
         ops, centre = self.a.ops, self.first_term.centre
         for weight in map(weights.item, range(len(weights))):
             following = self.a @ self.term
@@ -74,13 +83,13 @@ class Summation:
                 buffer(following)
 
     def measure(self) -> tuple[Array, Array]:
-        """For each column, roughly: the size of the latest term, and of all that was added up."""
+        """Return ‖vₖ‖₁ of the latest term and an estimate of Σₖ |wₖ| ‖vₖ‖₁, for each column."""
         size = self.a.ops.column_sizes(self.term)
         self._norm_sum, self._unmeasured = self._norm_sum + size * self._unmeasured, 0.0
         return size, self._norm_sum
 
     def has_converged(self) -> bool:
-        """Whether the latest term counted in no component."""
+        """Return whether the latest term was negligible in every component of the sum."""
         xp, precision = self.a.ops.xp, self.a.ops.precision(self.term)
         change = xp.abs(self.term * self._weight) - precision.least_normal
         return not xp.any(change > xp.abs(self.total) * negligible_share(precision))
@@ -90,5 +99,8 @@ class Summation:
 
 
 def negligible_share(precision: Precision) -> float:
-    """Of a component of the sum. It is under a rounding error, since what is left out adds up."""
+    """Return the fraction of a component of the sum below which a term is negligible there.
+
+    It is an eighth of the unit roundoff, a heuristic margin, since the omitted terms add up.
+    """
     return 2.0 ** (-3 - precision.bits)

@@ -1,4 +1,4 @@
-"""Stepping out along each ray of times, in steps as long as the sums stay accurate."""
+"""Time stepping along each ray of times from 0, in steps as long as accuracy allows."""
 
 from __future__ import annotations
 
@@ -15,19 +15,23 @@ from .expansions import Expansion, log_growth_limit, real_if_so
 from .results import Results, Scale
 from .summation import FirstTerm
 
+# The documented limit on the products for one ray. It is a policy, not a numerical bound.
 MOST_PRODUCTS = 1_000_000
-# A step that holds many times is cut short, but not under this norm: each has a cost of its own.
+# A step that holds many times is shortened, but not below this value of |h| · radius, since each
+# step has a fixed cost. Heuristic.
 _LEAST_STEP_NORM = 128.0
-# A step is done again if it uses more than this share of what it may lose.
+# A step is rejected if `_error_growth` is over this. The margin above 1 is heuristic.
 _MOST_ERROR_GROWTH = 1.25
-# With their temporaries, a step's weights and what each of its times needs stay under 16 MB.
+# The most weights and times in a step. They follow from the documented 16 MB for a step's weights
+# and what its times need, temporaries included.
 _MOST_WEIGHTS, _MOST_TIMES = 2**17, 2**11
-# So many times outweigh a step's products, which may as well be made again for the next ones.
+# With this many times in a step, their weighted sums cost more than its products, so the next times
+# may as well start from the same state. Heuristic.
 _MANY_TIMES = 128
 
 
 def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array:
-    """exp(tA) b for each time, along a new first axis. A time that is NaN gives zeros."""
+    """Return exp(tA) b for each time, along a new first axis. A time that is NaN gives zeros."""
     ops, xp = analysis.a.ops, analysis.a.ops.xp
     if ops.is_complex(b) and not analysis.a.is_complex and not xp.any(xp.imag(b) != 0):
         b = xp.real(b)
@@ -68,14 +72,19 @@ def _too_much_work(count: str) -> ValueError:
 
 
 def _short_step(analysis: Analysis, b: Array, time: complex) -> Array | None:
-    """None unless no strain is possible and all is of ordinary size. It saves a fifth of a call."""
+    """Return exp(time A) b in a single step, or None if that might be inaccurate.
+
+    The step must be too short for errors to grow, and A and b far from the ends of the
+    floating-point range. Skipping the step control saves a fifth of a call.
+    """
     ops, precision, offset = analysis.a.ops, analysis.precision, analysis.a.offset
     if not 0 < 4 * abs(time) * (analysis.norm + abs(offset)) <= log_growth_limit(precision):
         return None
     size, ordinary = ops.column_sizes(b), 2.0 ** (precision.max_exponent // 8)
     if not all(1 / ordinary < x < ordinary for x in (analysis.norm, *size.tolist())):
         return None
-    # At least as high as a march would move it, to leave its tail room.
+    # Scale b up at least as far as `Scale.moved_into_range` would, so that its tail does not
+    # underflow.
     prescale = 2.0 ** max(0, math.frexp(2 * b.shape[0] / (min(size) * math.sqrt(analysis.norm)))[1])
     series = analysis.expansion(time, b)
     (weights,), logs = series.weights(np.array([time]))
@@ -89,7 +98,10 @@ def _short_step(analysis: Analysis, b: Array, time: complex) -> Array | None:
 def _step_along_ray(
     analysis: Analysis, series: Expansion, v: Array, times: np.ndarray, results: Results
 ) -> None:
-    """The times are in order of size. The state is `scale` times `v`, which is kept in range."""
+    """Write exp(tA) v into `results` for the `times` of one ray, which are sorted by |t|.
+
+    The state at the time `here` is `scale` · `v`, with `v` kept in floating-point range.
+    """
     ops, norm, distances = analysis.a.ops, analysis.norm, np.abs(times)
     here, length, done, products = 0 * times[-1], series.first_step_length(), 0, 0
     largest = ops.read_all(ops.xp.max(ops.xp.abs(v), axis=0))
@@ -113,7 +125,7 @@ def _step_along_ray(
         first_term = FirstTerm(series.centre, series.prunes, v, size, weights[-1, 0].item())
         sums = analysis.engine.summation(analysis.a, first_term)
         norm_sum, total = series.complete(sums, weights[-1], buffer), sums.result()
-        # Memory cuts a ray only so often, and is no reason to refuse it.
+        # Steps cut short to save memory are bounded in number, and do not count to the limit.
         products += 0 if is_cut else sums.count
         if products > MOST_PRODUCTS + 2 * len(weights[-1]):
             raise _too_much_work("too many")
@@ -142,6 +154,11 @@ def _step_along_ray(
 
 
 def _next_stop(series: Expansion, here: Any, length: float, times: np.ndarray) -> Any:
+    """Return the time at which the next step should end, at most `length` from `here`.
+
+    The rest of the ray is split evenly, and a step that would hold too many times is shortened. The
+    margins 1.5 and 1.2, which avoid a small step left over, are heuristic.
+    """
     end = times[-1]
     count = math.ceil(abs(end - here) / length) if end != here else 1
     there = here + (end - here) / count if count > 1 else end
@@ -157,7 +174,7 @@ def _next_stop(series: Expansion, here: Any, length: float, times: np.ndarray) -
 def _within_memory(
     series: Expansion, here: Any, there: Any, times: np.ndarray, columns: int
 ) -> tuple[Any, int]:
-    """The step's end, and how many of its `times` it holds, once it is cut to fit its weights."""
+    """Shorten a step until its weights fit in memory; return its end and its number of times."""
 
     def is_too_large(count: int, end: Any) -> bool:
         most = _MOST_WEIGHTS if count > 1 else series.most_degree
@@ -180,11 +197,13 @@ def _within_memory(
 def _error_growth(
     series: Expansion, before: np.ndarray, norm_sum: np.ndarray, after: np.ndarray
 ) -> float:
-    """The most that a column has used of what a step may lose, in digits or in range.
+    """Return a step's loss of accuracy, in the worst column, as a fraction of what is allowed.
 
-    Columns that are zero or not finite have no say.
+    It is the larger of log(Σₖ |wₖ| ‖vₖ‖ / ‖sum‖) / log_growth_limit, for cancellation, and log(‖v₀‖
+    / ‖sum‖) / (bits / 2), for decay. Columns that are zero or not finite are ignored. The floor of
+    1/16 lets the next step be at most 4 times as long.
     """
     cancellation = np.log(norm_sum / after) / series.log_growth_limit
-    # A sum far below its bound is right, but leaves its small components no room.
+    # A sum far below its bound is accurate, but its small components may underflow.
     decay = np.log(before / after) / (0.5 * series.precision.bits)
     return float(np.fmax.reduce(np.fmax(cancellation, decay), initial=1 / 16))

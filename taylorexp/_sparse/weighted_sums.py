@@ -1,4 +1,4 @@
-"""Weighted sums of some vectors, written into the rows of a stack of them."""
+"""Weighted sums of vectors, written into the rows of a stack."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .._machine.request import Array
 
 
 class WeightedSums(NamedTuple):
-    """Each row of `weights` makes one row of `array`, from `first` on, or `adds` to it.
+    """The assignment array[first + i] = Σₖ weights[i, k] vectors[k], with += if it `adds`.
 
     Both stacks are contiguous and of one dtype. The vectors may be rows of the array.
     """
@@ -24,7 +24,10 @@ class WeightedSums(NamedTuple):
 
 
 def write_weighted_sums(ops: Operations, sums: WeightedSums) -> Array:
-    """The array, which may be overwritten. It goes in parts that fit the cache."""
+    """Compute the sums in pieces that fit the CPU's cache, and return the updated array.
+
+    The given array may be overwritten.
+    """
     xp, (weights, vectors, array, first, adds) = ops.xp, sums
     (count, terms), (_, n, columns) = weights.shape, array.shape
     weights = xp.asarray(np.ascontiguousarray(weights), dtype=array.dtype, device=ops.device(array))

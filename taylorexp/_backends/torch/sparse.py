@@ -1,4 +1,4 @@
-"""Sparse tensors and operators on tensors, and gradients that are worked out without autograd."""
+"""Sparse tensors and operators on tensors, and the bridge from their gradients to autograd."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ from . import private
 
 
 class SparseTensor(SparseMatrix):
-    """Autograd sees only the values: its own rule for a sparse product makes an n × n tensor."""
+    """A sparse tensor in CSR, of which autograd sees only the stored values.
+
+    Autograd's own rule for a sparse product would make a dense n × n tensor.
+    """
 
     def __init__(self, ops: Operations, starts: Array, columns: Array, values: Array) -> None:
         # MKL would narrow the indices again for every product.
@@ -68,6 +71,7 @@ class SparseTensor(SparseMatrix):
 
 
 def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
+    """Convert a tensor of any sparse layout to canonical CSR, keeping its values differentiable."""
     if a.dense_dim():
         raise ValueError("a tensor with dense axes must be converted with .to_dense().to_sparse()")
     n = a.shape[0]
@@ -88,7 +92,7 @@ def sparse_tensor(ops: Operations, a: Array, dtype: Any) -> SparseTensor:
 
 
 def _coordinates(a: Array) -> tuple[Array, Array]:
-    """The row and the column of each value that a compressed tensor stores."""
+    """Return the row and the column of each value that a compressed tensor stores."""
     if a.layout in (torch.sparse_csr, torch.sparse_bsr):
         rows, columns = _rows(a.crow_indices()), a.col_indices()
     else:
@@ -101,7 +105,10 @@ def _coordinates(a: Array) -> tuple[Array, Array]:
 
 
 class _LeafValues(torch.autograd.Function):
-    """The stored values, with a gradient in COO: PyTorch cannot put CSC, BSR or BSC in `.grad`."""
+    """Extracts a leaf's stored values, and gives it a gradient in COO.
+
+    PyTorch cannot put a CSC, BSR or BSC tensor in `.grad`.
+    """
 
     @staticmethod
     def forward(ctx: Any, a: Array, rows: Array, columns: Array) -> Array:
@@ -117,7 +124,7 @@ class _LeafValues(torch.autograd.Function):
 
 
 def _is_canonical(starts: Array, columns: Array) -> bool:
-    """Whether the columns rise along each row. On the CPU, NumPy tells sooner."""
+    """Return whether the columns strictly rise along each row. On the CPU, NumPy is quicker."""
     rises = columns.new_ones(len(columns) + 1, dtype=torch.bool)
     if columns.is_cpu:
         starts, columns, rises = (x.numpy() for x in (starts, columns, rises))
@@ -129,16 +136,19 @@ def _is_canonical(starts: Array, columns: Array) -> bool:
 def _canonical_csr(
     rows: Array, columns: Array, values: Array, n: int
 ) -> tuple[Array, Array, Array]:
+    """Return the CSR arrays of the given entries, sorted and with duplicates summed."""
     flat, which = torch.unique(rows.long() * n + columns, return_inverse=True)
     sums = values.new_zeros(len(flat)).index_add(0, which, values)
     return _starts(flat // n, n), flat % n, sums
 
 
 def _starts(rows: Array, n: int) -> Array:
+    """Return the CSR row pointers, given the row of each entry."""
     return torch.nn.functional.pad(torch.bincount(rows, minlength=n).cumsum(0), (1, 0))
 
 
 def _rows(starts: Array) -> Array:
+    """Return the row of each entry, given the CSR row pointers."""
     return torch.repeat_interleave(starts.diff())
 
 
@@ -150,9 +160,10 @@ def _csr_tensor(starts: Array, columns: Array, values: Array, n: int) -> Array:
 
 
 class _DetachedTensors(TorchFunctionMode):
-    """Swaps the tensors that autograd follows for copies with no past, in whatever is called.
+    """A mode that replaces tensors that require gradients with detached ones, in every call.
 
-    If it is given no `pairs`, it takes every such tensor that it meets.
+    `pairs` maps each tensor to its replacement. If it is not given, the mode collects every such
+    tensor that it meets.
     """
 
     def __init__(self, pairs: dict[Array, Array] | None = None) -> None:
@@ -170,7 +181,7 @@ class _DetachedTensors(TorchFunctionMode):
 
 
 def _other_leaves(y: Array, known: Sequence[Array]) -> list[Array]:
-    """The leaves that autograd reaches from `y` without passing through a `known` tensor."""
+    """Return the leaves of the graph of `y` that are found without passing a `known` tensor."""
     edges = [torch.autograd.graph.get_gradient_edge(x) for x in known if x.grad_fn]
     seen, leaves = {(x.node, x.output_nr) for x in edges}, []
     waiting = [(y.grad_fn, y.output_nr)]
@@ -185,14 +196,15 @@ def _other_leaves(y: Array, known: Sequence[Array]) -> list[Array]:
 
 
 def _zero_gradient(index: int, gradients: Sequence[Array]) -> tuple[Array, ...]:
+    """Return the gradients with the one at `index` set to zero."""
     return tuple(x * 0 if k == index and x is not None else x for k, x in enumerate(gradients))
 
 
 class TensorOperator(Operator):
-    """Its adjoint, and the gradients of the tensors that it holds, come from autograd."""
+    """An operator on tensors, whose adjoint and parameters' gradients come from autograd."""
 
     def prepare_for_gradients(self, like: Array) -> None:
-        """Finds those tensors, and keeps a product by which to know the operator again."""
+        """Find the tensors that the operator uses, and save a product to detect later changes."""
         self._probe = torch.arange(like.numel(), device=like.device).view(like.shape).cos()
         self._probe = self._probe.to(like.dtype)
         with torch.no_grad(), _DetachedTensors() as found:
@@ -204,6 +216,7 @@ class TensorOperator(Operator):
 
     def adjoint(self) -> LinearMap:
         change = (self.unchecked_product(self._probe) - self._probe_product).abs().max()
+        # The 8 bits allow for products that do not repeat exactly. Heuristic.
         if change > self._probe_product.abs().max() * 2.0 ** (8 - self.ops.precision(change).bits):
             raise RuntimeError(
                 "the operator has changed since the call, and the backward pass needs it as it "
@@ -252,6 +265,8 @@ class TensorOperator(Operator):
 
 
 class WithGradients(torch.autograd.Function):
+    """Runs `value` outside autograd, and calls `gradients` for the backward pass."""
+
     @staticmethod
     def forward(ctx: Any, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
         result = value(*map(_detached, arrays))
@@ -275,4 +290,5 @@ class WithGradients(torch.autograd.Function):
 
 
 def _detached(x: Array) -> Array:
+    """Return `x` detached from autograd, with any lazy conjugation or negation carried out."""
     return x.detach().resolve_conj().resolve_neg()

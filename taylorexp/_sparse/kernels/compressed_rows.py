@@ -1,4 +1,4 @@
-"""What a kernel does with a sparse matrix: products of a few rows, and which blocks they read."""
+"""Kernel code for a CSR matrix: products with a few rows, and which blocks those rows read."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ from .layout import BLOCK, QUADS, SparseTypes
 
 
 class CompressedRows:
-    """`job` has the arrays, and bytes of notes on the pattern, in which 0 means not yet known."""
+    """Writes the code that reads a CSR matrix.
+
+    `job` holds the addresses of its arrays and of the sparsity cache, where 0 means not yet known.
+    """
 
     def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any]) -> None:
         self.w, self.job, self._index_bytes = w, job, types.index_bytes
         self._of_matrix, self._of_vector = types.parts[0], max(types.parts[:2])
 
     def product(self, row: Symbol, vector: Symbol) -> Any:
-        """Of the rows from this one on, a row to a lane."""
+        """Return the product with `vector` of the rows from `row` on, one row to a SIMD lane."""
         w, parts = self.w, self._of_vector
         length = self._cached(
             self.job["stencils"] + w.quotient(row, w.width), self._stencil_length, row
@@ -40,7 +43,7 @@ class CompressedRows:
         return from_parts([x.value for x in sums])
 
     def reads_any(self, block: Symbol, flags: Symbol) -> Symbol:
-        """Whether it may read a row whose bit is set."""
+        """Return whether the block may read a component whose bit in `flags` is set."""
         w = self.w
         quads = self._cached(self.job["quads"] + block, self._list_sources, block)
         found = w.variable(w.convert("zext", quads > QUADS, INT32))
@@ -53,22 +56,24 @@ class CompressedRows:
         return found.value > 0
 
     def entries(self, row: Symbol) -> Iterator[tuple[Symbol, Any]]:
-        """A loop over the columns and values of one row, for vectors of one lane."""
+        """Loop over the columns and values of one row. The writer must have one lane."""
         w, (start, stop) = self.w, (self._index("starts", row + k) for k in range(2))
         with w.when(start < stop):
             for entry in w.count(start, stop):
                 yield self._index("columns", entry), from_parts(w.separate(self._value(entry)))
 
     def _cached(self, place: Symbol, find: Callable[[Symbol], Any], of: Symbol) -> Symbol:
+        """Return the byte of the sparsity cache at `place`, set to `find(of)` on first use."""
         w = self.w
         with w.when(w.load(place, BYTE).equals(0)):
             w.store(place, w.convert("trunc", find(of), BYTE))
         return w.convert("sext", w.load(place, BYTE), WORD)
 
     def _stencil_length(self, row: Symbol) -> Symbol:
-        """The rows' length if each has the columns of the last plus one, as on a grid; or -1.
+        """Return the common length of the rows from `row` on if they form a stencil, else -1.
 
-        It must fit in a signed byte.
+        In a stencil, as on a grid, each row has the columns of the previous row plus one. The
+        length must be under 128, to fit in a signed byte.
         """
         w, starts = self.w, self._starts(row)
         length, *others = (stop - start for start, stop in pairwise(starts))
@@ -81,7 +86,7 @@ class CompressedRows:
         return w.select(holds.value, length, -1)
 
     def _stencil_products(self, row: Symbol, length: Symbol, vector: Symbol) -> Iterator[Any]:
-        """A loop over the products with each diagonal of a stencil."""
+        """Loop over the diagonals of a stencil, yielding the product of each with `vector`."""
         w, start = self.w, self._index("starts", row)
         for entry in w.count(start, start + length):
             values = w.join([self._value(entry + k * length) for k in range(w.width)])
@@ -89,7 +94,10 @@ class CompressedRows:
             yield from_parts(w.separate(values)) * factors
 
     def _general_product(self, row: Symbol, vector: Symbol) -> Any:
-        """The rows go in step as far as the shortest, so that none waits for its own sum."""
+        """Return the product with `vector` of rows that form no stencil.
+
+        The rows are interleaved as far as the shortest, so that none waits for its own sum.
+        """
         w, starts, parts = self.w, self._starts(row), self._of_vector
         number, lanes = ir.VectorType(w.real_type, parts), range(w.width)
         zero = Symbol(w, w.code(0.0, number))
@@ -115,7 +123,10 @@ class CompressedRows:
         return real + Complex(-imag[0].imag, imag[0].real) if imag else real
 
     def _list_sources(self, block: Symbol) -> Any:
-        """The number of quads, or one too many. The block itself fills the places left over."""
+        """Cache the blocks that this block reads, and return the number of quads that they fill.
+
+        That is QUADS + 1 if they do not fit. The block itself fills the places left over.
+        """
         w, most = self.w, 4 * QUADS
         sources = w.variable(w.splat(w.convert("trunc", block, INT32), most))
         rows, length = w.variable(sources.value & 0), w.variable(0)
@@ -135,7 +146,7 @@ class CompressedRows:
         return w.select(length.value > 0, w.quotient(length.value + 3, 4), 1)
 
     def _quad(self, block: Symbol, k: Any) -> tuple[Any, Any]:
-        """Four blocks that are read, and the bits of the rows that are read in each."""
+        """Return the addresses of quad k: four blocks, and the bits of the rows read in each."""
         place = self.job["sources"] + 32 * (k * self.job["blocks"] + block)
         return place, place + 16
 
@@ -148,7 +159,7 @@ class CompressedRows:
         return [self._start(row + k) for k in range(self.w.width + 1)]
 
     def _start(self, row: Symbol) -> Any:
-        """The rows that fill the last block are empty."""
+        """Return the index of a row's first entry. The rows that pad the last block are empty."""
         return self._index("starts", self.w.least(row, self.job["n"]))
 
     def _index(self, name: str, at: Any) -> Any:

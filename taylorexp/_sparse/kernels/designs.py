@@ -1,6 +1,6 @@
 """The keys under which the loader finds a sparse kernel, or has it written.
 
-The writers are imported only in `write`, so a cached kernel loads neither them nor llvmlite.ir.
+The writers are imported only in `write`, so a kernel found in the cache loads none of them.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
-"""A block of a sparse matrix copied out by its diagonals, as grids and bands allow.
+"""Kernel code that copies a block of rows into diagonal (DIA) storage, as grids and bands allow.
 
-Its product then takes whole vectors, and the edges of a grid are only zeros in them.
+Its product then takes whole SIMD vectors, and the edges of a grid are only zeros in them.
 """
 
 from __future__ import annotations
@@ -19,13 +19,14 @@ _NO_OFFSET = -(2**31)
 
 
 class Diagonals(CompressedRows):
-    """`copies` starts as zeros, with `room` for so many diagonals of each block. It may be none.
+    """Writes the code that multiplies a block by its diagonals, or in CSR if they do not fit.
 
-    A diagonal can run off the ends of a vector, which must have a block of zeros on either side.
+    `copies` starts as zeros, with space for `max_diagonals`, possibly 0, in each block. A diagonal
+    can run off the ends of a vector, which must have a block of zeros on either side.
     """
 
     def products(self, block: Symbol, vector: Symbol, out: Symbol) -> None:
-        """Writes those of the block's rows to `out`."""
+        """Write the product of the block's rows with `vector` to `out`."""
         w, parts, groups = self.w, self._of_vector, range(0, BLOCK, self.w.width)
         count = self._cached(self.job["diagonals"] + block, self._copy, block)
         for is_copied in w.either(count > 0):
@@ -46,7 +47,7 @@ class Diagonals(CompressedRows):
                 w.store_numbers(out, row, parts, from_parts([x.value for x in totals]))
 
     def _copy(self, block: Symbol) -> Symbol:
-        """The number of diagonals, or -1 if there is no room for them."""
+        """Copy the block's diagonals, and return their number, or -1 if they do not fit."""
         w, job = self.w, self.job
         offsets = w.variable(Symbol(w, w.code(_NO_OFFSET, ir.VectorType(INT32, DIAGONALS))))
         count, row = w.variable(0), w.variable(0)
@@ -78,7 +79,7 @@ class Diagonals(CompressedRows):
         return self.job["offsets"] + 4 * DIAGONALS * block
 
     def _addresses(self, block: Symbol, k: Symbol, row: Any) -> Iterator[Symbol]:
-        """Of each part of an entry, in a diagonal of the copy."""
+        """Return the addresses of the real and any imaginary part of `row` in diagonal k."""
         size, parts = self.w.itemsize, self._of_matrix
         diagonal = self.job["copies"] + (block * self.job["max_diagonals"] + k) * (
             parts * BLOCK * size

@@ -1,4 +1,4 @@
-"""A `Survey` that a kernel makes in one pass."""
+"""Gershgorin bounds computed by a kernel, in one pass over the matrix."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from .sparsity_cache import SparsityCache
 
 
 class FusedGershgorinBounds(GershgorinBounds):
-    """It leaves the matrix with the `notes` that a kernel's sums need."""
+    """Gershgorin bounds from a kernel. Computing them also gives A its `sparsity_cache`."""
 
     def __init__(self, memory: HostMemory, a: SparseMatrix) -> None:
         precision, parts, self.a = a.ops.precision(a.values), 1 + a.is_complex, a
         run = kernel_for(SparseDesign(precision, (parts,), a.starts.itemsize)).run
-        # The sums, the diagonal, and the most that any entry is negative, positive and imaginary.
+        # The row and column sums of |A|; the diagonal; the largest negative and positive parts off
+        # the diagonal; and the largest imaginary part.
         out = np.zeros((2 + parts) * a.n + 3, f"f{precision.itemsize}")
         given = map(memory.address, (a.starts, a.columns, a.values))
         job = array("q", [a.n, *given, address_of(out), 0])

@@ -1,4 +1,4 @@
-"""The kernel of a `FusedSurvey`."""
+"""Writes the LLVM IR of the kernel behind `FusedGershgorinBounds`."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from .layout import GERSHGORIN_JOB, SparseTypes
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
+    """Return the IR of kernel(job), which fills `out` and the job's word `bandwidth`."""
     (parts,) = types.parts
     w, (words, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
     job = w.read_job(words, GERSHGORIN_JOB, ("n", "bandwidth"))

@@ -1,4 +1,8 @@
-"""What the sparse kernels are told at run time."""
+"""The memory layouts and number types that the sparse kernels share with their callers.
+
+A job is the array of 64-bit words that a kernel takes as its arguments. Each tuple named `_JOB`
+lists those words in order.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +11,30 @@ from typing import NamedTuple
 from ..._schemes.ladder import Precision
 
 GERSHGORIN_JOB = ("n", "starts", "columns", "values", "out", "bandwidth")
-# A term of a sparse sum is written over the one before the last, which is `following`. Each of the
-# two has 32 bits of flags for every block of rows, with a bit set for each row that may not be
-# zero. Only blocks from `low` to `high` have any, and none reads a block further than `reach`.
+# A summation writes each term over the one before the last, which is `following`. Both
+# have 32 bits of flags for every block of rows, with a bit set for each row that may be
+# non-zero. Only blocks from `low` to `high` have any set, and no block reads another more than
+# `block_bandwidth` away. The words of `SUMMATION_CALL` are set anew for every call.
 SUMMATION_CALL = ("taken", "count", "weights", "low", "high", "term_copies")
 SUMMATION_JOB = (
     *(*SUMMATION_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
     *("n", "blocks", "chunk", "block_bandwidth", "max_diagonals", "starts", "columns", "values"),
     *("stencils", "sources", "quads", "diagonals", "offsets", "copies"),
 )
-# Each a complex double, as the weights are. A row is zeroed where its excess is `pruned_below`.
+# The kernel's second argument holds these as complex doubles, like the weights. A component of a
+# term is set to zero where its excess over a negligible size is at most `pruned_below`.
 SUMMATION_NUMBERS = ("centre", "scale", "sign", "pruned_below")
-SUMMATION_MEASURES = (
-    "size",
-    "norm_sum",
-    "excess",
-    "low",
-    "high",
-)  # doubles, for every chunk of blocks
-# The rows that go side by side, and those of a block. A block lists the others that it reads, in
-# up to so many quads, and may be copied out in up to so many diagonals.
+# Doubles that the kernel reports for every chunk of blocks.
+SUMMATION_MEASURES = ("size", "norm_sum", "excess", "low", "high")
+# ROWS rows are computed together, one to a SIMD lane, and BLOCK rows share a word of flags.
+# A block lists the blocks that it reads in up to QUADS groups of four, and may be copied into up to
+# DIAGONALS diagonals. All four are heuristic; 8 diagonals hold a 7-point stencil.
 ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
-# A mixing makes a few rows at a time, from a panel with so many bytes of each vector.
+# The weighted sums are computed TILE_ROWS at a time, from a panel with PANEL bytes of each vector.
+# Both are heuristic, but PANEL must be a multiple of three SIMD vectors.
 WEIGHTED_SUMS_WORDS = (
-    "next",
-    "chunk",
-    "size",
-    "rows",
-    "terms",
-    "real_terms",
-    "weights_stride",
-    "adds",
+    *("next", "chunk", "size", "rows"),
+    *("terms", "real_terms", "weights_stride", "adds"),
 )
 WEIGHTED_SUMS_JOB = (*WEIGHTED_SUMS_WORDS, "sources", "weights", "out")
 TILE_ROWS, PANEL = 4, 1536

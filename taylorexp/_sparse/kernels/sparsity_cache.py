@@ -1,4 +1,4 @@
-"""What the kernel finds out about a sparse matrix as it goes, for every sum of a call."""
+"""What the summation kernel learns of a sparsity pattern, kept for every summation of a call."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ from ..._machine.launch import HostMemory
 from ..linear_maps import SparseMatrix
 from .layout import BLOCK, DIAGONALS, QUADS, ROWS
 
-# In entries of the matrix: what a thread takes at a time, and what pays for waking another.
+# In matrix entries: what a thread takes at a time, and what pays for waking another. Heuristic.
 CHUNK, _ENTRIES_PER_THREAD = 2**17, 2**18
-# A copy of the diagonals of a larger matrix would not stay in the cache.
+# The largest n for which the diagonals are copied. A larger copy would not stay in the CPU's cache.
+# Heuristic.
 _COPIED_UP_TO = 2**16
 
 
 class SparsityCache:
-    """No entry is further than `reach` off the diagonal."""
+    """Tables that the kernel fills for each block of rows, and the blocks' split among threads.
+
+    `bandwidth` is the largest |i − j| of a stored entry a_ij.
+    """
 
     def __init__(self, memory: HostMemory, a: SparseMatrix, bandwidth: int) -> None:
         n, stored = a.n, a.values.shape[0]
@@ -50,7 +54,10 @@ class SparsityCache:
 
     @cached_property
     def words(self) -> dict[str, int]:
-        """Of a `TERM_JOB`. Their memory waits until the search for a symmetry is over."""
+        """The words of a `SUMMATION_JOB` that depend only on the matrix.
+
+        The tables are allocated on first use, once the search for a symmetry has freed its memory.
+        """
         sizes = [aligned(x * self.blocks) for x in self._bytes_for_a_block.values()]
         first, self._memory = aligned_bytes(sum(sizes))
         places = accumulate(sizes, initial=first)

@@ -1,4 +1,4 @@
-"""A `Summation` whose terms are made by a kernel."""
+"""Summations whose terms are computed by a kernel."""
 
 from __future__ import annotations
 
@@ -21,16 +21,19 @@ from .designs import SparseDesign
 from .layout import BLOCK, ROWS, SUMMATION_CALL, SUMMATION_JOB, SUMMATION_MEASURES
 from .sparsity_cache import CHUNK, SparsityCache
 
+# The most terms in one call of the kernel, or between two checks of convergence. Heuristic.
 _MOST_AT_ONCE = 64
+# The pairs of words in a job that change places after an odd number of terms.
 _SWAPPED_WORDS = [
     [SUMMATION_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")
 ]
 
 
 def fused_summation(memory: HostMemory, a: SparseMatrix, first_term: FirstTerm) -> Summation | None:
-    """None for several vectors that are better off sharing their products.
+    """Return a summation by the kernel, or None if the columns should share their products.
 
-    Alone, each has a fixed cost, and reads the whole matrix again unless its terms are pruned.
+    The kernel takes one column at a time. Each has a fixed cost, and reads the whole matrix again
+    unless its terms are pruned. The limits that weigh those costs are heuristic.
     """
     if (columns := first_term.v.shape[1]) == 1:
         return FusedSummation(memory, a, first_term)
@@ -45,7 +48,7 @@ def fused_summation(memory: HostMemory, a: SparseMatrix, first_term: FirstTerm) 
 def _batches(
     weights: np.ndarray, buffer: TermBuffer | None
 ) -> Iterator[tuple[np.ndarray, Array | None]]:
-    """As many weights as there is room to keep the terms of, and that room."""
+    """Yield the weights in batches that fit the buffer, each with the rows for its terms."""
     while len(weights):
         rows = buffer.free_rows()[: len(weights)] if buffer else None
         count = len(weights if rows is None else rows)
@@ -56,7 +59,7 @@ def _batches(
 
 
 class FusedSummation(Summation):
-    """For one vector, and a matrix that a kernel has surveyed."""
+    """A summation by the kernel, for one vector and a matrix that has a `sparsity_cache`."""
 
     a: SparseMatrix
 
@@ -96,7 +99,7 @@ class FusedSummation(Summation):
                 rows[...] = self.next_terms(scale, sign, batch)
 
     def next_terms(self, scale: float, sign: float, weights: np.ndarray) -> Array:
-        """Advances, and gives the terms."""
+        """Add a term for each weight, as `advance` does, and return those terms as a stack."""
         ops, shape = self.a.ops, (len(weights), self.a.n, 1)
         terms = ops.xp.empty(shape, dtype=self.total.dtype, device=ops.device(self.total))
         self._run_kernel(scale, sign, weights, terms)
@@ -134,14 +137,18 @@ class FusedSummation(Summation):
         return not max(self._of_chunks("excess")) > 2 * ROWS * self._least
 
     def _pruned_below(self, weights: np.ndarray) -> float:
-        """Once the weights fall fast, all that an underflowed change leads to is as small."""
+        """Return the excess at or below which the kernel sets a component of a term to zero.
+
+        The excess is how far |wₖ vₖ| is over its negligible share of the sum. Once the weights fall
+        fast, a contribution that has underflowed leads only to others as small, and is pruned too.
+        """
         if not self.first_term.prunes:
             return -math.inf
         is_falling, self._weight = 4 * abs(weights[0]) < abs(self._weight), weights[-1]
         return 2 * self._least if is_falling else 0.0
 
     def _zeros(self, dtype: Any) -> tuple[Array, int]:
-        """A column that starts a cache line, with zeros around its blocks; and its address."""
+        """Return a column of zeros, aligned to a cache line and padded, and its address."""
         length, ops = (self.a.sparsity_cache.blocks + 3) * BLOCK, self.a.ops
         x = ops.xp.zeros((length, 1), dtype=dtype, device=ops.device(self.first_term.v))
         address = self._memory.address(x)
@@ -149,10 +156,13 @@ class FusedSummation(Summation):
         return x[skip : skip + self.a.n], address + skip * x.itemsize
 
     def _of_chunks(self, name: str) -> array[float]:
+        """Return one of the `SUMMATION_MEASURES`, for every chunk of blocks."""
         return self._arrays["measures"][SUMMATION_MEASURES.index(name) :: len(SUMMATION_MEASURES)]
 
 
 class _ColumnwiseSummation(Summation):
+    """A summation of several columns, with a `FusedSummation` for each."""
+
     def __init__(self, memory: HostMemory, a: SparseMatrix, first_term: FirstTerm) -> None:
         first_terms = (
             first_term._replace(v=first_term.v[:, k : k + 1], size=first_term.size[k : k + 1])

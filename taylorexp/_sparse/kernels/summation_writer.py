@@ -1,4 +1,4 @@
-"""A kernel for the terms of a `Summation` with a sparse matrix and one vector, a pass for each.
+"""Writes the LLVM IR of the kernel behind `FusedSummation`, which takes one pass for a term.
 
 It skips the blocks of rows that read nothing but zeros, so a wave costs no more than its front.
 """
@@ -16,13 +16,14 @@ from .diagonals import Diagonals
 from .layout import BLOCK, ROWS, SUMMATION_JOB, SUMMATION_MEASURES, SUMMATION_NUMBERS, SparseTypes
 
 _WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth", "max_diagonals"
-_NO_BLOCK = 2**52  # past any block
+_NO_BLOCK = 2**52  # past any block, and still exact as a double
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
-    """kernel(job, numbers) does one chunk of blocks, and is true if more are left.
+    """Return the IR of kernel(job, numbers), which computes terms on one chunk of blocks.
 
-    It can make a `count` of several terms only where one chunk holds them all.
+    The kernel returns whether more chunks are left. `count` may be over 1 only if the matrix is a
+    single chunk.
     """
     precision = types.precision
     w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
@@ -48,6 +49,8 @@ def write_module(types: SparseTypes, triple: str) -> str:
 
 
 class _Term:
+    """Writes the code that computes the k-th term of a call and adds it to the sum."""
+
     def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any], k: Any) -> None:
         self.w, self.job, self.matrix = w, job, Diagonals(w, types, job)
         _, self.of_terms, self.of_total = types.parts
@@ -63,6 +66,7 @@ class _Term:
         self.flags, self.following_flags = in_turn("term_flags", "following_flags")
 
     def make(self, first: Symbol, last: Symbol, measures: Symbol) -> None:
+        """Compute the term in the blocks from `first` to `last`, and store the chunk's measures."""
         w, low, high = self.w, self.job["low"], self.job["high"]
         low.value, high.value = _NO_BLOCK, -_NO_BLOCK
         with w.when(first < last):
@@ -86,7 +90,7 @@ class _Term:
             w.store(place, value)
 
     def _make_block(self, block: Symbol) -> Symbol:
-        """Gives its flags."""
+        """Compute the term in one block, and return the flags of its non-zero rows."""
         w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
         self.matrix.products(block, self.term, products)
         flags: Any = 0
@@ -96,7 +100,7 @@ class _Term:
         return flags
 
     def copy_out(self, place: Symbol, first: Symbol, last: Symbol) -> None:
-        """Copies the term to that row of `kept`, in the numbers of the sum and with no padding."""
+        """Copy the term to row `place` of `term_copies`, in the sum's dtype and unpadded."""
         w, n, of_terms, of_total = self.w, self.job["n"], self.of_terms, self.of_total
         term_copies = self.job["term_copies"] + place * n * (of_total * w.itemsize)
         stop = w.least(last * BLOCK, n)
@@ -115,7 +119,7 @@ class _Term:
                     )
 
     def _add(self, row: Symbol, product: Any) -> Symbol:
-        """Makes the term in the rows from this one on, and tells in which it is left non-zero."""
+        """Compute and add the term in ROWS rows from `row`; return which are left non-zero."""
         w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
         total = w.load_numbers(job["total"], row, of_total)
         # A change that has underflowed says nothing of a sum that is nearly as small.

@@ -1,4 +1,4 @@
-"""A `Mixing` that a kernel does, in one pass and on our own threads."""
+"""Weighted sums computed by a kernel, in one pass and on the library's own threads."""
 
 from __future__ import annotations
 
@@ -17,12 +17,16 @@ from ..weighted_sums import WeightedSums
 from .designs import WeightedSumsDesign
 from .layout import PANEL, TILE_ROWS
 
-# In bytes times weights: what a thread takes at a time, and what pays for waking another.
+# In bytes of a vector times the number of weights: what a thread takes at a time, and what pays for
+# waking another. Heuristic.
 _CHUNK, _WORK_PER_THREAD = 2**22, 2**23
 
 
 def fused_weighted_sums(memory: HostMemory, ops: Operations, sums: WeightedSums) -> Array:
-    """An imaginary weight is a real one of the vector times i. Most sums need only one of them."""
+    """Compute the sums in place with a kernel that takes real weights, and return the array.
+
+    A complex term (a + ib) v becomes a v + b (iv). Most terms need only one of the two.
+    """
     weights, vectors, target, first, adds = sums
     precision, count = ops.precision(target), len(weights)
     run = kernel_for(WeightedSumsDesign(precision, 1 + ops.is_complex(target))).run

@@ -1,4 +1,4 @@
-"""The kernel of a `Mixing`: a matrix product that adds to its result, with real weights."""
+"""Writes the LLVM IR of the kernel for `WeightedSums`: a matrix product with real weights."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from ..._machine.cpu.llvm import ADDRESS, INT32, WORD, Writer
 from ..._machine.symbols import Symbol
 from .layout import PANEL, TILE_ROWS, WEIGHTED_SUMS_JOB, WEIGHTED_SUMS_WORDS, DenseTypes
 
-_TILE_VECTORS = 3  # vectors in a tile
+# SIMD vectors across a tile. Its 4 × 3 sums, 3 terms and one weight fill AVX2's 16 registers.
+_TILE_VECTORS = 3
 
 
 def write_module(types: DenseTypes, triple: str, vector_bytes: int) -> str:
-    """kernel(job, panel) does one chunk of every row's bytes, and is true if more are left."""
+    """Return the IR of kernel(job, panel), which sums one chunk of the bytes of every row.
+
+    The kernel returns whether more chunks are left.
+    """
     w, (words, panel) = Writer.at_entry(triple, types.precision, vector_bytes)
     job, tile = (
         w.read_job(words, WEIGHTED_SUMS_JOB, WEIGHTED_SUMS_WORDS),
@@ -38,7 +42,7 @@ def write_module(types: DenseTypes, triple: str, vector_bytes: int) -> str:
 
 
 def _define_span(outer: Writer, types: DenseTypes, width: int, across: int) -> Any:
-    """span(job, panel, start, stop), for a whole number of tiles."""
+    """Define span(job, panel, start, stop), which sums a range of bytes made of whole tiles."""
     function = outer.define(f"span_{across}", ir.VoidType(), [ADDRESS, ADDRESS, WORD, WORD])
     w, (words, panel, first, last) = Writer.at_start(function, types.precision, width)
     job, places = (
@@ -74,9 +78,9 @@ def _define_span(outer: Writer, types: DenseTypes, width: int, across: int) -> A
 def _pack(
     w: Writer, types: DenseTypes, job: dict[str, Any], panel: Symbol, start: Any, length: Any
 ) -> None:
-    """Copies a piece of each vector, those past the `plain` ones times i.
+    """Copy a piece of each vector into the panel, times i for those after the `real_terms`.
 
-    Read in place, the vectors would compete for the same few sets of the cache.
+    Read in place, the vectors would compete for the same few sets of the CPU's cache.
     """
     turn = [lane - 1 if lane % 2 else w.width + lane + 1 for lane in range(w.width)]
     for k in w.count(0, job["terms"]):

@@ -5,6 +5,7 @@ import signal
 import tracemalloc
 import warnings
 from functools import partial, partialmethod, reduce
+from graphlib import TopologicalSorter
 
 import flint
 import numpy as np
@@ -22,7 +23,8 @@ from taylorexp._sparse.linear_maps import SparseMatrix
 from taylorexp._sparse.summation import Summation
 
 from .. import libraries, reference
-from ..processes import run_python
+from ..processes import ROOT, run_python
+from ..test_layers import imported_by
 
 
 @pytest.fixture(params=[name for name in libraries.REQUESTED if "strict" not in name])
@@ -680,3 +682,33 @@ def test_an_operator_needs_no_scipy():
         assert abs(tx.expm_multiply(Negation(), [1.0], max_norm=1)[0] - 0.367879441171442) < 1e-14
         assert "scipy" not in sys.modules
     """)
+
+
+def test_no_import_among_the_sparse_modules_runs_in_a_circle():
+    paths = (ROOT / "taylorexp/_sparse").rglob("*.py")
+    modules = {".".join(x.relative_to(ROOT).with_suffix("").parts): x for x in paths}
+    graph = {
+        module: {y for x in imported_by(path) for y in (x, x.rpartition(".")[0]) if y in modules}
+        for module, path in modules.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())  # raises if there is a circle
+    assert "taylorexp._sparse.action" in order
+
+
+def test_the_linear_maps_load_no_other_sparse_module():
+    run_python("""
+        import sys, taylorexp._sparse.linear_maps
+        loaded = [x for x in sys.modules if x.startswith("taylorexp._sparse.")]
+        assert loaded == ["taylorexp._sparse.linear_maps"], loaded
+    """)
+
+
+def test_cached_sparse_kernels_load_no_writer(tmp_path):
+    code = """
+        import sys, scipy.sparse as sp, taylorexp as tx
+        tx.expm_multiply(sp.eye_array(2), [1.0, 2.0], t=[1, 2], engine="fused")
+        writers = [x for x in sys.modules if x.startswith("taylorexp") and x.endswith("_writer")]
+        print(len(writers), "taylorexp._machine.cpu.llvm" in sys.modules)
+    """
+    runs = [run_python(code, NUMBA_CACHE_DIR=tmp_path).strip() for _ in range(2)]
+    assert runs == ["3 True", "0 False"]

@@ -1,51 +1,83 @@
-"""Imports point one way."""
+"""Imports point one way, at every level, and the programs know nothing of what runs them."""
 
 import ast
 import importlib.util
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
 from .processes import ROOT
 
-# For each package, its parts from the top down. A part imports only from itself and those below.
-LAYERS = {
-    "": "bench scipy torch integrate _integrators _api _backends _sparse _drivers _machine _schemes "
-    "_pyinstaller _sources",
+# From the top down.
+LAYERS = "bench scipy torch integrate _integrators _api _backends _sparse _drivers _programs _machine _schemes _sources"
+PATHS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "taylorexp").rglob("*.py")
 }
 
 
-def imported_by(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
+def imported_by(module):
+    """Inside its functions too."""
+    package = ".".join(PATHS[module].relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(PATHS[module].read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for name in (f"{source}.{alias.name}" for alias in node.names):
+                yield name if name in PATHS else source
 
 
-@pytest.mark.parametrize("package", LAYERS)
-def test_a_layer_imports_only_from_itself_and_those_below(package):
-    prefix, layers = ".".join(["taylorexp", *package.split()]) + ".", LAYERS[package].split()
-    folder = ROOT.joinpath(*prefix.split("."))
-    assert {x.stem for x in folder.iterdir() if x.stem[:2] != "__"} - {"py"} == set(layers)
-    for index, layer in enumerate(layers):
-        paths = [*(folder / layer).rglob("*.py"), *folder.glob(f"{layer}.py")]
-        names = {name for path in paths for name in imported_by(path)}
-        own = {name.removeprefix(prefix).partition(".")[0] for name in names if prefix in name}
-        assert not own & set(layers[:index]), layer
+IMPORTS = {module: set(imported_by(module)) for module in PATHS}
 
 
-@pytest.mark.parametrize("layer", ["_integrators", "_api", "_drivers", "_machine", "_schemes"])
-def test_only_the_backends_import_a_library(layer):
-    paths = (ROOT / "taylorexp" / layer).rglob("*.py")
-    libraries = {name.partition(".")[0] for path in paths for name in imported_by(path)}
-    assert "taylorexp" in libraries
-    assert not libraries & {"torch", "jax", "dask", "scipy", "cupy", "numba"}
+def within(module, package):
+    return f"{module}.".startswith(f"{package}.")
 
 
-def test_no_backend_names_a_function():
-    names = {x for path in (ROOT / "taylorexp/_backends").rglob("*.py") for x in imported_by(path)}
-    assert {x for x in names if "._functions" in x} == {
-        f"taylorexp._drivers.{name}" for name in ("FUNCTIONS", "JOBS")
-    }
+def imports_of(package):
+    found = {x for module, names in IMPORTS.items() if within(module, package) for x in names}
+    assert found
+    return found
+
+
+def order_of_parts(package, imports):
+    """Each subpackage counts as one part, and so does the package's own module."""
+
+    def part(module):
+        return ".".join(module.split(".")[: package.count(".") + 2])
+
+    graph = {}
+    for module in (x for x in imports if within(x, package)):
+        inside = {part(x) for x in imports[module] if within(x, package)}
+        graph.setdefault(part(module), set()).update(inside - {part(module)})
+    return [*TopologicalSorter(graph).static_order()]
+
+
+@pytest.mark.parametrize("package", [x for x, path in PATHS.items() if path.stem == "__init__"])
+def test_no_import_runs_in_a_circle(package):
+    assert package in order_of_parts(package, IMPORTS)
+
+
+def test_a_circle_through_a_subpackage_would_be_found():
+    planted = {**IMPORTS, "taylorexp._machine.trace": {"taylorexp._machine.cpu.llvm"}}
+    planted["taylorexp._machine.cpu.layout"] = {"taylorexp._machine.trace"}
+    with pytest.raises(CycleError):
+        order_of_parts("taylorexp._machine", planted)
+
+
+@pytest.mark.parametrize("layer", LAYERS.split()[4:-1])
+def test_a_layer_imports_only_from_itself_and_those_below(layer):
+    names, layers = imports_of(f"taylorexp.{layer}"), LAYERS.split()
+    own = {name.split(".")[1] for name in names if within(name, "taylorexp")}
+    assert own <= set(layers[layers.index(layer) :])
+    if layer != "_backends":
+        libraries = {name.partition(".")[0] for name in names}
+        assert not libraries & {"torch", "jax", "dask", "scipy", "cupy", "numba", "mlx"}
+
+
+def test_the_programs_import_no_library_and_no_engine():
+    allowed = {"__future__", "math", "functools", "typing", "collections.abc"}
+    allowed |= {f"taylorexp._machine.{name}" for name in ("language", "program", "trace")}
+    others = {x for x in imports_of("taylorexp._programs") if x not in allowed}
+    assert {name.split(".")[1] for name in others} == {"_programs", "_schemes"}

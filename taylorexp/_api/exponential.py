@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._drivers import EXPONENTIAL
 from .._drivers.many_times import at_times
 from .._drivers.shapes import batch_shape
 from .._machine.request import Array
+from .._programs.exponential import EXPONENTIAL
 from .entry import entry
 from .operands import apply, check_square, check_times, prepare, prepare_with_numbers
 from .options import Engine, Method, make_request
@@ -71,7 +71,8 @@ def expm1m(
     >>> tx.expm1m([[1e-20]])
     array([[1.e-20]])
     """
-    return apply(EXPONENTIAL, make_request(tol, method, max_norm, engine, minus_identity=True), a)
+    request = make_request(tol, method, max_norm, engine)
+    return apply(EXPONENTIAL, request.with_options(minus_identity=True), a)
 
 
 @entry(0, 1, compiles="always")

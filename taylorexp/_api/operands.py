@@ -9,10 +9,10 @@ import numpy as np
 
 from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
-from .._drivers import JOBS
 from .._machine.backend import Backend
 from .._machine.choice import kernel_for
-from .._machine.request import Array, Function, Job, Request
+from .._machine.program import Program
+from .._machine.request import Array, Job, Request
 from .._machine.warning import warn
 
 _NUMBERS = float, int, complex
@@ -45,18 +45,16 @@ class Operands(NamedTuple):
         return self.deliver(*self.backend.perform(job, self.widen(request), *arrays))
 
 
-def apply(function: Function, request: Request, a: Any) -> Array:
+def apply(program: Program, request: Request, a: Any) -> Array:
     """The whole of a call on one stack."""
     backend = backend_of(a)
     # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
     if backend.is_plain(a) and len(shape := a.shape) == 2 and shape[0] == shape[1]:
-        kernel = kernel_for(function, request, backend.memory, a, 1)
+        kernel = kernel_for(program, request, backend.memory, a)
         if kernel and not (outcome := kernel.run((a,)))[1]:
             return outcome[0][0]
     operands = prepare(a)
-    if not function.derivative:
-        return operands.perform(JOBS[function.name], request, *operands.arrays)[0]
-    outcome = backend.compute(function, operands.widen(request), operands.arrays[0])
+    outcome = backend.compute(program, operands.widen(request), operands.arrays[0])
     return operands.deliver(*outcome)[0]
 
 

@@ -7,7 +7,7 @@ import numbers
 import operator
 from typing import Any, Literal
 
-from .._machine.request import ENGINES, Request
+from .._machine.request import ENGINES, Options, Request
 from .._schemes.ladder import METHODS
 
 Method = Literal["auto", "bader-blanes-casas", "paterson-stockmeyer", "pade"]
@@ -21,9 +21,8 @@ def make_request(
     method: str,
     max_norm: float | None = None,
     engine: str = "auto",
-    minus_identity: bool = False,
 ) -> Request:
-    if tol is max_norm is None and method == engine == "auto" and not minus_identity:
+    if tol is max_norm is None and method == engine == "auto":
         return _DEFAULT
     check_choice("method", method, METHODS)
     check_choice("engine", engine, ENGINES)
@@ -31,7 +30,10 @@ def make_request(
         max_norm = _real("max_norm", max_norm)
         if not 0 <= max_norm < math.inf:
             raise ValueError(f"max_norm must be finite and not negative, got {max_norm}")
-    return Request(tol if tol is None else tolerance(tol), method, max_norm, engine, minus_identity)
+    options: Options = () if tol is None else (("tol", tolerance(tol)),)
+    return Request(
+        max_norm, engine, options if method == "auto" else (*options, ("method", method))
+    )
 
 
 def check_choice(name: str, value: Any, allowed: tuple[Any, ...]) -> None:

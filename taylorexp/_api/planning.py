@@ -38,7 +38,7 @@ def plan(a: Any, /, *, tol: float | None = None, method: Method = "auto") -> _Pl
     """
     request = make_request(tol, method)
     backend, (a,), _ = prepare(a)
-    found = backend.perform(PLAN, request, backend.ops.constant(a)).jet
+    found = backend.perform(PLAN, request, backend.ops.constant(a)).outputs
     whole = backend.ops.xp.arange(0, device=backend.ops.device(a)).dtype
     order, squarings, products = (backend.cast(x, whole) for x in found)
     return _Plan(order, squarings, found[2] if method == "pade" else products)

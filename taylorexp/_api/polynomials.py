@@ -45,4 +45,4 @@ def geometric_sum(a: Any, k: int, /) -> Array:
     """
     k = whole_number("k", k, 0, 2**_MOST_BITS, shown=f"2^{_MOST_BITS}")
     operands = prepare(a)
-    return operands.perform(GEOMETRIC_SUM, Request(k=k), *operands.arrays)[0]
+    return operands.perform(GEOMETRIC_SUM, Request().with_options(k=k), *operands.arrays)[0]

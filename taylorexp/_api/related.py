@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._drivers import COSINE, EXPONENTIAL, PHI, SINE
 from .._machine.request import Array
+from .._programs.exponential import EXPONENTIAL
+from .._programs.phi import PHI
+from .._programs.trigonometric import COSINE, SINE
 from .entry import entry
 from .operands import apply
 from .options import Engine, make_request, whole_number
@@ -14,7 +16,7 @@ from .options import Engine, make_request, whole_number
 _HIGHEST_PHI = 170
 
 
-@entry(0)
+@entry(0, compiles="always")
 def cosm(a: Any, /, *, max_norm: float | None = None) -> Array:
     """The cosine of each matrix, in real arithmetic for real input. ``max_norm`` is `expm`'s.
 
@@ -25,7 +27,7 @@ def cosm(a: Any, /, *, max_norm: float | None = None) -> Array:
     return apply(COSINE, make_request(None, "auto", max_norm), a)
 
 
-@entry(0)
+@entry(0, compiles="always")
 def sinm(a: Any, /, *, max_norm: float | None = None) -> Array:
     """The sine of each matrix, in real arithmetic for real input. ``max_norm`` is `expm`'s.
 
@@ -35,7 +37,7 @@ def sinm(a: Any, /, *, max_norm: float | None = None) -> Array:
     return apply(SINE, make_request(None, "auto", max_norm), a)
 
 
-@entry(0)
+@entry(0, compiles="always")
 def phim(a: Any, k: int, /, *, max_norm: float | None = None, engine: Engine = "auto") -> Array:
     """φ_k(A) = Σ A^j / (j + k)!, with no inverse, so A may be singular, tiny or stiff.
 
@@ -45,5 +47,5 @@ def phim(a: Any, k: int, /, *, max_norm: float | None = None, engine: Engine = "
     array([[0.5]])
     """
     k = whole_number("k", k, 0, _HIGHEST_PHI)
-    request = make_request(None, "auto", max_norm, engine)._replace(k=k)
-    return apply(PHI if k else EXPONENTIAL, request, a)
+    request = make_request(None, "auto", max_norm, engine)
+    return apply(PHI, request.with_options(k=k), a) if k else apply(EXPONENTIAL, request, a)

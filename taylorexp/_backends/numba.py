@@ -18,13 +18,12 @@ from numba import carray, types
 from numba.core.errors import TypingError
 from numba.extending import intrinsic, overload
 
-from .._drivers import FUNCTIONS
 from .._machine.cpu.launch import CpuLaunch
 from .._machine.cpu.layout import JOB
 from .._machine.launch import OPERAND, Task
-from .._machine.machine import Variant
 from .._machine.request import WORKING_KINDS, NoKernelError, Request
 from .._machine.warning import warn
+from .._programs.exponential import EXPONENTIAL
 from .numpy import NumPyMemory
 
 _DTYPES = "float32", "float64", "complex64", "complex128"
@@ -40,16 +39,18 @@ _records: dict[tuple[int, int, int], tuple[np.ndarray, CpuLaunch]] = {}
 def _make_record(kind: int, bits: int, n: int) -> int:
     """Its address, or zero if there is no kernel."""
     if (key := (kind, bits, n)) not in _records:
-        variant = Variant(FUNCTIONS["exponential"], *WORKING_KINDS[_DTYPES[kind]], 1)
+        task = Task(
+            EXPONENTIAL, Request(), *WORKING_KINDS[_DTYPES[kind]], False, 2 ** (bits - 1), n
+        )
         try:
-            launch = CpuLaunch(Task(Request(), variant, 2 ** (bits - 1), n), NumPyMemory())
+            launch = CpuLaunch(task, NumPyMemory())
         except NoKernelError as error:
             warn(str(error))
             return 0
         kernel, workspace_bytes, job = launch.template()
-        size, places = np.dtype(_DTYPES[kind]).itemsize, (*JOB, *OPERAND).index
+        size, places = np.dtype(_DTYPES[kind]).itemsize, (*JOB, *OPERAND, "output").index
         job += [0, n * n * size, n * size, size, 0]
-        head = kernel, workspace_bytes, len(job), *map(places, ("count", "input", "output"))
+        head = kernel, workspace_bytes, len(job), *map(places, ("count", "address", "output"))
         _records.setdefault(key, (np.array([*head, *job], np.int64), launch))
     address = _records[key][0].ctypes.data
     if n < _SIZES:

@@ -22,6 +22,7 @@ from .._sparse.linear_maps import LinearMap
 # BLAS does a product of fewer multiplications than this on one thread.
 _SERIAL_PRODUCT = 64**3
 _SPLIT_FROM = 224
+_SHORT_ROWS = 128
 _LARGEST_TINY = 7  # in a long real stack
 _MOST_EXPONENT = 1100  # past the range of every dtype
 
@@ -169,16 +170,20 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         """NumPy lets go of the GIL, so threads can take the blocks where BLAS will not share."""
         return min(blocks, thread_limit()) if blocks > 1 and n**3 <= _SERIAL_PRODUCT else 1
 
+    def ceil_log2(self, x: Array) -> Array:
+        return np.ceil(np.log2(x))
+
     def power_of_two(self, exponent: Array) -> Array:
         # ldexp has no vector loop.
         places = (exponent + _MOST_EXPONENT).astype(np.intp)
         return _powers_of_two(exponent.dtype).take(places, mode="clip")
 
     def clip(self, x: Array, low: float, high: float) -> Array:
-        return np.maximum(x, low) if high == math.inf else x.clip(low, high)
+        x = x if low == -math.inf else np.maximum(x, low)
+        return x if high == math.inf else np.minimum(x, high)
 
-    def zero_unless(self, condition: Array, finite: Array) -> Array:
-        return finite * condition
+    def where(self, condition: Array, yes: Any, no: Any) -> Array:
+        return np.where(condition, yes, no)
 
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
@@ -187,8 +192,23 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         n = like.shape[-1]
         return (_small_identity if n <= 64 else _identity)(n, like.dtype)
 
-    def zero_off_diagonal(self, like: Array) -> Array:
-        return _zero_off_diagonal(like.shape[-1], like.dtype)
+    def min_off_diagonal(self, x: Array) -> Array:
+        count, n, _ = x.shape
+        if self.batch_last(x):
+            return (
+                x.transpose(1, 2, 0)
+                .reshape(n * n, count)[1:]
+                .reshape(n - 1, n + 1, count)[:, :n]
+                .min((0, 1))
+            )
+        if n > _SHORT_ROWS:
+            return super().min_off_diagonal(x)
+        flat = x.reshape(count, n * n).copy()  # NumPy reduces slowly along short axes
+        flat[:, :: n + 1] = math.inf
+        return flat[np.arange(count), flat.argmin(axis=1)]
+
+    def largest(self, x: Array) -> float:
+        return x.item() if x.size == 1 else x.max()
 
     def may_hold(self, flags: Array) -> bool:
         return bool(np.count_nonzero(flags))
@@ -206,21 +226,21 @@ class NumPyOperations(InPlaceOperations, HostOperations):
         return super().empty(like) if self.batch_last(like) else np.empty(like.shape, like.dtype)
 
     def norm(self, x: Array) -> Array:
-        if self.batch_last(x) or x.shape[0] < 8:
-            return np.abs(x).sum(axis=-2).max(axis=-1)
+        if x.shape[0] < 8 or self.batch_last(x):
+            return np.maximum.reduce(np.add.reduce(np.abs(x), -2), -1)
         # NumPy reduces slowly along short axes.
         magnitudes = np.abs(x)
         sums = np.ones(x.shape[-1], magnitudes.dtype) @ magnitudes
         return np.ascontiguousarray(sums.T).max(axis=0)
+
+    def sum_of_column(self, x: Array) -> Array:
+        return np.einsum("ijk->ik", x)[:, None]
 
     def column_sizes(self, x: Array) -> np.ndarray:
         if x.shape[1] == 1:
             return np.add.reduce(np.abs(x), dtype=float)
         # Along this axis NumPy adds in turn, which single precision would not bear.
         return np.einsum("ij->j", np.abs(x), dtype=float)
-
-    def mean(self, x: Array) -> Array:
-        return x.sum(axis=-1) / x.shape[-1]  # NumPy's own divides in double precision
 
     def bound_on_vectors(self, x: Array) -> float:
         return math.sqrt(np.vdot(x, x).real)
@@ -259,14 +279,6 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 def _powers_of_two(dtype: Any) -> Array:
     with np.errstate(all="ignore"):
         return np.ldexp(dtype.type(1), np.arange(-_MOST_EXPONENT, _MOST_EXPONENT, dtype=np.intc))
-
-
-@lru_cache(maxsize=16)
-def _zero_off_diagonal(n: int, dtype: Any) -> Array:
-    """The rows of a large one are views of one vector."""
-    line = np.where(np.arange(1 - n, n), 0, np.nan).astype(dtype)
-    matrix = np.lib.stride_tricks.sliding_window_view(line, n)[::-1]
-    return matrix.copy() if n <= 64 else matrix
 
 
 def _identity(n: int, dtype: Any) -> Array:

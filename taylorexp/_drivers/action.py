@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._machine.arrays.operations import Operations
-from .._machine.arrays.pattern import pattern_of
 from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, Shape, UnreadableError
+from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import SINGLE, Precision, longest_walk
 from .._schemes.thresholds import taylor_series
 from . import series
-from .exponential import EXPONENTIAL
 from .shapes import batch_shape
 
 _EXPONENTIAL_ENTRIES = 2**21
@@ -172,7 +171,9 @@ def _most_terms(ops: Operations, a: Array) -> int:
     degree, _ = _degree_and_theta(ops.precision(a))
     if n > 1 and not ops.on_host:
         # All of the terms will be made, so it is worth a read to learn if they are needed.
-        notable = pattern_of(ops, xp.reshape(a, (-1, n, n))).is_notable(ops)
+        stack = ops.constant(xp.reshape(a, (-1, n, n)))
+        notable = ops.min_off_diagonal(xp.abs(stack)) == 0
+        notable = notable if ops.is_complex(a) else notable | (ops.min_off_diagonal(stack) >= 0)
         n = n if ops.read_any(notable, True) else 1
     return degree + longest_walk(n, ops.traces_derivatives)
 

@@ -8,9 +8,8 @@ from contextlib import suppress
 
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
-from .._machine.request import Array, Job, Outcome, Request, UnreadableError
-from .._machine.rules import norm_limit
-from .exponential import EXPONENTIAL
+from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
+from .._programs.exponential import EXPONENTIAL
 
 # L(A, E) for a stack (count, n, n) and directions (count, any, n, n).
 Derivative = Callable[[Array, Array], Array]
@@ -53,7 +52,7 @@ def _condition(backend: Backend, request: Request, a: Array) -> tuple[Array, Arr
     def derivative(a: Array, e: Array) -> Array:
         return backend.derivative(EXPONENTIAL, request, *xp.broadcast_arrays(a[:, None, ...], e))
 
-    value = frobenius_norm(ops, backend.compute(EXPONENTIAL, request, x).jet[0])
+    value = frobenius_norm(ops, backend.compute(EXPONENTIAL, request, x).outputs[0])
     number = _derivative_norm(ops, derivative, x) / value * frobenius_norm(ops, a)
     return xp.reshape(valid, batch), xp.reshape(number, batch)
 
@@ -64,7 +63,7 @@ def _within_range(backend: Backend, request: Request, a: Array, bound: float) ->
     identity, norm = ops.identity(a), ops.norm(fixed)[:, None, None]
 
     def log_size(x: Array) -> Array:
-        size = ops.norm(backend.compute(EXPONENTIAL, request, x).jet[0])[:, None, None]
+        size = ops.norm(backend.compute(EXPONENTIAL, request, x).outputs[0])[:, None, None]
         return ops.clip(xp.log(xp.where(xp.isnan(size), math.inf, size)), -bound, bound)
 
     # σ is the growth rate of exp(tA), found at times that rise to 1, so that each stays in range.

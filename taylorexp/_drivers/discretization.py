@@ -8,13 +8,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._machine.arrays.driver import PartOf, in_blocks
-from .._machine.arrays.operations import ANY_NUMBER, Operations
-from .._machine.arrays.scaling import read_squarings
-from .._machine.arrays.squaring import Doublings, State, ones_for, repeat_doubling, square
+from .._machine.arrays.driver import PartOf, in_blocks, interpret
+from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
-from .._machine.request import Array, Job, Outcome, Request, Shape
-from .._machine.rules import norm_limit
+from .._machine.request import Array, Job, Outcome, Request, Shape, norm_limit
+from .._programs.discretization import DOUBLING
 from . import series
 from .many_times import at_times
 from .shapes import batch_shape
@@ -110,7 +108,7 @@ def _integrals(
         return Outcome(_doubled(ops, terms, q is not None, *own, most))
 
     like = [xp.broadcast_to(y, (steps, *y.shape)) for y in (b, q) if y is not None]
-    results = in_blocks(ops, block, steps, count * n * n * ops.itemsize(a), like).jet
+    results = in_blocks(ops, block, steps, count * n * n * ops.itemsize(a), like).outputs
     return None if b is None else results[0], None if q is None else results[-1]
 
 
@@ -133,24 +131,10 @@ def _doubled(
         sums = xp.reshape(sums, (steps * count, *x.shape[2:]))
         return ops.arrange_steps(sums)
 
-    def double(ops: Operations, state: State) -> State:
-        exponential = state[:2]
-        doubled = square(ops, exponential)
-        state[:2] = ones, f = exponential
-        transition = ops.add_diagonal(ops.copy(f), ones)
-        moved = [ops.matmul(transition, y) for y in state[2:]]
-        if has_noise:
-            moved[-1] = ops.matmul(transition, ops.adjoint(moved[-1]))
-        return [*doubled, *(y + more for y, more in zip(state[2:], moved, strict=True))]
-
-    doublings, counts = xp.reshape(doublings, (steps * count,)), None
-    if ops.branches(most is not None):
-        most = ANY_NUMBER
-    elif most is None or ops.on_host:
-        most, counts, _ = read_squarings(ops, doublings, None)
     f, *results = map(summed, terms)
-    state = [ones_for(ops, f), f, *results]
-    results = repeat_doubling(ops, Doublings(doublings, most, counts), double, state)[2:]
+    request = Request(None if most is None else 0.0).with_options(most=most, has_noise=has_noise)
+    stacks = [f, xp.reshape(doublings, (steps * count, 1, 1)), *results, *results][:4]
+    results = interpret(ops, DOUBLING, request, stacks).outputs[-len(results) :]
     if has_noise:
         results[-1] = 0.5 * results[-1] + 0.5 * ops.adjoint(results[-1])
     return [xp.reshape(y, (steps, count, *y.shape[1:])) for y in results]

@@ -12,12 +12,11 @@ from contextlib import suppress
 import numpy as np
 
 from .._machine.arrays.operations import Operations
-from .._machine.arrays.pattern import pattern_of
 from .._machine.backend import Backend
 from .._machine.request import Array, Outcome, Request, UnreadableError
+from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import longest_walk
 from . import series
-from .exponential import EXPONENTIAL
 
 # The norm of a step. Terms cancel in a longer one, unless they are all of one sign.
 _STEP, _POSITIVE_STEP = 1.0, 8.0
@@ -98,7 +97,7 @@ def _shift_to_positive(ops: Operations, stack: Array, times: np.ndarray) -> floa
     """The multiple of I to take out so that no entry of tA is negative, if there is one."""
     if ops.is_complex(stack) or times.min() < 0:
         return None
-    if not ops.read(ops.xp.min(pattern_of(ops, stack).least)) >= 0:
+    if not ops.read(ops.xp.min(ops.min_off_diagonal(ops.constant(stack)))) >= 0:
         return None
     return ops.read(ops.xp.min(ops.diagonal(ops.constant(stack))))
 

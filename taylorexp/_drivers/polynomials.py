@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.arrays.driver import blockwise
-from .._machine.arrays.evaluation import evaluate
+from .._machine.arrays.driver import blockwise, interpret
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
+from .._machine.program import Program
 from .._machine.request import Array, Job, Outcome, Request
+from .._programs.tables import evaluate
 from .._schemes.baselines import paterson_stockmeyer_width
 from .._schemes.related import GEOMETRIC_9
+
+_NINE_TERMS = Program("A + … + A⁸", lambda xp, a: evaluate(xp, GEOMETRIC_9, a))
 
 
 def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
@@ -54,7 +57,7 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
         factor = term if factor is None else ops.multiply(factor, term)
         a, k = square, k // 2
     if k == 9:
-        (rest,) = evaluate(ops, GEOMETRIC_9, a)
+        (rest,) = interpret(ops, _NINE_TERMS, Request(), [a]).outputs
     else:
         rest = ops.multiply(a, a, a) if k == 3 else a
     rest = rest + ops.identity(a)
@@ -70,7 +73,8 @@ def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array
 
 
 def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
-    return _blockwise(backend, backend.ops_for(a), geometric_sum, a, request.k, None)
+    k = dict(request.options).get("k", 0)
+    return _blockwise(backend, backend.ops_for(a), geometric_sum, a, k, None)
 
 
 def _blockwise(
@@ -82,5 +86,5 @@ def _blockwise(
         return backend.ops.where_valid(valid if finite is None else valid & finite, value)
 
 
-POLYNOMIAL = Job("polynomial", _of_coefficients, stands_alone=lambda _: True)
-GEOMETRIC_SUM = Job("geometric_sum", _of_terms, stands_alone=lambda _: True)
+POLYNOMIAL = Job("polynomial", _of_coefficients, stands_alone=True)
+GEOMETRIC_SUM = Job("geometric_sum", _of_terms, stands_alone=True)

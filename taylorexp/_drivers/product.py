@@ -10,32 +10,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._machine import rules
 from .._machine.arrays.operations import Operations
+from .._machine.arrays.words import Words
 from .._machine.backend import Backend
-from .._machine.machine import Variant
-from .._machine.request import WORKING_KINDS, Array, Job, Outcome, Request, UnreadableError
-from .exponential import EXPONENTIAL
+from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
+from .._programs import near_identity
+from .._programs.exponential import EXPONENTIAL
+from .._programs.near_identity import NearIdentity
 
-# So many steps repay the compilation of a kernel for their size.
-_LONG = 32
+
+class _Steps(Words):
+    """For stacks with any batch axes."""
+
+    def __init__(self, ops: Operations, like: Array) -> None:
+        super().__init__(ops, like.dtype)
 
 
 class Factor(NamedTuple):
-    """diag(ones) + rest, so that adding I rounds away neither a tiny step nor a decayed entry."""
-
     ones: Array | None  # None for all ones
     rest: Array
 
     def part(self, steps: Any) -> Factor:
         return Factor(None if self.ones is None else self.ones[steps, ...], self.rest[steps, ...])
 
+    def near(self) -> NearIdentity:
+        return NearIdentity(1.0 if self.ones is None else self.ones[..., None], self.rest)
+
     def times(self, ops: Operations, x: Array) -> Array:
-        kept = x if self.ones is None else self.ones[..., :, None] * x
-        return kept + ops.matmul(self.rest, x)
+        return near_identity.times(_Steps(ops, x), self.near(), x)
 
     def whole(self, ops: Operations) -> Array:
-        return ops.plus_diagonal(self.rest, 1.0 if self.ones is None else self.ones)
+        return near_identity.whole(_Steps(ops, self.rest), self.near())
 
 
 def factors(backend: Backend, request: Request, exponents: Array) -> tuple[Factor, bool]:
@@ -43,9 +48,9 @@ def factors(backend: Backend, request: Request, exponents: Array) -> tuple[Facto
     ops, xp = backend.ops, backend.ops.xp
     request, may_decay = _outlook(backend, request, exponents)
     (change,), overflowed = backend.compute(
-        EXPONENTIAL, request._replace(minus_identity=True), exponents
+        EXPONENTIAL, request.with_options(minus_identity=True), exponents
     )
-    decayed = rules.has_decayed(ops, ops.diagonal(fixed := ops.constant(change)))
+    decayed = near_identity.has_decayed(_Steps(ops, change), fixed := ops.constant(change))[..., 0]
     if not (ops.read_any(decayed, True) if may_decay is None else may_decay):
         return Factor(None, change), overflowed
     # A diagonal entry of e^Ω - I near -1 has lost the digits of e^Ω's own, but not its derivative.
@@ -69,26 +74,16 @@ def _outlook(backend: Backend, request: Request, exponents: Array) -> tuple[Requ
 
 
 def _compose(ops: Operations, later: Factor, earlier: Factor) -> Factor:
-    """Both have ones, or neither."""
-    rest = ops.matmul(later.rest, earlier.rest)
-    if later.ones is None or earlier.ones is None:
-        return Factor(None, rest + (later.rest + earlier.rest))
-    rest = rest + (
-        later.ones[..., :, None] * earlier.rest + later.rest * earlier.ones[..., None, :]
-    )
-    return Factor(later.ones * earlier.ones, rest)
+    ones, rest = near_identity.multiply(_Steps(ops, later.rest), later.near(), earlier.near())
+    return Factor(None if isinstance(ones, float) else ones[..., 0], rest)
 
 
 def _released(ops: Operations, x: Factor) -> Factor:
     """As before a squaring. A product that has decayed would otherwise be 1 + (-1)."""
-    xp = ops.xp
-    decayed = rules.has_decayed(ops, ops.diagonal(ops.constant(x.rest)))
-    if not ops.may_hold(decayed):
+    if not ops.may_hold(near_identity.has_decayed(xp := _Steps(ops, x.rest), x.rest)):
         return x
-    flags = xp.astype(decayed, x.rest.dtype)
-    ones = xp.ones_like(flags) if x.ones is None else x.ones
-    released = flags * ones
-    return Factor(ones - released, ops.plus_diagonal(x.rest, released))
+    ones, rest = near_identity.release(xp, x.near())
+    return Factor(ones[..., 0], rest)
 
 
 def _joined(ops: Operations, parts: list[Factor], join: Callable[[list[Array]], Array]) -> Factor:
@@ -130,10 +125,6 @@ def partial_products(ops: Operations, x: Factor) -> Factor:
 
 def _total(fused: bool, ops: Operations, ones: Array | None, rest: Array) -> tuple[Array, Any]:
     """The whole product, and the map from its gradient to that of each step."""
-    if fused and type(rest) is np.ndarray and rest.shape[-1] <= 4 and rest.shape[0] >= _LONG:
-        from .._machine.cpu.launch import tree_product
-
-        return tree_product(Variant(EXPONENTIAL, *WORKING_KINDS[rest.dtype.name], 1), ones, rest)
     x, levels = Factor(ones, rest), []
     while (count := x.rest.shape[0]) > 1:
         levels.append((count, halves := _halves(ops, x)))
@@ -174,7 +165,7 @@ def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Out
         result = _ordered_product(backend, request, a, cumulative)
         # A step that is not valid is all NaN, and so is each product that holds it.
         if overflowed := ops.overflowed(result, None):
-            limit = rules.norm_limit(request.max_norm, a.shape[-1], ops.precision(a))
+            limit = norm_limit(request.max_norm, a.shape[-1], ops.precision(a))
             norms = xp.max(xp.sum(xp.abs(a), axis=-2), axis=-1)
             valid = ops.all_finite(a) & (norms <= limit)[..., None, None]
             valid = xp.cumulative_sum(xp.astype(~valid, xp.int32), axis=0) == 0

@@ -1,1 +1,1 @@
-"""The algorithm: once on the Array API, and beside it the optional fused kernels."""
+"""The language that programs are written in, and all that is done to them."""

@@ -10,7 +10,11 @@ import numpy as np
 from .arrays.operations import Operations
 from .choice import kernel_for, run
 from .launch import Memory
-from .request import Array, Function, Job, Outcome, Request, name_of
+from .program import Program
+from .request import Array, Job, Outcome, Request, name_of
+
+# By name, for the operators and rules that a backend registers with its library.
+BACKENDS: dict[str, Backend] = {}
 
 
 class Backend:
@@ -21,6 +25,7 @@ class Backend:
 
     def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
         self.name, self.ops, self.memory = name, ops, memory or Memory(name)
+        BACKENDS.setdefault(name, self)
 
     def accept(self, x: Any) -> Array:
         """`x` as a plain array of this library, or a TypeError that names the conversion."""
@@ -93,8 +98,8 @@ class Backend:
         """Whether reading `x` is dear."""
         return not self.ops.on_host
 
-    def has_kernel(self, function: Function, request: Request, a: Array) -> bool:
-        return kernel_for(function, request, self.memory_of(a), a, 1) is not None
+    def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
+        return kernel_for(program, request, self.memory_of(a), a) is not None
 
     def from_numbers(self, numbers: Any, like: Array) -> Array:
         """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
@@ -109,13 +114,13 @@ class Backend:
     def memory_of(self, x: Array) -> Memory:
         return self.memory
 
-    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+    def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         """Of a stack and any direction, of one shape and working dtype; differentiably."""
-        return run(function, request, self.ops, self.memory, inputs)
+        return run(program, request, self.ops, self.memory, inputs)
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         """Of arrays of one working dtype."""
         return job.work(self, request, *arrays)
 
-    def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
-        return self.compute(function, request, a, e).jet[1]
+    def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:
+        return self.compute(program, request, a, e).outputs[1]

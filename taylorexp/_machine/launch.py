@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._schemes.ladder import Ladder
-from .machine import Variant
-from .request import Array, NoKernelError, Request
-from .rules import norm_limit
+from .._schemes.ladder import Precision
+from .language import Context
+from .program import Program, trace_of
+from .request import Array, NoKernelError, Request, norm_limit
 from .threads import thread_limit
+from .trace import Trace
 
-# A kernel's words for each member of the jet: its input with the strides in bytes, and its output.
-OPERAND = ("input", "batch", "row", "column", "output")
+# A kernel's words for each operand: where it is, and its strides in bytes.
+OPERAND = ("address", "batch", "row", "column")
 # Up to this size the CPU kernel is the faster even for one dense matrix.
 _SMALL_BYTES = 2**17
 _view: Any = c_char.from_buffer
@@ -32,19 +33,24 @@ def address_of(x: np.ndarray) -> int:
 class Task(NamedTuple):
     """A call that a kernel is wanted for."""
 
+    program: Program
     request: Request
-    variant: Variant
+    precision: Precision
+    parts: int  # 2 for complex numbers
+    derivative: bool
     matrices: int
     n: int
 
-    def ladder(self) -> Ladder:
-        ladder = self.variant.function.ladder(self.request, self.variant.precision)
-        if ladder.schemes[-1].denominator:
-            raise NoKernelError(f"there is no fused kernel for method={self.request.method!r}")
-        return ladder
+    def trace(self, **facts: bool) -> Trace:
+        """For a kernel of which these facts of the `Context` hold."""
+        context = Context(self.precision, self.parts == 2, self.n)._replace(**facts)
+        trace = trace_of(self.program, self.request.options, context, self.derivative)
+        if trace.counts["solve"]:
+            raise NoKernelError("there is no fused kernel for method='pade'")
+        return trace
 
     def limit(self) -> float:
-        return norm_limit(self.request.max_norm, self.n, self.variant.precision)
+        return norm_limit(self.request.max_norm, self.n, self.precision)
 
 
 class Memory:
@@ -62,9 +68,6 @@ class Memory:
     def looks_banded(self, a: Array) -> bool:
         """Whether a glance finds zeros that the kernel would skip, where that could sway it."""
         return False
-
-    def launch_for(self, task: Task) -> Launch:
-        raise NoKernelError(f"there is no fused kernel for these {self.name} arrays")
 
     def capturing(self) -> bool:
         """Whether work is being recorded in a graph, when nothing can be read or copied in."""
@@ -84,7 +87,7 @@ class HostMemory(Memory):
 
     def gains(self, task: Task, looks_banded: bool) -> bool:
         """BLAS has the better large product, and shares one out."""
-        n, entry = task.n, task.variant.parts * task.variant.precision.itemsize
+        n, entry = task.n, task.parts * task.precision.itemsize
         return n * n * entry <= _SMALL_BYTES or looks_banded or (n <= 256 and task.matrices >= 4)
 
     def looks_banded(self, a: Array) -> bool:
@@ -98,11 +101,6 @@ class HostMemory(Memory):
 
         return not all(reaches(x, 1 + n // 64) for x in sides) and any(reaches(x, 1) for x in sides)
 
-    def launch_for(self, task: Task) -> Launch:
-        from .cpu.launch import CpuLaunch  # it would double the time of `import taylorexp`
-
-        return CpuLaunch(task, self)
-
     def address(self, x: Array) -> int:
         raise NotImplementedError
 
@@ -112,11 +110,6 @@ class DeviceMemory(Memory):
 
     def gains(self, task: Task, looks_banded: bool) -> bool:
         return True
-
-    def launch_for(self, task: Task) -> Launch:
-        from .cuda.launch import CudaLaunch
-
-        return CudaLaunch(task, self)
 
     def upload(self, x: np.ndarray) -> Array:
         raise NotImplementedError
@@ -137,16 +130,18 @@ class Launch:
         self._shape = task.matrices, task.n, task.n
 
     def run(self, inputs: Sequence[Array]) -> tuple[list[Array], bool]:
-        """The jet, and whether any of it is known to have overflowed."""
+        """An output for each input, and whether any is known to have overflowed."""
         words: list[int] = []
-        jet, kept = [], []
+        outputs, addresses, kept = [], [], []
         for x in inputs:
             stack, address, strides = self._describe(x, self._shape)
-            result, output = self._allocate(x)
-            words += (address, *strides, output)
-            jet.append(result)
+            words += (address, *strides)
+            output, address = self._allocate(x)
+            outputs.append(output)
+            addresses.append(address)
             kept.append(stack)
-        return jet, self.start(words)
+        return outputs, self.start(words + addresses)
 
-    def start(self, operands: list[int]) -> bool:
+    def start(self, words: list[int]) -> bool:
+        """Takes each operand's `OPERAND`, and then the address of each output."""
         raise NotImplementedError

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-from .._schemes.ladder import DOUBLE, SINGLE, Ladder, Precision
+from .._schemes.ladder import DOUBLE, SINGLE, Precision
 
 # The Array API has no type of its own yet.
 Array: TypeAlias = Any
@@ -22,55 +23,38 @@ WORKING_KINDS = {
 }
 
 
+Options: TypeAlias = tuple[tuple[str, Any], ...]
+
+
 class Request(NamedTuple):
-    tol: float | None = None
-    method: str = "auto"
+    """`options` are a program's own, by name. One that is left out has its default."""
+
     max_norm: float | None = None
     engine: str = "auto"
-    minus_identity: bool = False
-    k: int = 0  # of φ_k, or of a geometric sum
+    options: Options = ()
+
+    def with_options(self, **more: Any) -> Request:
+        return self._replace(options=tuple({**dict(self.options), **more}.items()))
 
 
-class Function:
-    """A function that is computed by scaling, for every engine and library.
+def norm_limit(max_norm: float | None, n: int, precision: Precision) -> float:
+    """The largest computed norm that counts as within `max_norm`.
 
-    `steps(ops, request, scaled, *directions)` is the portable engine's part, and `body(machine)`
-    the kernels'. Each gives a jet, and for each member which matrices had valid input (None: all).
-    A function has a `derivative` if both take a direction. It then gets PyTorch's operator, whose
-    arguments are the `options` of the request; saved programs name them, so only add to the end.
-    One that `unrolls` gets a CPU kernel for each tiny size too. `of_numbers(xp, request, x)` is the
-    function of single numbers, for a diagonal.
+    It allows for n rounding errors in the caller's sum of a column, n in ours, and a few more.
     """
-
-    def __init__(
-        self,
-        name: str,
-        ladder: Callable[[Request, Precision], Ladder],
-        steps: Callable[..., tuple[list[Array], list[Array | None]]],
-        body: Callable[[Any], tuple[list[Any], list[Any]]] | None = None,
-        *,
-        of_numbers: Callable[[Any, Request, Array], Array] | None = None,
-        shifts: bool = False,
-        derivative: bool = False,
-        unrolls: bool = False,
-        options: tuple[str, ...] = (),
-    ) -> None:
-        self.name, self.ladder, self.steps, self.body = name, ladder, steps, body
-        self.shifts, self.derivative, self.unrolls = shifts, derivative, unrolls
-        self.of_numbers, self.options = of_numbers, options
-
-    def __repr__(self) -> str:
-        return self.name
+    if max_norm is None:
+        return math.inf
+    limit = max_norm * (1 + (2 * n + 8) * 2.0**-precision.bits)
+    return limit if limit / 2 < 2.0 ** (precision.max_exponent - 1) * (1 - 2.0**-23) else math.inf
 
 
 class Outcome(NamedTuple):
-    """`jet` is f(A), then L(A, E) if a direction was given.
+    """`overflowed` says that valid input gave an output that is not finite.
 
-    `overflowed` says that valid input gave a result that is not finite. An engine that would have
-    to read from a device to know leaves it False.
+    An engine that would have to read from a device to know leaves it False.
     """
 
-    jet: list[Array]
+    outputs: list[Array]
     overflowed: bool = False
 
 
@@ -79,8 +63,8 @@ class Job(NamedTuple):
 
     `work(backend, request, *arrays)` gives an `Outcome`, of the arrays' dtype unless it `is_real`,
     and `shapes` of theirs gives the shapes of that. Saved programs hold the name and the arrays.
-    One that `adapts` saves work by reading the data. It `stands_alone` for a request if it then
-    reads nothing, and needs no operator.
+    One that `adapts` saves work by reading the data. One that `stands_alone` reads nothing,
+    and needs no operator.
     """
 
     name: str
@@ -88,15 +72,7 @@ class Job(NamedTuple):
     shapes: Callable[..., list[Shape]] = lambda a, *_: [a]
     is_real: bool = False
     adapts: bool = False
-    stands_alone: Callable[[Request], bool] = lambda _: False
-
-    @staticmethod
-    def of(function: Function) -> Job:
-        return Job(
-            function.name,
-            lambda backend, request, a: backend.compute(function, request, a),
-            stands_alone=lambda request: request.max_norm is not None,
-        )
+    stands_alone: bool = False
 
 
 class UnreadableError(TypeError):

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from . import rules
 from .arrays.operations import Operations
-from .request import Array, Request
+from .derivative import DIRECTION_SHRINK, direction_scales
+from .request import Array, Request, norm_limit
 
 
 def second_derivative(
@@ -26,12 +26,12 @@ def second_derivative(
     xp, n, precision = ops.xp, a.shape[-1], ops.precision(a)
     if n == 0:
         return a * e * g
-    size = ops.norm(ops.constant(e) * rules.DIRECTION_SHRINK)[..., None, None]
-    shrink, restore = rules.direction_scales(ops, size, precision)
+    size = ops.norm(ops.constant(e) * DIRECTION_SHRINK)[..., None, None]
+    shrink, restore = direction_scales(ops, size, precision)
     # A zero direction has no scale, and a derivative with respect to it must not overflow.
     shrink, restore = (xp.where(size == 0, 1.0, scale) for scale in (shrink, restore))
     if request.max_norm is not None:
-        limit = rules.norm_limit(request.max_norm, n, precision)
+        limit = norm_limit(request.max_norm, n, precision)
         shrink = xp.where(ops.norm(ops.constant(a))[..., None, None] <= limit, shrink, math.nan)
         request = request._replace(max_norm=request.max_norm + 4)
 

@@ -67,6 +67,15 @@ class Complex:
     def __neg__(self) -> Complex:
         return self * -1
 
+    def __sub__(self, other: Any) -> Complex:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Complex:
+        return -self + other
+
+    def __truediv__(self, real: Any) -> Complex:
+        return Complex(self.real / real, self.imag / real)
+
 
 def parts_of(number: Any, count: int) -> list[Any]:
     """The real part, and the imaginary one if `count` is 2."""

@@ -7,8 +7,8 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 from . import baselines, taylor
-from .table import SQUARE, Row, Scheme
-from .thresholds import far_entry_reach, scheme_series
+from .table import SQUARE, Scheme
+from .thresholds import far_entry_allowance, scheme_series
 
 METHODS = ("auto", "bader-blanes-casas", "paterson-stockmeyer", "pade")
 # Up to this size, every entry of a matrix that is not negative off its diagonal keeps its digits.
@@ -48,22 +48,17 @@ class Ladder(NamedTuple):
     thetas: tuple[float, ...]
     headroom: int
     entrywise: bool = False
-    doubling: tuple[Row, ...] = ()  # sums of the scheme's results, for a function's own doubling
-    factors: tuple[float, ...] = ()  # of its result
 
     @property
     def square_above(self) -> float:
         """The norm past which the scheme begins with A²."""
         return -1.0 if SQUARE in self.schemes[0].steps[:1] else self.thetas[0]
 
-    def scheme_for(self, norm: float) -> Scheme:
-        return self.schemes[sum(norm > theta for theta in self.thetas[:-1])]
-
-    def reach(self, n: int, derivative: bool) -> float:
+    def path_allowance(self, n: int, derivative: bool) -> float:
         """What to add to a norm, for the entry that is farthest away in the matrix's graph."""
         if not self.entrywise or n > FAR_ENTRIES_UP_TO:
             return 0.0
-        return far_entry_reach(self.schemes[-1].order, longest_walk(n, derivative))
+        return far_entry_allowance(self.schemes[-1].order, longest_walk(n, derivative))
 
 
 def longest_walk(n: int, derivative: bool) -> int:
@@ -91,7 +86,7 @@ def ladder_for(method: str, precision: Precision, tol: float | None = None) -> L
         return stored or scheme_series(scheme).threshold(tol)
 
     thetas = {scheme: theta(scheme) for scheme in schemes_of(method)}
-    # A squaring doubles the reach for one product, so the top scheme has the most reach per 2^cost.
+    # A squaring doubles θ for one product, so the top scheme has the largest θ / 2^cost.
     top = max(
         (scheme for scheme in thetas if SQUARE in scheme.steps[:1]),
         key=lambda scheme: math.log2(thetas[scheme]) - scheme.cost,

@@ -31,7 +31,7 @@ SQUARE = Step("A2", {"A": 1}, {"A": 1})
 CUBE = Step("A3", {"A2": 1}, {"A": 1})
 
 
-class Program(NamedTuple):
+class Table(NamedTuple):
     """A scheme rearranged so that no step forms I, which would round small entries away.
 
     Its value is `constant I + result`, or `constant I + (I + denominator)^-1 result`.
@@ -83,7 +83,7 @@ class Scheme:
         return polynomial(self.result), polynomial(self.denominator or {"I": 1})
 
     @cached_property
-    def program(self) -> Program:
+    def table(self) -> Table:
         # Each result is held as its multiple of I, known here, and the rest, known at run time.
         constants = {"A": Fraction(0)}
 
@@ -101,12 +101,12 @@ class Scheme:
             constants[step.name] = l0 * r0 + p0
         constant, result = split(self.result)
         if self.denominator is None:
-            return Program(tuple(steps), float(constant), _rounded(result), None)
+            return Table(tuple(steps), float(constant), _rounded(result), None)
         one, below = split(self.denominator)
         constant /= one
         result = [(r - constant * b) / one for r, b in zip(result, below, strict=True)]
         below = [b / one for b in below]
-        return Program(tuple(steps), float(constant), _rounded(result), _rounded(below))
+        return Table(tuple(steps), float(constant), _rounded(result), _rounded(below))
 
 
 def square_root(x: int) -> Fraction:

@@ -89,7 +89,7 @@ def scheme_series(scheme: Scheme) -> ErrorSeries:
 
 
 @lru_cache(maxsize=512)
-def far_entry_reach(order: int, steps: int) -> float:
+def far_entry_allowance(order: int, steps: int) -> float:
     """The least r for which scaling as if the norm were a + r serves an entry `steps` away.
 
     With m the order, d the steps and s squarings, that entry's relative error is about

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._drivers.series import read_times
 from .._machine.backend import Backend
-from .._machine.request import Array, Request
-from .._machine.rules import norm_limit
+from .._machine.request import Array, Request, norm_limit
 from .._machine.warning import warn
 from .analysis import analyse
 from .engine import SparseEngine

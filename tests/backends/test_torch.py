@@ -58,14 +58,15 @@ def test_every_other_function_is_differentiable(name, dtype):
     assert gradcheck(OF_ONE_STACK[name], [a], check_forward_ad=True, fast_mode=True)
 
 
-@pytest.mark.parametrize("function", [tx.cosm, tx.sinm, lambda a, **bound: tx.phim(a, 1, **bound)])
-def test_under_vmap_the_other_functions_ask_for_max_norm(function):
+@pytest.mark.parametrize("function", [tx.cosm, tx.sinm, lambda a: tx.phim(a, 1)])
+def test_the_other_programs_under_vmap_and_inside_a_compiled_graph(function):
     stack = torch.stack([A, 5 * E])
-    with pytest.raises(TypeError, match="max_norm"):
-        func.vmap(function)(stack)
-    torch.testing.assert_close(
-        func.vmap(lambda a: function(a, max_norm=15))(stack), function(stack)
-    )
+    torch.testing.assert_close(func.vmap(function)(stack), function(stack))
+    gradients = func.vmap(func.grad(lambda a: (function(a) * G).sum()))
+    torch.compiler.reset()
+    found = torch.compile(gradients, fullgraph=True, backend="aot_eager")(stack)
+    slope = ((function(stack + 1e-6 * E) - function(stack - 1e-6 * E)) * G).sum((1, 2)) / 2e-6
+    torch.testing.assert_close((found * E).sum((1, 2)), slope, rtol=1e-6, atol=0)
 
 
 def test_polynomial_coefficients_are_differentiable():

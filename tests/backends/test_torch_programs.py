@@ -107,7 +107,7 @@ def test_a_changing_order_compiles():
 def test_what_does_not_compile_runs_eagerly():
     sparse, compiled = DATA[0].to_sparse(), lambda f: torch.compile(f, backend="aot_eager")
     for function in (
-        torch.func.grad(lambda a: tx.cosm(a).sum()),
+        torch.func.grad(lambda a: tx.expm_cond(a).sum()),
         lambda a: tx.integrate.magnus(lambda t: t * a, a, [0, 0.1]),
         lambda a: tx.expm_multiply(sparse, a),
     ):
@@ -171,22 +171,28 @@ def test_the_jobs_keep_what_saved_programs_name():
         graph = make_fx(Layer(function), tracing_mode="fake")(DATA).graph
         jobs = graph.find_nodes(op="call_function", target=torch.ops.taylorexp.job.default)
         called |= {(x.args[0], len(x.args[1])) for x in jobs}
-    lone = (
-        "condition",
-        "cosm",
-        "geometric_sum",
-        "partial_products",
-        "phim",
-        "plan",
-        "product",
-        "sinm",
-    )
+    lone = "condition", "geometric_sum", "partial_products", "plan", "product"
     assert called == {
         ("action", 3),
         ("discretization", 4),
         ("polynomial", 2),
         *((x, 1) for x in lone),
     }
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "function"),
+    [("cosm", 0, tx.cosm), ("sinm", 0, tx.sinm), ("phim", 2, FUNCTIONS["phim"])],
+)
+def test_the_jobs_that_are_now_programs_still_run(name, k, function):
+    def job(a):
+        return torch.ops.taylorexp.job(name, [a], None, "auto", None, "auto", str(k))[0]
+
+    agrees(job, function)
+    agrees(torch.export.export(Layer(job), (EXAMPLE,)).module(), function)
+    torch.testing.assert_close(
+        *(torch.func.grad(lambda a, f=f: f(a).sum())(DATA) for f in (job, function))
+    )
 
 
 @pytest.mark.parametrize("imports", ["torch, taylorexp", "taylorexp.torch, torch"])

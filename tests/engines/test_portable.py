@@ -14,10 +14,10 @@ from torch.utils._pytree import tree_leaves
 
 import taylorexp as tx
 from taylorexp._backends.torch import autograd, operations
-from taylorexp._drivers import EXPONENTIAL
 from taylorexp._machine.arrays import driver
 from taylorexp._machine.arrays.operations import Operations
 from taylorexp._machine.request import Request
+from taylorexp._programs.exponential import EXPONENTIAL
 from tests import libraries, reference
 from tests.cases import birth_chain, gaussian, hard_cases
 from tests.every_function import OF_ONE_STACK
@@ -57,7 +57,7 @@ def on_device(a, e=None, **options):
     """What the operator runs for a tensor that is not on the CPU."""
     tensors = [torch.tensor(x) for x in (a, e) if x is not None]
     with Work() as work:
-        jet = driver.run(Device(operations.xp), EXPONENTIAL, Request(**options), tensors).jet
+        jet = driver.run(Device(operations.xp), EXPONENTIAL, Request(**options), tensors).outputs
     assert not {"nonzero", "index", "equal"} & set(work.calls)
     return jet[-1].numpy(), work
 

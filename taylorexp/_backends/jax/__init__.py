@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ..._machine.backend import Backend
-from ..._machine.request import Array, Function, Job, Outcome, Request, UnreadableError
+from ..._machine.program import Program
+from ..._machine.request import Array, Job, Outcome, Request, UnreadableError
 from ..._sparse.linear_maps import LinearMap, Operator
 from . import primitive
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
@@ -24,15 +25,13 @@ class JaxBackend(Backend):
     def real_dtype(self, dtype: Any) -> Any:
         return jnp.finfo(dtype).dtype
 
-    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
-        if not function.derivative:
-            return super().compute(function, request, *inputs)
+    def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         return Outcome(
-            [primitive.apply(function, request, *inputs[: k + 1]) for k in range(len(inputs))]
+            [primitive.apply(program, request, *inputs[: k + 1]) for k in range(len(inputs))]
         )
 
-    def derivative(self, function: Function, request: Request, a: Array, e: Array) -> Array:
-        return primitive.apply(function, request, a, e)
+    def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:
+        return primitive.apply(program, request, a, e)
 
     def operator(self, like: Array, *description: Any) -> LinearMap:
         """Its steps are chosen from the values, which is no good for their derivatives."""
@@ -51,7 +50,7 @@ class JaxBackend(Backend):
 
 def _work(job: Job, request: Request, *arrays: Array) -> list[Array]:
     with usual_settings():
-        return job.work(JAX, request, *arrays).jet
+        return job.work(JAX, request, *arrays).outputs
 
 
 # Run step by step, a loop would be compiled anew in every call.

@@ -1,4 +1,4 @@
-"""The primitive of each function with a derivative, f(A) or L(A, E), and its rules.
+"""The primitive of a program, f(A) or L(A, E), and its rules.
 
 It is linear in E and has a transpose, so forward and reverse mode both work, to any order.
 """
@@ -16,7 +16,8 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._machine import choice
 from ..._machine.launch import Memory
-from ..._machine.request import Array, Function, Request
+from ..._machine.program import Program
+from ..._machine.request import Array, Request
 from ..._machine.second_derivative import second_derivative
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
@@ -24,8 +25,8 @@ MEMORY, _PRIMITIVE = Memory("jax"), Primitive("taylorexp")
 
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
-def apply(function: Function, request: Request, *inputs: Array) -> Array:
-    return _PRIMITIVE.bind(*_varying_alike(inputs), function=function, request=request)
+def apply(program: Program, request: Request, *inputs: Array) -> Array:
+    return _PRIMITIVE.bind(*_varying_alike(inputs), program=program, request=request)
 
 
 def _varying_alike(inputs: Sequence[Array]) -> list[Array]:
@@ -35,13 +36,13 @@ def _varying_alike(inputs: Sequence[Array]) -> list[Array]:
     return [jax.lax.pcast(x, axes, to="varying") for x, axes in zip(inputs, missing, strict=True)]
 
 
-@partial(jax.jit, static_argnames=("function", "request"))
-def _run(*inputs: Array, function: Function, request: Request) -> Array:
-    return choice.run(function, request, PLAIN, MEMORY, inputs).jet[-1]
+@partial(jax.jit, static_argnames=("program", "request"))
+def _run(*inputs: Array, program: Program, request: Request) -> Array:
+    return choice.run(program, request, PLAIN, MEMORY, inputs).outputs[-1]
 
 
-def _jvp(primals: Any, tangents: Any, *, function: Function, request: Request) -> Any:
-    (a, *e), call = primals, partial(apply, function)
+def _jvp(primals: Any, tangents: Any, *, program: Program, request: Request) -> Any:
+    (a, *e), call = primals, partial(apply, program)
     da, *de = (None if type(x) is ad.Zero else x for x in tangents)
     with usual_settings():
         if not e:
@@ -53,18 +54,18 @@ def _jvp(primals: Any, tangents: Any, *, function: Function, request: Request) -
         return call(request, a, *e), sum(parts[1:], parts[0])
 
 
-def _transpose(upstream: Array, a: Array, e: Any, *, function: Function, request: Request) -> Any:
+def _transpose(upstream: Array, a: Array, e: Any, *, program: Program, request: Request) -> Any:
     """L(Aᵀ, G), in the form where `max_norm` still bounds A."""
     if type(upstream) is ad.Zero:
         return None, ad.Zero(e.aval)
-    return None, apply(function, request, a, upstream.mT).mT
+    return None, apply(program, request, a, upstream.mT).mT
 
 
-def _batch(inputs: Any, axes: Any, *, function: Function, request: Request) -> tuple[Array, int]:
+def _batch(inputs: Any, axes: Any, *, program: Program, request: Request) -> tuple[Array, int]:
     leading = [
         x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(inputs, axes, strict=True)
     ]
-    return apply(function, request, *jnp.broadcast_arrays(*leading)), 0
+    return apply(program, request, *jnp.broadcast_arrays(*leading)), 0
 
 
 _PRIMITIVE.def_impl(_run)

@@ -8,16 +8,14 @@ from typing import Any
 
 import torch
 
-from ..._machine.arrays import driver
 from ..._machine.arrays.operations import Operations
 from ..._machine.backend import Backend
 from ..._machine.launch import Memory
+from ..._machine.program import Program
 from ..._machine.request import (
     WORKING_KINDS,
     Array,
-    Function,
     Job,
-    NoKernelError,
     Outcome,
     Request,
     UnreadableError,
@@ -89,8 +87,8 @@ class TorchBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         return torch.compiler.is_compiling() or not x.is_cpu
 
-    def has_kernel(self, function: Function, request: Request, a: Array) -> bool:
-        return torch.compiler.is_compiling() or super().has_kernel(function, request, a)
+    def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
+        return torch.compiler.is_compiling() or super().has_kernel(program, request, a)
 
     def from_numbers(self, numbers: Any, like: Array) -> Array:
         if torch.compiler.is_compiling():
@@ -124,21 +122,19 @@ class TorchBackend(Backend):
     def memory_of(self, x: Array) -> Memory:
         return HOST_MEMORY if x.is_cpu else memory_on(x.device)
 
-    def compute(self, function: Function, request: Request, *inputs: Array) -> Outcome:
+    def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         if all(map(is_unwatched, inputs)):
-            return Outcome(autograd.run_engine(function, request, inputs))
-        if function.derivative:
-            directions = None, *inputs[1:]
-            return Outcome([self.derivative(function, request, inputs[0], e) for e in directions])
-        if request.engine == "fused":
-            raise NoKernelError("this function's kernel serves only CPU tensors with no gradient")
-        return driver.run(RECORDED, function, request, inputs)
+            return Outcome(autograd.run_engine(program, request, inputs))
+        directions = None, *inputs[1:]
+        return Outcome([self.derivative(program, request, inputs[0], e) for e in directions])
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         if torch.compiler.is_dynamo_compiling():
             from .traced import perform
 
-            return Outcome(list(perform(job.name, *request, *arrays)))
+            return Outcome(
+                list(perform(job.name, request.max_norm, request.engine, request.options, *arrays))
+            )
         if arrays[0].is_meta:
             with suppress(UnreadableError):
                 return job.work(self, request, *arrays)
@@ -146,13 +142,15 @@ class TorchBackend(Backend):
             return Outcome(results)
         return job.work(self, request, *arrays)
 
-    def derivative(self, function: Function, request: Request, a: Array, e: Array | None) -> Array:
+    def derivative(self, program: Program, request: Request, a: Array, e: Array | None) -> Array:
         """With no direction, the value."""
         if torch.compiler.is_dynamo_compiling():
             from .traced import apply
 
-            return apply(a, e, function.name, *request)
-        return autograd.differentiable(a, e, autograd.Call(function.name, request))
+            return apply(a, e, program.name, request.max_norm, request.engine, request.options)
+        call = autograd.Call(program.name, request)
+        inlined = None if autograd.is_ordinary(a) else jobs.inlined(a, call)
+        return autograd.differentiable(a, e, call) if inlined is None else inlined
 
 
 def _eager_operations(x: Array) -> Operations:

@@ -1,4 +1,4 @@
-"""The operator of each function with a derivative, f(A) or L(A, E), and its rules for autograd.
+"""The operator of a program, f(A) or L(A, E), and its rules for autograd.
 
 The operator is what `torch.compile` and `torch.export` record. The Function in front of it is what
 `torch.func` can transform. Both give derivatives by calling the Function again.
@@ -6,23 +6,25 @@ The operator is what `torch.compile` and `torch.export` record. The Function in 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch.autograd import forward_ad
 
-from ..._drivers import FUNCTIONS
 from ..._machine import choice
-from ..._machine.request import Array, Function, Request
+from ..._machine.program import PROGRAMS, Program
+from ..._machine.request import Array, Request
 from ..._machine.second_derivative import second_derivative
+from ..._programs.exponential import EXPONENTIAL
 from . import private
 from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED
 
 LIBRARY = torch.library.Library("taylorexp", "DEF")
-_TYPES = dict(zip(Request._fields, ("float?", "str", "float?", "str", "bool", "int"), strict=True))
+_PLAIN = {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}
 
 
 class Call(NamedTuple):
@@ -139,25 +141,28 @@ def is_lazy(x: Array) -> bool:
     return x.is_conj() or x.is_neg()
 
 
-def run_engine(function: Function, request: Request, inputs: Sequence[Array]) -> list[Array]:
+def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> list[Array]:
     """Out of autograd's sight."""
     inputs = [x.detach() if x.requires_grad else x for x in inputs]
     inputs = [x.resolve_conj().resolve_neg() if is_lazy(x) else x for x in inputs]
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
-    return choice.run(function, request, *place, inputs).jet
+    return choice.run(program, request, *place, inputs).outputs
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
-    options = (getattr(call.request, option) for option in FUNCTIONS[call.name].options)
-    return _OPERATORS[call.name][call.request.max_norm is not None](a, e, *options)
+    max_norm, engine, options = call.request
+    # A compiler's symbol for a number is fixed here, since the program depends on its value.
+    fixed = {name: _PLAIN.get(type(x), type(x))(x) for name, x in options}
+    operator = _MAY_READ if max_norm is None else _BOUNDED
+    return operator(a, e, call.name, json.dumps(fixed), max_norm, engine)
 
 
 def _run(a: Array, e: Array | None, call: Call) -> Array:
     if e is not None and (e.shape, e.dtype, e.device) != (a.shape, a.dtype, a.device):
         raise ValueError("the matrix and the direction must agree in shape, dtype and device")
-    jet = run_engine(FUNCTIONS[call.name], call.request, (a,) if e is None else (a, e))
+    outputs = run_engine(PROGRAMS[call.name], call.request, (a,) if e is None else (a, e))
     # `data` is no view as far as autograd knows, so the user may change the result in place.
-    return jet[-1].contiguous().data
+    return outputs[-1].contiguous().data
 
 
 def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
@@ -172,21 +177,22 @@ def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
     return Differentiable.forward(a, e, call)
 
 
-def _define(function: Function) -> tuple[Any, Any]:
-    """For calls that may read from the device, and so break a CUDA graph; and for the rest."""
-    may_read = _operator(function, function.name, torch.Tag.cudagraph_unsafe)
-    return may_read, _operator(function, f"bounded_{function.name}")
+def _call_of(name: str, options: str, max_norm: float | None, engine: str) -> Call:
+    return Call(name, Request(max_norm, engine, tuple(json.loads(options).items())))
 
 
-def _operator(function: Function, name: str, *tags: Any) -> Any:
+def _call_of_exponential(tol: Any, method: str, max_norm: Any, engine: str, less_i: bool) -> Call:
+    request = Request(max_norm, engine).with_options(tol=tol, method=method, minus_identity=less_i)
+    return Call(EXPONENTIAL.name, request)
+
+
+def _define(name: str, arguments: str, call_of: Callable[..., Call], *tags: Any) -> Any:
     def dispatched(rule: Any, a: Array, e: Array | None, *options: Any) -> Array:
-        request = Request(**dict(zip(function.options, options, strict=True)))
-        return rule(a, e, Call(function.name, request))
+        return rule(a, e, call_of(*options))
 
     def batched(info: Any, dims: Any, a: Array, e: Array | None, *options: Any) -> Any:
         return operator(*_batched(info, dims, a, e), *options), 0
 
-    arguments = ", ".join(f"{_TYPES[option]} {option}" for option in function.options)
     LIBRARY.define(f"{name}(Tensor a, Tensor? e, {arguments}) -> Tensor", tags=tags)
     operator = getattr(torch.ops.taylorexp, name).default
     LIBRARY.impl(operator, partial(dispatched, _run), "CompositeExplicitAutograd")
@@ -196,4 +202,18 @@ def _operator(function: Function, name: str, *tags: Any) -> Any:
     return operator
 
 
-_OPERATORS = {name: _define(x) for name, x in FUNCTIONS.items() if x.derivative}
+def _define_both(name: str, *description: Any) -> tuple[Any, Any]:
+    """For calls that may read from the device, and so break a CUDA graph; and for the rest."""
+    may_read = _define(name, *description, torch.Tag.cudagraph_unsafe)
+    return may_read, _define(f"bounded_{name}", *description)
+
+
+_MAY_READ, _BOUNDED = _define_both(
+    "program", "str name, str options, float? max_norm, str engine", _call_of
+)
+# Programs that versions 0.1 and 0.2 saved name these.
+_define_both(
+    "exponential",
+    "float? tol, str method, float? max_norm, str engine, bool minus_identity",
+    _call_of_exponential,
+)

@@ -11,12 +11,17 @@ from typing import Any
 
 import torch
 
-from ..._drivers import JOBS
+from ..._drivers.jobs import JOBS
+from ..._machine.arrays import driver
+from ..._machine.backend import BACKENDS
+from ..._machine.program import PROGRAMS
 from ..._machine.request import Array, Job, Request
 from . import private
-from .autograd import LIBRARY
+from .autograd import LIBRARY, Call
+from .operations import RECORDED
 
 _ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
+_DEFAULTS: dict[str, Any] = {"tol": None, "method": "auto", "k": 0}
 _MAY_READ = [torch.Tag.cudagraph_unsafe]
 
 
@@ -30,19 +35,33 @@ def record(job: Job, request: Request, arrays: Sequence[Array]) -> list[Array] |
     saved program then needs no operator of ours."""
     if private.is_transformed() or private.in_forward_mode():
         return None
-    is_fixed = all(type(size) is not torch.SymInt for x in arrays for size in x.shape)
-    is_saved = torch.jit.is_tracing() or torch.compiler.is_exporting()
-    if is_saved and is_fixed and job.stands_alone(request):
+    if job.stands_alone and _is_saved_for_fixed_shapes(arrays):
         return None
-    tol, method, max_norm, engine, _, k = request
-    return _JOB(job.name, list(arrays), tol, method, max_norm, engine, str(k))
+    options = _DEFAULTS | dict(request.options)
+    tol, method, k = options.values()
+    return _JOB(job.name, list(arrays), tol, method, request.max_norm, request.engine, str(k))
 
 
-def _run(name: str, arrays: list[Array], *options: Any) -> list[Array]:
-    from . import TORCH
+def inlined(a: Array, call: Call) -> Array | None:
+    """The result by PyTorch's own operations, where a saved program is promised to hold those."""
+    is_promised = call.name in ("cosm", "sinm", "phim") and call.request.max_norm is not None
+    if is_promised and _is_saved_for_fixed_shapes([a]):
+        return driver.run(RECORDED, PROGRAMS[call.name], call.request, [a]).outputs[0]
+    return None
 
-    *first, k = options
-    results = JOBS[name].work(TORCH, Request(*first)._replace(k=int(k)), *arrays).jet
+
+def _is_saved_for_fixed_shapes(arrays: Sequence[Array]) -> bool:
+    is_fixed = all(type(size) is not torch.SymInt for x in arrays for size in x.shape)
+    return is_fixed and (torch.jit.is_tracing() or torch.compiler.is_exporting())
+
+
+def _run(name: str, arrays: list[Array], *arguments: Any) -> list[Array]:
+    tol, method, max_norm, engine, k = arguments
+    given = zip(_DEFAULTS.items(), (tol, method, int(k)), strict=True)
+    options = tuple((key, x) for (key, default), x in given if x != default)
+    results = (
+        JOBS[name].work(BACKENDS["torch"], Request(max_norm, engine, options), *arrays).outputs
+    )
     return [x.resolve_conj().contiguous() for x in results]
 
 
@@ -96,17 +115,18 @@ def _differentiate(name: str, arrays: list[Array], *options: Any) -> list[Array]
     return list(_Recorded.apply((name, *options), *arrays))
 
 
-def _define(name: str, arguments: str, run: Any, empty: Any) -> Any:
+def _define(name: str, arguments: str, empty: Any) -> Any:
     LIBRARY.define(f"{name}({arguments}) -> Tensor[]", tags=_MAY_READ)
     operator = getattr(torch.ops.taylorexp, name).default
-    LIBRARY.impl(operator, run, "CompositeExplicitAutograd")
     torch.library.register_fake(operator, empty, lib=LIBRARY)
     return operator
 
 
-_JOB = _define("job", _ARGUMENTS, _run_eagerly, _empty)
+_JOB = _define("job", _ARGUMENTS, _empty)
 _GRADIENTS = _define(
-    "job_gradients", f"Tensor[] upstream, int[] wanted, {_ARGUMENTS}", _gradients, _empty_gradients
+    "job_gradients", f"Tensor[] upstream, int[] wanted, {_ARGUMENTS}", _empty_gradients
 )
+LIBRARY.impl(_JOB, _run_eagerly, "CompositeExplicitAutograd")
 LIBRARY.impl(_JOB, _differentiate, "Autograd")
 LIBRARY.impl(_JOB, _run, "FuncTorchDynamicLayerFrontMode")
+LIBRARY.impl(_GRADIENTS, _gradients, "CompositeExplicitAutograd")

@@ -20,7 +20,6 @@ from . import private
 from .memory import memory_on, pinned
 from .precision import full_precision
 
-_FEW_ENTRIES = 1024
 # The rows of the tables, on the host: a device tensor that outlived its call could be in the pool
 # of a CUDA graph. A graph copies from these at each replay, so they are never freed.
 _WEIGHTS: dict[Any, Array] = {}
@@ -43,20 +42,11 @@ class _TensorOperations(Operations):
     def clip(self, x: Array, low: float, high: float) -> Array:
         return torch.clamp(x, low, high)
 
-    def zero_unless(self, condition: Array, finite: Array) -> Array:
-        return finite * condition
-
-    def nan_unless(self, condition: Array, value: float, like: Array) -> Array:
-        return torch.full_like(like, torch.nan).masked_fill(condition, value)
+    def where(self, condition: Array, yes: Any, no: Any) -> Array:
+        return torch.where(condition, yes, no)
 
     def norm(self, x: Array) -> Array:
         return torch.linalg.vector_norm(x, 1, dim=-2).amax(-1)
-
-    def least(self, x: Array) -> Array:
-        return x.amin((-2, -1))
-
-    def least_size(self, x: Array) -> Array:
-        return torch.linalg.vector_norm(x, -torch.inf, dim=(-2, -1))
 
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
@@ -173,20 +163,12 @@ class CpuOperations(HostOperations, DeviceOperations):
     """Chosen for little memory traffic."""
 
     batch_last_up_to, block_bytes = 4, 2**21
-    least_size = Operations.least_size
 
     def power_of_two(self, exponent: Array) -> Array:
         return torch.exp2(exponent)
 
     def _beside(self, table: Array, like: Array) -> Array:
         return table
-
-    def run_at_length(self, work: Any, state: Any) -> Any:
-        """On a few small matrices, a NumPy operation takes a third of the time of PyTorch's."""
-        if state[-1].numel() > _FEW_ENTRIES:
-            return work(self, state)
-        with NUMPY.ops.guard(None):
-            return [torch.from_numpy(x) for x in work(NUMPY.ops, [x.numpy() for x in state])]
 
     def column_sizes(self, x: Array) -> np.ndarray:
         return NUMPY.ops.column_sizes(self.read_all(x))

@@ -4,25 +4,28 @@ from typing import Any
 
 import torch
 
-from ..._drivers import JOBS
+from ..._drivers.jobs import JOBS
+from ..._machine.backend import BACKENDS
 from ..._machine.request import Array, Request
 from . import jobs
 from .autograd import Call, Differentiable
 
 
 @torch.compiler.allow_in_graph
-def apply(a: Array, e: Array | None, name: str, *options: Any) -> Array:
-    return Differentiable.apply(a, e, Call(name, Request(*options)))
+def apply(a: Array, e: Array | None, name: str, *request: Any) -> Array:
+    call = Call(name, Request(*request))
+    inlined = jobs.inlined(a, call)
+    return Differentiable.apply(a, e, call) if inlined is None else inlined
 
 
 @torch.compiler.allow_in_graph
-def perform(name: str, *arguments: Any) -> tuple[Array, ...]:
-    """The fields of the request, and then the arrays."""
-    from . import TORCH
-
-    job, count = JOBS[name], len(Request._fields)
-    request, arrays = Request(*arguments[:count]), arguments[count:]
-    return tuple(jobs.record(job, request, arrays) or job.work(TORCH, request, *arrays).jet)
+def perform(
+    name: str, max_norm: Any, engine: str, options: Any, *arrays: Array
+) -> tuple[Array, ...]:
+    job, request = JOBS[name], Request(max_norm, engine, options)
+    return tuple(
+        jobs.record(job, request, arrays) or job.work(BACKENDS["torch"], request, *arrays).outputs
+    )
 
 
 @torch.compiler.disable(reason="this call of taylorexp does not compile")

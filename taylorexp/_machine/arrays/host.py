@@ -16,7 +16,7 @@ class HostOperations(Operations):
     on_host, block_bytes, tiny = True, 2**18, 0
 
     def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
-        jet = [self.xp.empty(x.shape, dtype=x.dtype, device=self.device(x)) for x in like]
+        outputs = [self.xp.empty(x.shape, dtype=x.dtype, device=self.device(x)) for x in like]
         overflows, remaining = [], iter(starts)
         threads = self.threads(len(starts), like[0].shape[-2])
 
@@ -27,24 +27,18 @@ class HostOperations(Operations):
             with np.errstate(all="ignore"), single_threaded() if threads > 1 else nullcontext():
                 pieces, overflowed = block(start)
             overflows.append(overflowed)
-            for whole, piece in zip(jet, pieces, strict=True):
+            for whole, piece in zip(outputs, pieces, strict=True):
                 whole[start : start + piece.shape[0], ...] = piece
             return True
 
         share(next_block, threads)
-        return Outcome(jet, any(overflows))
+        return Outcome(outputs, any(overflows))
 
     def threads(self, blocks: int, n: int) -> int:
         return 1
-
-    def read_largest(self, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
-        return self.read(self.xp.max(sizes)), [*map(self.may_hold, flags)]
 
     def may_hold(self, flags: Array) -> bool:
         return bool(self.xp.any(flags))
 
     def largest_singular_value(self, x: Array) -> Array:
         return self.xp.linalg.svdvals(x)[:, 0]
-
-    def bound(self, sizes: Callable[[], Array], known: float) -> float:
-        return self.read(self.xp.max(sizes()))

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from ..._schemes.table import Row
 from ..request import Array
 from .operations import Basis, Operations
+
+_SUMS = 3  # of one step: its two factors and its addend
 
 
 class InPlaceOperations(Operations):
@@ -24,18 +27,18 @@ class InPlaceOperations(Operations):
         return x.shape[-1] <= self.batch_last_up_to
 
     def as_matrices(self, flat: Array, like: Array) -> Array:
-        """A view of flat memory as a stack shaped and laid out as `like` should be."""
+        """Each row of a buffer as a stack that is shaped and laid out as `like` should be."""
         count, n, _ = like.shape
         if self.batch_last(like):
-            return self.xp.permute_dims(flat.reshape(n, n, count), (2, 0, 1))
-        return flat.reshape(count, n, n)
+            return self.xp.permute_dims(flat.reshape(-1, n, n, count), (0, 3, 1, 2))
+        return flat.reshape(-1, count, n, n)
 
     def buffer(self, rows: int, like: Array) -> Array:
         shape = (rows, math.prod(like.shape))
         return self.xp.empty(shape, dtype=like.dtype, device=self.device(like))
 
     def empty(self, like: Array) -> Array:
-        return self.as_matrices(self.buffer(1, like), like)
+        return self.as_matrices(self.buffer(1, like), like)[0]
 
     def copy(self, x: Array) -> Array:
         out = self.empty(x)
@@ -69,8 +72,11 @@ class InPlaceOperations(Operations):
         """out = rows @ members, for real weights and flat members."""
         raise NotImplementedError
 
-    def basis(self, like: Array, size: int) -> Basis:
-        return StackedBasis(self, like, size)
+    def plus_diagonal(self, x: Array, values: Array | float) -> Array:
+        return self.add_diagonal(x * 1, values)  # a copy with its axes in the same order
+
+    def basis(self, members: Sequence[Any], like: Array) -> Basis:
+        return StackedBasis(self, members, like)
 
 
 class StackedBasis(Basis):
@@ -78,25 +84,34 @@ class StackedBasis(Basis):
 
     ops: InPlaceOperations
 
-    def __init__(self, ops: InPlaceOperations, like: Array, size: int) -> None:
-        super().__init__(ops)
-        self._like = like
-        storage = ops.buffer(size + 3, like)
-        self._stack, self._sums = storage[:size], storage[size:]
+    def __init__(self, ops: InPlaceOperations, members: Sequence[Any], like: Array) -> None:
+        super().__init__(ops, members)
+        # The sums share the buffer: the allocator would hand smaller ones back to the system.
+        self._stack = ops.buffer(len(members) + _SUMS, like)
+        self._matrices = ops.as_matrices(self._stack, like)
+        self._filled: set[Any] = set()
 
-    def _next_member(self) -> Any:
-        self.members.append(self.ops.as_matrices(self._stack[len(self.members)], self._like))
-        return self.members[-1]
+    def product(self, name: Any, left: Array, right: Array, plus: Array | None) -> Array:
+        self._filled.add(name)
+        return self.ops.multiply(left, right, plus, self._matrices[self.members.index(name)])
 
-    def append(self, x: Array, factor: Array | None = None) -> None:
-        if factor is None:
-            self._next_member()[...] = x
-        else:
-            self.ops.xp.multiply(x, factor[:, None, None], out=self._next_member())
+    def weighted_sums(
+        self, rows: Sequence[Row], names: Sequence[Any], arrays: Sequence[Array]
+    ) -> Sequence[Array]:
+        places, first = tuple(map(self.members.index, names)), len(self.members)
+        for name, place, x in zip(names, places, arrays, strict=True):
+            if name not in self._filled:
+                self._matrices[place] = x
+                self._filled.add(name)
+        rows = _spread(tuple(rows), places)
+        self.ops.weigh_into(
+            self._stack[first : first + len(rows)], rows, self._stack[: len(rows[0])]
+        )
+        return [self._matrices[first + k] for k in range(len(rows))]
 
-    def append_product(self, left: Array, right: Array, plus: Array | None) -> None:
-        self.ops.multiply(left, right, plus, self._next_member())
 
-    def weighted_sums(self, rows: Sequence[Row]) -> Sequence[Array]:
-        self.ops.weigh_into(self._sums[: len(rows)], rows, self._stack[: len(rows[0])])
-        return [self.ops.as_matrices(self._sums[k], self._like) for k in range(len(rows))]
+@lru_cache(maxsize=1024)
+def _spread(rows: tuple[Row, ...], places: tuple[int, ...]) -> tuple[Row, ...]:
+    """The rows with their weights at these places, and zeros between."""
+    weights = (dict(zip(places, row, strict=True)) for row in rows)
+    return tuple(tuple(own.get(k, 0.0) for k in range(max(places) + 1)) for own in weights)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._schemes.ladder import DOUBLE, SINGLE, Precision
-from ..._schemes.table import Row, sole_term, terms
+from ..._schemes.table import Row, terms
 from ..request import Array, Outcome, UnreadableError
 
 State = TypeVar("State")
@@ -57,8 +57,8 @@ class Operations:
 
     def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
         """The results of the blocks that begin at `starts`, as whole stacks."""
-        jets = [block(start).jet for start in starts]
-        return Outcome([self.xp.concat(x) if x[1:] else x[0] for x in zip(*jets, strict=True)])
+        outputs = [block(start).outputs for start in starts]
+        return Outcome([self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)])
 
     def overflowed(self, result: Array, valid: Array | None) -> bool:
         """Whether the caller is to be told that a valid matrix's result is not finite."""
@@ -92,10 +92,6 @@ class Operations:
         """As often as the largest count says."""
         raise NotImplementedError
 
-    def run_at_length(self, work: Callable[[Any, State], State], state: State) -> State:
-        """`work(operations, state)`, for work of so many operations that their overhead counts."""
-        return work(self, state)
-
     def read(self, x: Array) -> float:
         return float(x)
 
@@ -112,19 +108,13 @@ class Operations:
             return bool(self.read(self.xp.astype(self.xp.any(flags), self.xp.int32)))
         return if_unreadable
 
-    def read_largest(self, sizes: Array, flags: list[Array]) -> tuple[float, list[bool]]:
-        """And whether each of the flags is set anywhere, all in one read."""
-        rows = self.xp.stack([sizes, *(self.xp.astype(x, sizes.dtype) for x in flags)])
-        largest, *found = self.read_all(self.xp.max(rows, axis=1)).tolist()
-        return largest, [*map(bool, found)]
+    def largest(self, x: Array) -> float:
+        """Of numbers or flags, read from wherever they are."""
+        return self.may_hold(x) if x.dtype == self.xp.bool else self.read(self.xp.max(x))
 
     def may_hold(self, flags: Array) -> bool:
         """Whether any is set; true where finding out would take a read."""
         return True
-
-    def bound(self, sizes: Callable[[], Array], known: float) -> float:
-        """The largest size; the `known` bound where finding out would take a read."""
-        return known
 
     def constant(self, x: Array) -> Array:
         """`x`, hidden from the library's own differentiation."""
@@ -143,11 +133,8 @@ class Operations:
         xp = self.xp
         return xp.where(x < low, low, xp.where(x > high, high, x))
 
-    def zero_unless(self, condition: Array, finite: Array) -> Array:
-        return self.xp.where(condition, finite, 0.0)
-
-    def nan_unless(self, condition: Array, value: float, like: Array) -> Array:
-        return self.xp.where(condition, self.xp.full_like(like, value), math.nan)
+    def where(self, condition: Array, yes: Any, no: Any) -> Array:
+        return self.xp.where(condition, yes, no)
 
     def arrange(self, a: Array) -> Array:
         """`a` in the memory layout that the other operations like best."""
@@ -173,6 +160,10 @@ class Operations:
     def norm(self, x: Array) -> Array:
         return self.xp.max(self.xp.sum(self.xp.abs(x), axis=-2), axis=-1)
 
+    def sum_of_column(self, x: Array) -> Array:
+        """For each of a stack (count, n, 1), with the same axes."""
+        return self.xp.sum(x, axis=-2, keepdims=True)
+
     def column_sizes(self, x: Array) -> np.ndarray:
         """The 1-norms of the columns of one matrix, on the host."""
         return self.read_all(self.xp.sum(self.xp.abs(x), axis=0)).astype(float)
@@ -184,25 +175,11 @@ class Operations:
     def diagonal(self, x: Array) -> Array:
         return self.xp.linalg.diagonal(x)
 
-    def off_diagonal(self, x: Array) -> Array:
-        """Those entries, in the shape (count, n - 1, n)."""
+    def min_off_diagonal(self, x: Array) -> Array:
+        """For n > 1. Past its first entry, a matrix is runs of n + 1 that end on the diagonal."""
         xp, (count, n, _) = self.xp, x.shape
-        return xp.reshape(xp.reshape(x, (count, n * n))[:, 1:], (count, n - 1, n + 1))[..., :n]
-
-    def zero_off_diagonal(self, like: Array) -> Array:
-        """And NaN on it, so that no comparison holds there."""
-        identity = self.identity(like)
-        return self.xp.where(identity == 1, math.nan, identity)
-
-    def mean(self, x: Array) -> Array:
-        """Along the last axis."""
-        return self.xp.mean(x, axis=-1)
-
-    def least(self, x: Array) -> Array:
-        return self.xp.min(x, axis=(-2, -1))
-
-    def least_size(self, x: Array) -> Array:
-        return self.least(self.xp.abs(x))
+        rows = xp.reshape(xp.reshape(x, (count, n * n))[:, 1:], (count, n - 1, n + 1))
+        return xp.min(rows[..., :n], axis=(-2, -1))
 
     def bound_on_vectors(self, x: Array) -> float:
         """On the 2-norm of every row and column. It may be infinite if that is merely large."""
@@ -210,7 +187,7 @@ class Operations:
 
     def add_diagonal(self, x: Array, values: Array | float) -> Array:
         """x + diag(values), which may overwrite `x`."""
-        across = values if isinstance(values, float) else values[..., None]
+        across = values if isinstance(values, (float, builtins.complex)) else values[..., None]
         return self.xp.where(self.identity(x) == 1, x + across, x)
 
     def plus_diagonal(self, x: Array, values: Array | float) -> Array:
@@ -292,31 +269,21 @@ class Operations:
     def solve(self, a: Array, b: Array) -> Array:
         return self.xp.linalg.solve(a, b)
 
-    def basis(self, like: Array, size: int) -> Basis:
-        return Basis(self)
+    def basis(self, members: Sequence[Any], like: Array) -> Basis:
+        return Basis(self, members)
 
 
 class Basis:
-    """A and the results of a scheme's steps so far, and their linear combinations."""
+    """The matrices that a scheme's steps take linear combinations of. `members` names them."""
 
-    def __init__(self, ops: Operations) -> None:
-        self.ops = ops
-        self.members: list[Array] = []
+    def __init__(self, ops: Operations, members: Sequence[Any]) -> None:
+        self.ops, self.members = ops, members
 
-    def append(self, x: Array, factor: Array | None = None) -> None:
-        self.members.append(x if factor is None else x * factor[:, None, None])
+    def product(self, name: Any, left: Array, right: Array, plus: Array | None) -> Array:
+        """One that is a member."""
+        return self.ops.multiply(left, right, plus)
 
-    def append_product(self, left: Array, right: Array, plus: Array | None) -> None:
-        self.members.append(self.ops.multiply(left, right, plus))
-
-    def combine(self, rows: Sequence[Row]) -> list[Array]:
-        """One matrix for each row, None for a row of zeros. They last until the next call."""
-        mixed = [row for row in dict.fromkeys(rows) if any(row) and sole_term(row) is None]
-        sums = dict(zip(mixed, self.weighted_sums(mixed), strict=True)) if mixed else {}
-        return [
-            sums.get(row) if (index := sole_term(row)) is None else self.members[index]
-            for row in rows
-        ]
-
-    def weighted_sums(self, rows: Sequence[Row]) -> Sequence[Array]:
-        return self.ops.weighted_sums(rows, self.members)
+    def weighted_sums(
+        self, rows: Sequence[Row], names: Sequence[Any], arrays: Sequence[Array]
+    ) -> Sequence[Array]:
+        return self.ops.weighted_sums(rows, [*arrays])

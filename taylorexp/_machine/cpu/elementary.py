@@ -7,17 +7,17 @@ from decimal import Context
 from functools import reduce
 from typing import Any
 
-from ..machine import Machine
+from ..target import Target
 
 _LOG_2 = Context(prec=40).ln(2)
 
 
-def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
+def _reduced(target: Target, x: Any) -> tuple[Any, Any, Any]:
     """e^x = (1 + p) s t, with |p| < 1/2 and powers of two s and t, each of them in range."""
-    precision = m.variant.precision
+    precision = target.precision
     limit = 1.2 * math.log(2) * precision.max_exponent
-    x = m.clip(x, -limit, limit)
-    k = m.call("rint", x * (1 / math.log(2)))
+    x = target.clip(x, -limit, limit)
+    k = target.call("rint", x * (1 / math.log(2)))
     # Few digits in the first part keep its product with k exact.
     scale = 2 ** (precision.bits - 12)
     first = round(_LOG_2 * scale) / scale
@@ -28,15 +28,15 @@ def _reduced(m: Machine, x: Any) -> tuple[Any, Any, Any]:
         reduce(lambda y, c: y * square + c, [1 / math.factorial(j) for j in degrees[::-1]])
         for degrees in (range(2, top + 1, 2), range(3, top + 1, 2))
     )
-    half = m.call("rint", 0.5 * k)
-    return (odd * r + even) * square + r, m.power_of_two(half), m.power_of_two(k - half)
+    half = target.call("rint", 0.5 * k)
+    return (odd * r + even) * square + r, target.power_of_two(half), target.power_of_two(k - half)
 
 
-def exp(m: Machine, x: Any) -> Any:
-    p, s, t = _reduced(m, x)
+def exp(target: Target, x: Any) -> Any:
+    p, s, t = _reduced(target, x)
     return (1.0 + p) * s * t
 
 
-def expm1(m: Machine, x: Any) -> Any:
-    p, s, t = _reduced(m, x)
-    return m.select(m.abs(x) < 2.0, p * (s * t) + (s * t - 1.0), (1.0 + p) * s * t - 1.0)
+def expm1(target: Target, x: Any) -> Any:
+    p, s, t = _reduced(target, x)
+    return target.select(target.abs(x) < 2.0, p * (s * t) + (s * t - 1.0), (1.0 + p) * s * t - 1.0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import math
 import struct
 import threading
 from array import array
@@ -11,10 +10,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..._schemes.ladder import Precision
 from ..launch import HostMemory, Launch, Task
-from ..machine import Variant
 from ..threads import share
-from .layout import JOB, Design, Plan, aligned_bytes, plan_for, unrolls, use_lanes
+from ..trace import Trace
+from .layout import JOB, Layout, aligned_bytes, layout_for, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
@@ -23,13 +23,15 @@ _THREAD_COST = 2**19
 # A training loop takes turns between the value's and the derivative's.
 _KEPT_WORKSPACES, _KEPT_WORKSPACE_BYTES = 3, 2**22
 _POLLS = 2000
+# Of a call at an ordinary norm; and the most that an unrolled program has in all its branches.
+_TYPICAL_PRODUCTS, _UNROLLED_PRODUCTS = 6, 20
 _DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
 
 
 class _Workspace(NamedTuple):
     address: int
     memory: np.ndarray
-    plan: Plan  # kept, so that no other plan can take its address
+    layout: Layout  # kept, so that no other layout can take its address
 
 
 class _ThisThread(threading.local):
@@ -40,33 +42,66 @@ class _ThisThread(threading.local):
 _local = _ThisThread()
 
 
+class Design(NamedTuple):
+    """What one compiled kernel serves: any size, or one `n` with no loop over its entries."""
+
+    trace: Trace
+    precision: Precision
+    parts: int
+    n: int = 0
+
+    def vectors(self) -> int:
+        """How many go side by side. Few numbers would wait on each other, and on each branch."""
+        return 2 if 0 < self.n**2 * self.parts <= 4 else 1
+
+    def write(self, triple: str, vector_bytes: int) -> str:
+        from .compiler import write_module  # a kernel from the cache needs none of this
+
+        return write_module(*self, triple, vector_bytes)
+
+
+def trace_for(task: Task) -> Trace:
+    return task.trace(has_settings=True, lifts=True)
+
+
+def _unrolls(task: Task) -> bool:
+    """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
+    is_short = trace_for(task).counts["matmul"] <= _UNROLLED_PRODUCTS
+    return task.matrices >= 256 and task.n <= 4 and not task.derivative and is_short
+
+
 class CpuLaunch(Launch):
     def __init__(self, task: Task, memory: HostMemory, may_unroll: bool = True) -> None:
         super().__init__(task, memory)
-        request, variant, count, n = task
-        ladder, self._task, self._memory = task.ladder(), task, memory
-        design = Design(variant, n)
-        unrolled = may_unroll and unrolls(variant, n, count) and ladder == design.ladder()
-        design = design if unrolled else Design(variant)
+        self._task, self._memory = task, memory
+        count, n, itemsize = task.matrices, task.n, task.precision.itemsize
+        unrolled = may_unroll and _unrolls(task)
+        trace = task.trace(has_settings=True) if unrolled else trace_for(task)
+        design = Design(trace, task.precision, task.parts, n * unrolled)
         self._run, size, _ = kernel_for(design)
-        entry = variant.parts * variant.precision.itemsize
+        entry = task.parts * itemsize
         # The stride of an axis of length one may be anything.
         self._needed_strides = [n * n * entry, n * entry, entry][: 3 if n > 1 else 1] * unrolled
 
-        lanes = use_lanes(n, count, size // variant.precision.itemsize)
-        self._plan = plan = plan_for(ladder, variant, size, n, lanes)
-        cost = plan.group_cost * design.vectors()
-        chunk = plan.group * max(1, _CHUNK_COST // cost)
-        words = 0, 0, 0, 0, count, chunk, plan.address, request.minus_identity
-        self._job = array("q", struct.pack("8qd", *words, task.limit()))
-        groups = -(-count // plan.group)
+        lanes, slots = use_lanes(n, count, size // itemsize), divmod(self._run(0, 0), 2**16)
+        layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
+        cost = (
+            _TYPICAL_PRODUCTS
+            * (3 if task.derivative else 1)
+            * layout.product_cost
+            * design.vectors()
+        )
+        self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
+        words = 0, 0, 0, 0, count, chunk, layout.address
+        self._job = array("q", struct.pack("7qd", *words, task.limit()))
+        groups = -(-count // layout.group)
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
-    def start(self, operands: list[int]) -> bool:
-        if (needed := self._needed_strides) and operands[1 : 1 + len(needed)] != needed:
-            return CpuLaunch(self._task, self._memory, may_unroll=False).start(operands)
+    def start(self, words: list[int]) -> bool:
+        if (needed := self._needed_strides) and words[1 : 1 + len(needed)] != needed:
+            return CpuLaunch(self._task, self._memory, may_unroll=False).start(words)
         job = self._job[:]
-        job.fromlist(operands)
+        job.fromlist(words)
         if self._useful_threads > 1:
             threads = min(self._useful_threads, self._memory.thread_limit())
             share(lambda: self._work(job), threads, lambda: self._is_done(job))
@@ -78,7 +113,7 @@ class CpuLaunch(Launch):
     def template(self) -> tuple[int, int, list[int]]:
         """For a caller with no Python: the kernel's address, its workspace's bytes, and its job."""
         address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
-        return address, self._plan.workspace_bytes, self._job.tolist()
+        return address, self._layout.workspace_bytes, self._job.tolist()
 
     def _is_done(self, job: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""
@@ -90,43 +125,15 @@ class CpuLaunch(Launch):
         return False
 
     def _work(self, job: array[int]) -> int:
-        workspace = _local.workspaces.get(self._plan.address) or _new_workspace(self._plan)
+        workspace = _local.workspaces.get(self._layout.address) or _new_workspace(self._layout)
         return self._run(job.buffer_info()[0], workspace.address)
 
 
-def _new_workspace(plan: Plan) -> _Workspace:
+def _new_workspace(layout: Layout) -> _Workspace:
     """This thread's own. It starts as zeros, and the kernel counts on some staying so."""
-    workspace, kept = _Workspace(*aligned_bytes(plan.workspace_bytes), plan), _local.workspaces
-    if plan.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
+    workspace, kept = _Workspace(*aligned_bytes(layout.workspace_bytes), layout), _local.workspaces
+    if layout.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
         if len(kept) == _KEPT_WORKSPACES:
             del kept[next(iter(kept))]
-        kept[plan.address] = workspace
+        kept[layout.address] = workspace
     return workspace
-
-
-def tree_product(variant: Variant, ones: Any, rest: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Of two steps or more, each diag(ones) + rest. Also the map that pulls its gradient back."""
-    steps, *batch, n, _ = rest.shape
-    run, trees = kernel_for(Design(variant, n, is_tree=True)).run, math.prod(batch)
-    # From left to right, the leaves of a heap begin at a power of two and wrap round.
-    leaves = steps + (np.arange(steps) + (1 << (steps - 1).bit_length())) % steps
-    rests = np.empty((trees, 2 * steps, n, n), rest.dtype)
-    all_ones = np.ones((trees, 2 * steps, n), rest.real.dtype)
-    rests[:, leaves] = rest.reshape(steps, trees, n, n).swapaxes(0, 1)
-    if ones is not None:
-        all_ones[:, leaves] = ones.real.reshape(steps, trees, n).swapaxes(0, 1)
-
-    def launch(backward: bool, gradients: np.ndarray) -> None:
-        addresses = (x.ctypes.data for x in (rests, all_ones, gradients))
-        job = array("q", [trees, steps, backward, *addresses])
-        run(job.buffer_info()[0], 0)
-
-    def pull_back(gradient: np.ndarray) -> np.ndarray:
-        gradients = np.empty_like(rests)
-        gradients[:, 1] = gradient.reshape(trees, n, n)
-        launch(True, gradients)
-        return gradients.take(leaves, axis=1).swapaxes(0, 1).reshape(rest.shape)
-
-    launch(False, rests)
-    whole = rests[:, 1] + all_ones[:, 1, None] * np.eye(n, dtype=all_ones.dtype)
-    return whole.reshape(*batch, n, n), pull_back

@@ -30,15 +30,15 @@ def _new_function(module: Any, name: str, result: Any, arguments: Sequence[Any])
 
 class Variable:
     def __init__(self, writer: Writer, kind: Any) -> None:
-        self._writer, self._type, self._slot = writer, kind, writer.allocate(kind)
+        self._writer, self._type, self.slot = writer, kind, writer.allocate(kind)
 
     @property
     def value(self) -> Any:
-        return Symbol(self._writer, self._writer.builder.load(self._slot))
+        return Symbol(self._writer, self._writer.builder.load(self.slot))
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._writer.builder.store(self._writer.code(value, self._type), self._slot)
+        self._writer.builder.store(self._writer.code(value, self._type), self.slot)
 
 
 class Writer:
@@ -144,6 +144,12 @@ class Writer:
     def variable(self, value: Any) -> Variable:
         variable = Variable(self, self.code(value).type)
         variable.value = value
+        return variable
+
+    def lasting_variable(self, word: int) -> Variable:
+        """One that starts with this value as the function does, wherever it is asked for."""
+        variable = Variable(self, WORD)
+        self._first.store(self.code(word), variable.slot)
         return variable
 
     def any(self, condition: Symbol) -> Symbol:

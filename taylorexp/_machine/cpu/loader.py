@@ -9,14 +9,21 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ..._sources import loaded_source
 from .. import cache
 from ..request import BrokenKernelError, NoKernelError
-from .layout import ENTRY, PREFIX, AnyDesign
+from .layout import ENTRY, PREFIX
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
+
+
+class AnyDesign(Protocol):
+    """All that settles a kernel's code. Its `repr` is its key in the cache."""
+
+    def vectors(self) -> int: ...
+    def write(self, triple: str, vector_bytes: int) -> str: ...
 
 
 class Kernel(NamedTuple):
@@ -56,18 +63,18 @@ def kernel_for(design: AnyDesign) -> Kernel:
 def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
     from llvmlite import binding
 
-    from .target import host
+    from .processor import host
 
     binding.check_jit_execution()  # else, where executable memory is forbidden, a call would crash
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    target = host()
-    vector_bytes = vector_bytes or target.vector_bytes * design.vectors()
+    processor = host()
+    vector_bytes = vector_bytes or processor.vector_bytes * design.vectors()
 
-    machine_code = _machine_code(design, target, vector_bytes)
+    machine_code = _machine_code(design, processor, vector_bytes)
     for name, function in external_functions().items():
         binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
-    owner = binding.create_mcjit_compiler(binding.parse_assembly(""), target.machine())
+    owner = binding.create_mcjit_compiler(binding.parse_assembly(""), processor.machine())
     owner.add_object_file(binding.ObjectFileRef.from_data(machine_code))
     owner.finalize_object()
     if not (address := owner.get_function_address(ENTRY)):
@@ -75,25 +82,23 @@ def load(design: AnyDesign, vector_bytes: int | None = None) -> Kernel:
     return Kernel(_SIGNATURE(address), vector_bytes, owner)
 
 
-def _machine_code(design: AnyDesign, target: Any, vector_bytes: int) -> bytes:
+def _machine_code(design: AnyDesign, processor: Any, vector_bytes: int) -> bytes:
     """It is cached under the source that writes it, which is far quicker to read than to run.
 
     Where that source is not to be had, the code that it writes takes its place.
     """
     import llvmlite
 
-    key_for = partial(cache.fingerprint, design, target, vector_bytes, llvmlite.__version__)
+    key_for = partial(cache.fingerprint, design, processor, vector_bytes, llvmlite.__version__)
     source = loaded_source()
     if source and (code := cache.load(key_for(source))):
         return code
-    from .compiler import optimise
-
-    text = design.write(target.triple, vector_bytes)
+    text = design.write(processor.triple, vector_bytes)
     # Writing has loaded more modules, which may have changed in the meantime.
     key = key_for(loaded_source() or text)
     if (code := cache.load(key)) is None:
-        machine = target.machine()
-        cache.store(key, code := machine.emit_object(optimise(text, machine)))
+        module, machine = processor.optimised(text)
+        cache.store(key, code := machine.emit_object(module))
     return code
 
 

@@ -1,4 +1,4 @@
-"""The two loops where the time goes: the matrix product and the linear combination."""
+"""The loop where the time goes: the matrix product."""
 
 from __future__ import annotations
 
@@ -8,27 +8,29 @@ from typing import Any
 from llvmlite import ir
 
 from ..symbols import Symbol
-from .layout import PLAN, RUNS, TILES
+from .layout import LAYOUT, TILES
 from .llvm import ADDRESS, WORD, Writer
 
 # A smaller matrix is too few tiles across for any to be spared.
 _BANDS_FROM = 32
 
 
-def read_plan(w: Writer, plan: Symbol, name: str) -> Any:
-    return w.load(plan + 8 * PLAN.index(name), ADDRESS if name == "numbers" else WORD)
+def read_layout(w: Writer, layout: Symbol, name: str) -> Any:
+    return w.load(
+        layout + 8 * LAYOUT.index(name), ADDRESS if name in ("settings", "indices") else WORD
+    )
 
 
 def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
-    """product(plan, out, left, right, plus, scale, sign): out = scale left right + sign plus.
+    """product(layout, out, left, right, plus, scale, sign): out = scale left right + sign plus.
 
     They are planes. Tiles at the edge overlap, so `out` must be none of the others. For one
     matrix at a time, terms outside the factors' bands are left out.
     """
     signature = [ADDRESS] * 5 + [outer.real_type] * 2
     function = outer.define(f"product_{lanes}", ir.VoidType(), signature)
-    w, (plan, out, left, right, plus, scale, sign) = outer.inside(function)
-    n, cells, row, tile = (read_plan(w, plan, name) for name in ("n", "cells", "row", "tile"))
+    w, (layout, out, left, right, plus, scale, sign) = outer.inside(function)
+    n, cells, row, tile = (read_layout(w, layout, name) for name in ("n", "cells", "row", "tile"))
     cell = w.vector_bytes
     load_left, left_step = (w.load, cell) if lanes else (w.load_splat, w.itemsize)
 
@@ -90,30 +92,3 @@ def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tu
         return found.value
 
     return reach(-1), reach(1)
-
-
-def define_combination(outer: Writer) -> Any:
-    """combination(plan, workspace, row, out): where the sum of that row of the plan is."""
-    function = outer.define("combination", WORD, [ADDRESS, ADDRESS, WORD, WORD])
-    w, (plan, workspace, row, out) = outer.inside(function)
-    slot, run, numbers = (read_plan(w, plan, name) for name in ("slot", "run", "numbers"))
-    cell = w.vector_bytes
-    last = row + w.load(plan + 8 * row, WORD)
-
-    def term(index: Symbol, start: Symbol, length: int) -> list[Symbol]:
-        weight = w.load_splat(numbers + index * w.itemsize)
-        source = workspace + (w.load(plan + 8 * index, WORD) + start)
-        return [weight * w.load(source + c * cell) for c in range(length)]
-
-    for choice, length in enumerate(RUNS):
-        with w.when(run.equals(choice) & (last > row)):
-            for start in w.count(0, slot, length * cell):
-                sums = [w.variable(value) for value in term(row + 1, start, length)]
-                with w.when(last > row + 1):
-                    for index in w.count(row + 2, last + 1):
-                        for total, value in zip(sums, term(index, start, length), strict=True):
-                            total.value = value + total.value
-                for c, total in enumerate(sums):
-                    w.store(workspace + (out + start) + c * cell, total.value)
-    w.builder.ret(w.select(last > row, out, w.load(plan + 8 * (row + 1), WORD)).code)
-    return function

@@ -9,19 +9,19 @@ from llvmlite import ir
 
 from ..launch import OPERAND
 from ..symbols import Symbol, from_parts, parts_of
-from .layout import CACHE_LINE, JOB
+from ..trace import Trace
+from .layout import CACHE_LINE, JOB, LAYOUT
 from .llvm import ADDRESS, WORD, Writer
-from .products import read_plan
-from .simd import Planes, SimdMachine
+from .simd import SimdTarget, Slot
 
 
-def read_input(m: SimdMachine, job: Symbol, member: int, span: tuple[Any, Any], to: Planes) -> None:
-    w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
-    strides = [
-        w.load(operand_field(job, member, name), WORD) for name in ("batch", "row", "column")
-    ]
-    stack = _Stack(m, w.load(operand_field(job, member, "input"), ADDRESS), strides, *span)
-    if not m.lanes:
+def read_operand(
+    target: SimdTarget, job: Symbol, index: int, span: tuple[Any, Any], to: Slot
+) -> None:
+    w, n, entry = target.w, target.geometry.n, target.parts * target.w.itemsize
+    strides = [w.load(operand_field(job, index, name), WORD) for name in ("batch", "row", "column")]
+    stack = _Stack(target, w.load(operand_field(job, index, "address"), ADDRESS), strides, *span)
+    if not target.lanes:
         stack.read(to)
         return
     _, row, column = strides
@@ -34,12 +34,12 @@ def read_input(m: SimdMachine, job: Symbol, member: int, span: tuple[Any, Any], 
 
 
 def write_output(
-    m: SimdMachine, job: Symbol, member: int, span: tuple[Any, Any], result: Planes
+    target: SimdTarget, address: Symbol, span: tuple[Any, Any], result: Slot
 ) -> Symbol:
     """Returns, by lane, whether all that was written is finite."""
-    w, n, entry = m.w, m.geometry.n, m.variant.parts * m.w.itemsize
+    w, n, entry = target.w, target.geometry.n, target.parts * target.w.itemsize
     strides = [n * n * entry, n * entry, Symbol(w, w.code(entry))]
-    stack = _Stack(m, w.load(operand_field(job, member, "output"), ADDRESS), strides, *span)
+    stack = _Stack(target, address, strides, *span)
     mark = w.variable(0.0)
 
     def load(offset: Symbol) -> Symbol:
@@ -47,7 +47,7 @@ def write_output(
         mark.value = w.tainted(mark.value, vector)
         return vector
 
-    if not m.lanes:
+    if not target.lanes:
         stack.write(result, load)
         return mark.value.equals(0.0)
     in_pieces = cast(Symbol, n > 1)
@@ -58,25 +58,29 @@ def write_output(
     return mark.value.equals(0.0)
 
 
-def operand_field(job: Symbol, member: int, name: str) -> Any:
-    return job + 8 * (len(JOB) + member * len(OPERAND) + OPERAND.index(name))
+def operand_field(job: Symbol, index: int, name: str) -> Any:
+    return job + 8 * (len(JOB) + index * len(OPERAND) + OPERAND.index(name))
+
+
+def output_address(w: Writer, job: Symbol, trace: Trace, index: int) -> Symbol:
+    return w.load(operand_field(job, len(trace.operands), "address") + 8 * index, ADDRESS)
 
 
 class _Stack:
-    """The caller's matrices from `start` on, of which the machine takes a group or one.
+    """The caller's matrices from `start` on, of which the target takes a group or one.
 
     Unused lanes point at the last used one, so lanes are written from last to first.
     """
 
     def __init__(
-        self, m: SimdMachine, address: Symbol, strides: list[Any], start: Any, stop: Any
+        self, target: SimdTarget, address: Symbol, strides: list[Any], start: Any, stop: Any
     ) -> None:
-        self._m, self._w = m, m.w
+        self._target, self._w = target, target.w
         self._batch, self._row, self._column = strides
         self._address = address + start * self._batch
-        self._count, self._piece = stop - start, min(4, m.w.width)
+        self._count, self._piece = stop - start, min(4, target.w.width)
 
-    def read(self, matrix: Planes) -> None:
+    def read(self, matrix: Slot) -> None:
         w, count = self._w, len(matrix.planes)
         for cell, address, offsets, used in self._cells():
             if offsets is None:
@@ -90,13 +94,15 @@ class _Stack:
                         vector = w.with_lane(vector, lane, real)
                     parts.append(w.select(used, vector, 0.0))
             for plane, vector in zip(matrix.planes, parts, strict=True):
-                w.store(plane + matrix.offset(*cell), vector)
+                w.store(plane + self._target.offset(*cell), vector)
 
-    def write(self, matrix: Planes, load: Callable[[Symbol], Symbol]) -> None:
-        w, m = self._w, self._m
+    def write(self, matrix: Slot, load: Callable[[Symbol], Symbol]) -> None:
+        w, target = self._w, self._target
         for cell, address, offsets, _ in self._cells():
-            planes = range(m.variant.parts)
-            parts = [load(matrix.offset(*cell) + part * m.geometry.plane) for part in planes]
+            planes = range(target.parts)
+            parts = [
+                load(self._target.offset(*cell) + part * target.geometry.plane) for part in planes
+            ]
             if offsets is None:
                 w.store_numbers(address, 0, len(parts), from_parts(parts))
             else:
@@ -104,7 +110,7 @@ class _Stack:
                     for part, vector in enumerate(parts):
                         w.store(address + offsets[lane] + part * w.itemsize, w.lane(vector, lane))
 
-    def read_pieces(self, matrix: Planes, transposed: Symbol) -> None:
+    def read_pieces(self, matrix: Slot, transposed: Symbol) -> None:
         """For one matrix to a lane, each of them contiguous: a few numbers of each at a time."""
         for addresses, offsets in self._pieces(self._w.select(transposed, 1, 0)):
             for offset, vector in zip(
@@ -121,10 +127,10 @@ class _Stack:
 
         The last piece overlaps the one before.
         """
-        m, w, size = self._m, self._w, self._piece
+        target, w, size = self._target, self._w, self._piece
         lanes, _ = self._lanes(self._count, self._batch)
-        total = m.geometry.n * m.geometry.n * m.variant.parts
-        table = m.plan + 8 * (read_plan(w, m.plan, "places") + transposed * total)
+        total = target.geometry.n * target.geometry.n * target.parts
+        table = target.layout + 8 * (len(LAYOUT) + transposed * total)
         for index in w.count(0, total, size):
             for line in range(0, size * w.vector_bytes, CACHE_LINE):
                 # The processor cannot foresee the next group from reads that jump about so.
@@ -136,25 +142,25 @@ class _Stack:
 
     def _cells(self) -> Iterator[tuple[tuple[Any, Any], Symbol, Any, Any]]:
         """Each cell, its address, and its lanes' offsets and use: None if whole and contiguous."""
-        m, w = self._m, self._w
-        if m.lanes:
+        target, w = self._target, self._w
+        if target.lanes:
             lanes = self._lanes(self._count, self._batch)
-            for i in m.rows():
-                for j in m.columns():
+            for i in target.rows():
+                for j in target.columns():
                     yield (i, j), self._address + (i * self._row + j * self._column), *lanes
             return
-        contiguous = self._column.equals(m.variant.parts * w.itemsize)
-        n, step = m.geometry.n, w.width * self._column
-        is_padded = cast(Symbol, m.geometry.cells * w.width > n)
-        whole = w.select(contiguous, m.geometry.cells - w.select(is_padded, 1, 0), 0)
+        contiguous = self._column.equals(target.parts * w.itemsize)
+        n, step = target.geometry.n, w.width * self._column
+        is_padded = cast(Symbol, target.geometry.cells * w.width > n)
+        whole = w.select(contiguous, target.geometry.cells - w.select(is_padded, 1, 0), 0)
         with w.when(whole > 0):
-            for i in m.rows():
+            for i in target.rows():
                 for j in w.count(0, whole):
                     yield (i, j), self._address + (i * self._row + j * step), None, None
-        with w.when(whole < m.geometry.cells):
-            for j in w.count(whole, m.geometry.cells):
+        with w.when(whole < target.geometry.cells):
+            for j in w.count(whole, target.geometry.cells):
                 lanes = self._lanes(n - j * w.width, self._column)
-                for i in m.rows():
+                for i in target.rows():
                     yield (i, j), self._address + (i * self._row + j * step), *lanes
 
     def _lanes(self, count: Symbol, stride: Symbol) -> tuple[list[Any], Symbol]:

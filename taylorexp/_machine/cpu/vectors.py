@@ -1,26 +1,40 @@
-"""What the CPU's machines share: numbers that are vectors."""
+"""What the CPU's targets share: numbers that are vectors."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
-from ..machine import Machine, Variant
 from ..symbols import Symbol
+from ..target import Target
 from . import elementary
-from .llvm import Writer
+from .layout import JOB
+from .llvm import ADDRESS, DOUBLE, Writer
+from .products import read_layout
 
 
-class VectorMachine(Machine):
+class VectorTarget(Target):
     """With `lanes`, each lane is a matrix of its own."""
 
-    def __init__(self, w: Writer, variant: Variant, lanes: bool) -> None:
-        self.w, self.variant, self.lanes = w, variant, lanes
+    def __init__(self, w: Writer, parts: int, lanes: bool, job: Symbol) -> None:
+        self.w, self.precision, self.parts = w, w.precision, parts
+        self.lanes = self.in_step = lanes
         self.select, self.ceil_log2, self.power_of_two = w.select, w.ceil_log2, w.power_of_two
         self.variable, self.when, self.repeat_while = w.variable, w.when, w.repeat_while
-        self.products = w.variable(0)
+        self.constant, self.products = w.constant, w.variable(0)
+        self.layout = w.load(job + 8 * JOB.index("layout"), ADDRESS)
+        self._settings = read_layout(w, self.layout, "settings")
+        limit = w.load(job + 8 * JOB.index("limit"), DOUBLE)
+        self.limit = w.splat(w.convert("fptrunc", limit, w.real_type))
 
-    def maximum(self, x: Symbol, y: Symbol) -> Symbol:
-        return self.w.larger(x, y)
+    def setting(self, index: int) -> Symbol:
+        return self.w.load_splat(self._settings + index * self.w.itemsize)
+
+    def either(self, condition: Symbol) -> Iterator[bool]:
+        return self.w.either(self.w.any(condition))
+
+    def maximum(self, x: Any, y: Any) -> Symbol:
+        return self.w.larger(*(Symbol(self.w, self.w.code(size)) for size in (x, y)))
 
     def call(self, function: str, x: Any) -> Symbol:
         if function in ("exp", "expm1"):

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import driver
 from ..arrays.host import HostOperations
 from ..launch import OPERAND, DeviceMemory, Launch, Task
-from ..request import BrokenKernelError, CapturingError, Request
+from ..request import BrokenKernelError, CapturingError
 from .source import NAME, Source, source_for
 
 # By source and device: a kernel that has passed its check, or why there is none.
@@ -29,25 +29,26 @@ class CudaLaunch(Launch):
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
         super().__init__(task, memory)
         self._task, self._memory, self._trial = task, memory, trial
-        self._source = source_for(task.ladder(), task.variant, task.n)
-        self._real = np.dtype(f"f{task.variant.precision.itemsize}")
+        self._source = source_for(task.trace(), task.precision, task.parts, task.n)
+        self._real = np.dtype(f"f{task.precision.itemsize}")
 
-    def start(self, operands: list[int]) -> bool:
+    def start(self, words: list[int]) -> bool:
         task, key = self._task, (self._source, self._memory)
         if self._trial is None and key not in _checked and self._memory.capturing():
             raise CapturingError
-        words = [
-            np.uint64(word) if name.endswith("put") else np.int64(word // self._real.itemsize)
-            for name, word in zip(OPERAND * task.variant.jet, operands, strict=True)
+        names = [*OPERAND * (1 + task.derivative), *["address"] * (1 + task.derivative)]
+        arguments: list[Any] = [
+            np.uint64(word) if name == "address" else np.int64(word // self._real.itemsize)
+            for name, word in zip(names, words, strict=True)
         ]
-        reals = map(self._real.type, (task.limit(), task.request.minus_identity))
+        arguments += np.int64(task.matrices), self._real.type(task.limit())
         blocks = -(-task.matrices // self._source.matrices)
         try:
             if self._trial is None and key not in _checked:
                 _checked[key] = self._check(self._memory.build(self._source.text, NAME))
             kernel = self._trial or _checked[key]
             if not isinstance(kernel, str):
-                kernel(blocks, self._source.block, (*words, np.int64(task.matrices), *reals))
+                kernel(blocks, self._source.block, tuple(arguments))
                 return False
         # Compilers and drivers raise what they like.
         except Exception as error:
@@ -60,27 +61,39 @@ class CudaLaunch(Launch):
         """Against the portable engine on the host, in double precision."""
         import array_api_compat.numpy as xp
 
-        memory, (request, variant, _, n) = self._memory, self._task
-        plain, samples = Request(request.tol, request.method), self._samples()
-        trial = CudaLaunch(Task(plain, variant, len(samples[0]), n), memory, kernel)
+        memory, task, samples = self._memory, self._task, self._samples()
+        request = task.request._replace(max_norm=None)
+        trial = CudaLaunch(task._replace(request=request, matrices=len(samples[0])), memory, kernel)
         results = map(memory.download, trial.run([*map(memory.upload, samples)])[0])
-        wide = [x.astype(np.result_type(x, float)) for x in samples]
-        expected = driver.run(HostOperations(xp), variant.function, Request(), wide).jet
-        allowed = 1000 * max(2.0**-variant.precision.bits, request.tol or 0.0)
-        for fused, portable in zip(results, expected, strict=True):
+        # A second run, on input that is moved by a few roundings, shows where nothing can agree.
+        roundoff, wide = (
+            2.0**-task.precision.bits,
+            [x.astype(np.result_type(x, float)) for x in samples],
+        )
+        moved = [x * (1 + 4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape)) for x in wide]
+        expected, nearby = (
+            driver.run(HostOperations(xp), task.program, request, x).outputs for x in (wide, moved)
+        )
+        for fused, portable, other in zip(results, expected, nearby, strict=True):
             with np.errstate(all="ignore"):
-                error = (np.abs(fused - portable).max((1, 2)) / np.abs(portable).max((1, 2))).max()
-            if not error <= allowed:
+                is_stable = _errors(other.astype(fused.dtype), portable) <= 100 * roundoff
+                error = _errors(fused, portable)[is_stable].max() if is_stable.any() else np.nan
+            if not error <= 1000 * max(roundoff, dict(request.options).get("tol") or 0.0):
                 raise ArithmeticError(f"it differs from the portable engine by {error:.1e}")
         return kernel
 
     def _samples(self) -> list[np.ndarray]:
-        """Norms for every rung and a few squarings, and some matrices that are shifted."""
-        _, variant, _, n = self._task
+        """Norms for every scheme and a few squarings, with some matrices near multiples of I."""
+        task, n = self._task, self._task.n
         count = max(2 * self._source.matrices + 1, 9)  # no whole number of blocks
-        shape = (variant.jet, count, n, n * variant.parts)
+        shape = (1 + task.derivative, count, n, n * task.parts)
         reals = np.random.default_rng(0).uniform(-1, 1, shape) / n
-        reals[0, 1::3, range(n), range(0, n * variant.parts, variant.parts)] -= 3
+        for start, multiple in (1, -3), (2, 2):
+            reals[0, start::4, range(n), range(0, n * task.parts, task.parts)] += multiple
         reals[0] *= 8 * 10.0 ** (-18 * np.linspace(1, 0, count)[:, None, None] ** 4)
-        kind = f"c{2 * self._real.itemsize}" if variant.parts == 2 else self._real
+        kind = f"c{2 * self._real.itemsize}" if task.parts == 2 else self._real
         return list(reals.astype(self._real).view(kind))
+
+
+def _errors(x: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return np.abs(x - expected).max((1, 2)) / np.abs(expected).max((1, 2))

@@ -1,7 +1,7 @@
-// How threads share a matrix. It is padded with zeros to SIDE x SIDE tiles of TILE x TILE entries,
+// How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
 // one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, PARTS, JET and BLOCK before this.
+// The source defines real, N, SIDE, TILE, PARTS and BLOCK before this.
 
 #define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
 #define INLINE __device__ __forceinline__
@@ -18,12 +18,14 @@ constexpr int PACK = 16 / sizeof(real);        // numbers in one wide load
 constexpr int RUN = TILE == 3 ? 4 : TILE;
 constexpr int PITCH = SIDE * RUN + (SIDE > 2 ? RUN : 0);
 constexpr int PLANE = PADDED * PITCH;
-constexpr int FACTORS = SIDE > 1 ? 2 * JET * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0) : 0;
+constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0) : 0;
 // Loads and stores are staged in lines, of a row or a whole matrix, an odd number apart.
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
+// Terms of a product in one turn of its loop. Wider numbers would spill with all in flight.
+constexpr int UNROLLED = PARTS * sizeof(real) == 4 && N <= 32 ? 32 : 8;
 // A row of a tile is one wide load.
-constexpr bool WIDE = SIDE > 1 && PADDED == N && TILE * PARTS == PACK;
+constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 constexpr int ROOM = ((HELD * FACTORS > STAGE ? HELD * FACTORS : STAGE) + PACK - 1) / PACK * PACK;
 
 typedef real Tile[PARTS][TILE][TILE];
@@ -63,12 +65,8 @@ struct Team {
     INLINE int across() const { return rank % SIDE; }
     INLINE bool on_diagonal() const { return down() == across(); }
     INLINE bool has_row(int i) const { return PADDED == N || down() * TILE + i < N; }
-    INLINE bool has(int i, int j) const {
-        return has_row(i) && (PADDED == N || across() * TILE + j < N);
-    }
-    INLINE bool is_off_diagonal(int i, int j) const {
-        return has(i, j) && !(i == j && on_diagonal());
-    }
+    INLINE bool has_column(int j) const { return PADDED == N || across() * TILE + j < N; }
+    INLINE bool has(int i, int j) const { return has_row(i) && has_column(j); }
 
     INLINE void barrier() const {
         if (GROUP > 32) __syncthreads(); else __syncwarp();
@@ -84,7 +82,7 @@ struct Team {
         return SIDE == 1 ? x : __shfl_sync(~0u, x, down(), SIDE);
     }
 
-    INLINE void by_columns(real* columns, const real* rows) const {
+    INLINE void as_row(real* columns, const real* rows) const {
         if (GROUP <= 32) {
             FOR(j, TILE) columns[j] = SIDE == 1 ? rows[j] : __shfl_sync(~0u, rows[j], across() * SIDE, GROUP);
             return;
@@ -103,27 +101,29 @@ struct Team {
     }
     INLINE real posted(int warp) const { return room[warp * SIDE + across()]; }
 
-    INLINE Run* run(int member, int right, int part, int inner, int tile) const {
-        const int plane = (2 * member + right) * PARTS + part;
+    INLINE Run* run(int right, int part, int inner, int tile) const {
+        const int plane = right * PARTS + part;
         return (Run*)(room + slot() * FACTORS + plane * PLANE + inner * PITCH + tile * RUN);
     }
 
     // Both factors list the inner index in the same shuffled order, which spreads the writes.
-    INLINE void offer(int member, const Tile& left, const Tile& right) const {
+    INLINE void offer(const Tile& left, const Tile& right) const {
         if (SIDE > 1) FOR(part, PARTS) FOR(k, TILE) {
             Run column = {}, row = {};
             FOR(i, TILE) column.at[i] = left[part][i][k], row.at[i] = right[part][k][i];
-            *run(member, 0, part, k * SIDE + across(), down()) = column;
-            *run(member, 1, part, k * SIDE + down(), across()) = row;
+            *run(0, part, k * SIDE + across(), down()) = column;
+            *run(1, part, k * SIDE + down(), across()) = row;
         }
     }
 
-    // Of two members that have been offered.
-    INLINE void add_product(Tile& sum, int l, int r, const Tile& left, const Tile& right) const {
-        _Pragma("unroll 8") for (int k = 0; k < PADDED; ++k) {
+    // Of two factors that have been offered. Their padding may hold anything.
+    INLINE void multiply(Tile& sum, const Tile& left, const Tile& right) const {
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) sum[part][i][j] = 0;
+        _Pragma("unroll UNROLLED") for (int k = 0; k < PADDED; ++k) {
+            if (PADDED > N && k % SIDE * TILE + k / SIDE >= N) continue;
             Run x[PARTS], y[PARTS];
             FOR(part, PARTS) {
-                if (SIDE > 1) x[part] = *run(l, 0, part, k, down()), y[part] = *run(r, 1, part, k, across());
+                if (SIDE > 1) x[part] = *run(0, part, k, down()), y[part] = *run(1, part, k, across());
                 else FOR(i, TILE) x[part].at[i] = left[part][i][k], y[part].at[i] = right[part][k][i];
             }
             FOR(p, PARTS) FOR(q, PARTS) FOR(i, TILE) FOR(j, TILE)

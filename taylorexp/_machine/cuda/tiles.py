@@ -1,32 +1,33 @@
-"""The machine that gives each thread a square tile of every matrix, in registers.
+"""The target that gives each thread a square tile of every matrix, in registers.
 
 It is written in the words of `team.cuh`, which says how the threads of a matrix work together.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
-from ..._schemes.ladder import Ladder
-from ..folded import FoldedMachine
-from ..machine import Combine, Jet, Settings, Variant, ladder_settings
+from ..._schemes.ladder import Precision
 from ..symbols import Symbol, from_parts, parts_of
+from ..target import Cell, Combine, Target
 from .c_writer import CWriter, Variable
+
+WARP = 32
 
 
 class Stored:
-    """A tile, or a vector of its rows. `place` makes the C for one number from (i, j, part)."""
+    """A tile, or a column of its rows."""
 
-    def __init__(self, w: CWriter, name: str, place: str, parts: int) -> None:
-        self._w, self.name, self._place, self._parts = w, name, name + place, parts
+    def __init__(self, w: CWriter, is_matrix: bool, parts: int) -> None:
+        self._w, self.name, self._parts = w, w.name("tile" if is_matrix else "column"), parts
+        w.declarations.append(f"real {self.name}[PARTS]{'[TILE]' * (1 + is_matrix)};")
 
     def _variables(self, index: Any) -> list[Variable]:
-        i, j = index if isinstance(index, tuple) else (index, None)
-        return [Variable(self._w, self._place.format(i, j, part)) for part in range(self._parts)]
+        place = "".join(f"[{i}]" for i in (index if isinstance(index, tuple) else [index]))
+        return [Variable(self._w, f"{self.name}[{part}]{place}") for part in range(self._parts)]
 
     def __getitem__(self, index: Any) -> Any:
         return from_parts([variable.value for variable in self._variables(index)])
@@ -35,36 +36,37 @@ class Stored:
         for to, part in zip(self._variables(index), parts_of(value, self._parts), strict=True):
             to.value = part
 
-    def diagonal(self, i: Any) -> Any:
-        parts = parts_of(self[i, i], self._parts)
-        return from_parts([self._w.invoke("team.from_diagonal", part) for part in parts])
 
-    def set_diagonal(self, i: Any, value: Any) -> None:
-        with self._w.block(f"if (team.on_diagonal() && team.has_row({i}))"):
-            self[i, i] = value
+class TileTarget(Target):
+    """`side` threads share each row of a matrix."""
 
-
-class TileMachine(FoldedMachine):
-    def __init__(self, w: CWriter, ladder: Ladder, variant: Variant, n: int, side: int) -> None:
-        self.w, self.variant, self.ladder, self._side = w, variant, ladder, side
-        self.select, self.variable = w.select, w.variable
+    def __init__(self, precision: Precision, parts: int, side: int) -> None:
+        self.w = w = CWriter(precision)
+        self.precision, self.parts, self._side = precision, parts, side
+        self.select, self.variable, self.limit = w.select, w.variable, Symbol(w, "limit")
+        self.constant = lambda x: w.define(w.text(x))
         self.ceil_log2 = partial(w.invoke, "ceil_log2")
         self.power_of_two = partial(w.invoke, "power_of_two")
-        self._jets: dict[str, list[Any]] = {}
-        given = Symbol(w, "limit"), Symbol(w, "identity")
-        self.settings = Settings(*given, *ladder_settings(ladder, variant, n))
+        # A thread with a whole matrix goes its own way, and so does a block.
+        self.in_step = 1 < side * side < WARP
 
     def call(self, function: str, x: Any) -> Symbol:
         return self.w.call(function, x)
 
-    def maximum(self, x: Symbol, y: Symbol) -> Symbol:
+    def maximum(self, x: Any, y: Any) -> Symbol:
         return self.w.invoke("larger", x, y)
 
-    def minimum(self, x: Symbol, y: Any) -> Symbol:
+    def minimum(self, x: Any, y: Any) -> Symbol:
         return self.w.call("fmin", x, y)
 
     def when(self, condition: Symbol) -> AbstractContextManager[None]:
         return self.w.block(f"if (team.any({self.w.text(condition)}))")
+
+    def either(self, condition: Symbol) -> Iterator[bool]:
+        with self.when(condition):
+            yield True
+        with self.w.block("else"):
+            yield False
 
     @contextmanager
     def repeat_while(self, condition: Callable[[], Symbol]) -> Iterator[None]:
@@ -77,22 +79,24 @@ class TileMachine(FoldedMachine):
 
     columns = rows
 
-    def off_diagonal(self, cell: tuple[Any, Any], value: Symbol) -> Symbol:
-        inside = self.w.define("team.is_off_diagonal({}, {})".format(*cell), "bool")
-        return self.select(inside, value, math.inf)
+    def on_diagonal(self, cell: Cell) -> Symbol:
+        return self.w.define("{} == {} && team.on_diagonal()".format(*cell), "bool")
 
-    def in_row(self, i: Any, value: Symbol, filler: float) -> Symbol:
+    def in_row(self, i: Any, value: Any, filler: float) -> Symbol:
         return self.select(self.w.define(f"team.has_row({i})", "bool"), value, filler)
+
+    def in_column(self, j: Any, value: Any, filler: float) -> Symbol:
+        return self.select(self.w.define(f"team.has_column({j})", "bool"), value, filler)
 
     def across(self, value: Symbol, combine: Combine) -> Symbol:
         return self._among_lanes(value, combine, 1, self._side)
 
     def down(self, value: Symbol, combine: Combine) -> Symbol:
         threads = self._side**2
-        value = self._among_lanes(value, combine, self._side, min(threads, 32))
-        if threads > 32:
+        value = self._among_lanes(value, combine, self._side, min(threads, WARP))
+        if threads > WARP:
             self.w.lines.append(f"team.post({self.w.text(value)});")
-            value, *others = (self.w.define(f"team.posted({k})") for k in range(threads // 32))
+            value, *others = (self.w.define(f"team.posted({k})") for k in range(threads // WARP))
             for other in others:
                 value = combine(value, other)
         return value
@@ -103,45 +107,29 @@ class TileMachine(FoldedMachine):
             value, distance = combine(value, other), 2 * distance
         return value
 
-    def jet(self, name: str) -> list[Any]:
-        if name not in self._jets:
-            self.w.declarations.append(f"Tile {name}[JET];")
-            place = "[{2}][{0}][{1}]"
-            members = (f"{name}[{k}]" for k in range(self.variant.jet))
-            self._jets[name] = [Stored(self.w, x, place, self.variant.parts) for x in members]
-        return self._jets[name]
+    def storage(self, is_matrix: bool) -> Stored:
+        return Stored(self.w, is_matrix, self.parts)
 
-    def vector(self, name: str) -> Stored:
-        name = self.w.name(name)
-        self.w.declarations.append(f"real {name}[TILE];")
-        return Stored(self.w, name, "[{0}]", 1)
+    def diagonal(self, matrix: Stored, i: Any) -> Any:
+        parts = parts_of(matrix[i, i], self.parts)
+        return from_parts([self.w.invoke("team.from_diagonal", part) for part in parts])
 
-    def by_columns(self, vector: Any) -> Stored:
-        result = self.vector("columns")
-        self.w.lines.append(f"team.by_columns({result.name}, {vector.name});")
-        return result
+    def as_row(self, column: Stored) -> Stored:
+        row = self.storage(False)
+        self.w.lines.append(f"FOR(part, PARTS) team.as_row({row.name}[part], {column.name}[part]);")
+        return row
 
-    def multiply(
-        self, out: list[Any], left: list[Any], right: list[Any], plus: Jet | None, members: range
-    ) -> None:
-        """No output may be a factor. The addend comes last, so that small products add up first."""
-        self.w.lines.append("team.wait();")
-        for k in range(members.stop):
-            self.w.lines.append(f"team.offer({k}, {left[k].name}, {right[k].name});")
-        self.w.lines.append("team.wait();")
-        for k in members:
-            self.assign([out[k]], lambda *_: 0.0)
-            for p in range(k + 1):
-                factors = f"{p}, {k - p}, {left[p].name}, {right[k - p].name}"
-                self.w.lines.append(f"team.add_product({out[k].name}, {factors});")
-        if plus is not None:
-            self.assign(out, lambda k, cell: out[k][cell] + plus[k][cell])
+    def multiply(self, out: Stored, left: Any, right: Any, plus: Any) -> None:
+        """The addend comes last, so that small products add up first."""
+        first = self._as_tile(left)
+        factors = f"{first.name}, {(first if right is left else self._as_tile(right)).name}"
+        self.w.lines += ["team.wait();", f"team.offer({factors});", "team.wait();"]
+        self.w.lines.append(f"team.multiply({out.name}, {factors});")
+        for cell in self.cells() if plus else ():
+            out[cell] = out[cell] + plus[cell]
 
-    def multiply_add(self, x: Symbol, weight: float, y: Symbol) -> Symbol:
-        return self.w.call("fma", x, weight, y)
-
-    def first_case(self, conditions: list[Symbol]) -> Iterator[int]:
-        tests = [f"if (!team.any({self.w.text(condition)}))" for condition in conditions]
-        for index, test in enumerate([*tests, ""]):
-            with self.w.block(f"else {test}" if index else test):
-                yield index
+    def _as_tile(self, matrix: Any) -> Stored:
+        if not isinstance(matrix, Stored):
+            self.move(tile := self.storage(True), matrix, True)
+            return tile
+        return matrix

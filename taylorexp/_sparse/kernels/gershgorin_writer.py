@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..._machine.cpu.llvm import INT32, Writer
-from ..._machine.machine import absolute
 from ..._machine.symbols import from_parts, parts_of
+from ..._machine.target import absolute
 from .compressed_rows import CompressedRows
 from .layout import GERSHGORIN_JOB, SparseTypes
 

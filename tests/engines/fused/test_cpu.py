@@ -12,15 +12,14 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
-from taylorexp._drivers import EXPONENTIAL
 from taylorexp._machine import cache, choice
 from taylorexp._machine.cpu import launch, loader
-from taylorexp._machine.cpu.layout import Design
-from taylorexp._machine.machine import Variant
-from taylorexp._machine.request import WORKING_KINDS
+from taylorexp._machine.launch import Task
+from taylorexp._machine.request import WORKING_KINDS, Request
+from taylorexp._programs.exponential import EXPONENTIAL
 from taylorexp._schemes.ladder import DOUBLE, SINGLE
 
-from taylorexp._sparse.kernels.designs import SparseDesign, WeightedSumsDesign as MixerDesign  # isort: skip
+from taylorexp._sparse.kernels.designs import SparseDesign, WeightedSumsDesign  # isort: skip
 from taylorexp.bench import _structured
 from tests import reference
 from tests.cases import DTYPES, gaussian, hard_cases, networks
@@ -36,6 +35,12 @@ for n, count in (3, 37), (19, 2):
 assert "numba" not in sys.modules
 print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cached")
 """
+
+
+def design_of(dtype, n=0, derivative=False):
+    """Of the general kernel, or of the one for this size."""
+    task = Task(EXPONENTIAL, Request(), *WORKING_KINDS[dtype], derivative, 1, n or 2)
+    return launch.Design(task.trace(has_settings=True, lifts=not n), *WORKING_KINDS[dtype], n)
 
 
 def fenced(a):
@@ -54,13 +59,13 @@ def called_by(design, triple, features):
     """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
     from llvmlite import binding
 
-    from taylorexp._machine.cpu import compiler, target
+    from taylorexp._machine.cpu import processor
 
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
-    chosen = target.Target(triple, "", features)
-    machine, module = chosen.machine(), design.write(triple, chosen.vector_bytes)
-    text = machine.emit_assembly(compiler.optimise(module, machine))
+    chosen = processor.Processor(triple, "", features)
+    module, machine = chosen.optimised(design.write(triple, chosen.vector_bytes))
+    text = machine.emit_assembly(module)
     named = re.findall(r"(?:\t(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
     named += re.findall(r"(\w+)@GOTPAGE\b", text)
     outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
@@ -120,7 +125,7 @@ def test_a_large_matrix_takes_the_kernel_only_if_it_is_banded(monkeypatch):
 
 
 def test_vectors_as_wide_as_avx512s(monkeypatch):
-    wide = loader.load(Design(Variant(EXPONENTIAL, DOUBLE, 1, 2)), vector_bytes=64)
+    wide = loader.load(design_of("float64", derivative=True), vector_bytes=64)
     monkeypatch.setattr(launch, "kernel_for", lambda _: wide)
     monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
     check_every_shape(monkeypatch, "float64", [2, 7, 8, 9, 16, 25])
@@ -140,7 +145,7 @@ for case in hard_cases():
         assert error(tx.expm(np.stack([case.a] * 5)), case.expected) <= case.bound, case.name
 """
     )
-    code += "print(sys.modules['taylorexp._machine.cpu.target'].host().vector_bytes)"
+    code += "print(sys.modules['taylorexp._machine.cpu.processor'].host().vector_bytes)"
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     assert run_python(code, NUMBA_CACHE_DIR=tmp_path, **target).endswith(f"\n{vector_bytes}\n")
 
@@ -213,13 +218,13 @@ def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
     for release in 1, 2:
         with zipfile.ZipFile(archive := tmp_path / f"{release}.zip", "w") as files:
             for path in (ROOT / "taylorexp").rglob("*.py"):
-                text = path.read_text().replace("(ones[i] - m.s", f"({release} * ones[i] - m.s")
+                text = path.read_text().replace("(f, ones - xp", f"(f, {release} * ones - xp")
                 files.writestr(str(path.relative_to(ROOT)), text)
         first = f"import sys; sys.path.insert(0, {str(archive)!r})"
         assert run_python(first + textwrap.dedent(code), NUMBA_CACHE_DIR=tmp_path) == f"{release}\n"
 
 
-@pytest.mark.parametrize("module", ["_drivers/exponential.py", "_machine/cpu/simd.py"])
+@pytest.mark.parametrize("module", ["_programs/exponential.py", "_machine/cpu/simd.py"])
 def test_source_that_changes_under_a_live_process(tmp_path, module):
     """One of these modules is loaded before the change, and the other after it."""
     shutil.copytree(ROOT / "taylorexp", tmp_path / "taylorexp")
@@ -248,14 +253,16 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
     ],
 )
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
-    outside = called_by(Design(Variant(EXPONENTIAL, SINGLE, 2, 1), n), triple, features)
+    outside = called_by(design_of("complex64", n), triple, features)
     assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
 
 
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])
 def test_the_sparse_kernels_call_nothing(triple):
     sparse = (SparseDesign(SINGLE, parts, 4) for parts in [(2,), (1, 1, 2)])
-    assert not any(called_by(design, triple, "") for design in [*sparse, MixerDesign(DOUBLE, 2)])
+    assert not any(
+        called_by(design, triple, "") for design in [*sparse, WeightedSumsDesign(DOUBLE, 2)]
+    )
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])
@@ -272,7 +279,7 @@ def test_the_kernel_of_one_tiny_size(monkeypatch, dtype, n):
     with monkeypatch.context() as patch:
         patch.setattr(np, "empty", lambda *x: fenced(empty(*x)))
         result = tx.expm(fenced(a))
-    assert Design(Variant(EXPONENTIAL, *WORKING_KINDS[dtype], 1), n) in loader._kernels
+    assert design_of(dtype, n) in loader._kernels
     assert np.isnan(result[0]).all()
     for case, x in zip(hard + sparse, result[3:], strict=False):
         measure = error if any(case is c for c in hard) else reference.entrywise_error
@@ -316,9 +323,9 @@ def test_lifting_keeps_subnormal_results_large_results_and_the_callers_mode(engi
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flag is x86's")
 def test_no_product_meets_a_subnormal_number(monkeypatch, products):
     """Counts the products after which the processor's flag for such an operand is set."""
-    from taylorexp._machine.cpu.simd import SimdMachine
+    from taylorexp._machine.cpu.simd import SimdTarget
 
-    multiply = SimdMachine.multiply
+    multiply = SimdTarget.multiply
 
     def counting(m, *arguments):
         before = m.products.value
@@ -327,7 +334,7 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
         m.products.value = before + m.w.select((m.w.mode() & 2) > 0, 1, 0)
 
     def counts():
-        kernel = loader.load(Design(Variant(EXPONENTIAL, SINGLE, 1, 1)))
+        kernel = loader.load(design_of("float32"))
         monkeypatch.setattr(launch, "kernel_for", lambda _: kernel)
         products.clear()
         for make in _structured._FAMILIES.values():
@@ -337,9 +344,9 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
     monkeypatch.setattr(cache, "load", lambda _: None)
     monkeypatch.setattr(cache, "store", lambda *_: None)
     monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
-    monkeypatch.setattr(SimdMachine, "multiply", counting)
+    monkeypatch.setattr(SimdTarget, "multiply", counting)
     assert counts() == [0, 0, 0]
-    monkeypatch.setattr(SimdMachine, "lift", lambda *_: 1.0)
+    monkeypatch.setattr(SimdTarget, "lift", lambda *_: 1.0)
     assert min(counts()) >= 16
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from llvmlite import binding
 
 
-class Target(NamedTuple):
+class Processor(NamedTuple):
     triple: str
     cpu: str
     features: str
@@ -23,14 +23,23 @@ class Target(NamedTuple):
             cpu=self.cpu, features=self.features, opt=3, codemodel="jitdefault", jit=True
         )
 
+    def optimised(self, text: str) -> tuple[Any, Any]:
+        """The module, and the machine that it is for."""
+        machine, module = self.machine(), binding.parse_assembly(text)
+        module.data_layout = str(machine.target_data)
+        module.verify()
+        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(3))
+        builder.getModulePassManager().run(module, builder)
+        return module, machine
 
-def host() -> Target:
+
+def host() -> Processor:
     """This one, unless the variables that Numba reads say otherwise."""
     cpu, features = os.getenv("NUMBA_CPU_NAME"), os.getenv("NUMBA_CPU_FEATURES")
     if features is None:
         features = "" if (cpu or "").lower() == "generic" else _host_features()
     cpu = binding.get_host_cpu_name() if cpu is None else cpu
-    return Target(binding.get_process_triple(), cpu, features)
+    return Processor(binding.get_process_triple(), cpu, features)
 
 
 def _host_features() -> str:

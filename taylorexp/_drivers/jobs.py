@@ -1,0 +1,21 @@
+"""Every `Job`, by the name that saved PyTorch programs know it by."""
+
+from .._machine.program import Program
+from .._machine.request import Job
+from .._programs.phi import PHI
+from .._programs.trigonometric import COSINE, SINE
+from .action import ACTION
+from .condition import CONDITION
+from .discretization import DISCRETIZATION
+from .planning import PLAN
+from .polynomials import GEOMETRIC_SUM, POLYNOMIAL
+from .product import PARTIAL_PRODUCTS, PRODUCT
+
+
+def _of(program: Program) -> Job:
+    return Job(program.name, lambda backend, request, a: backend.compute(program, request, a))
+
+
+_JOBS = [ACTION, CONDITION, DISCRETIZATION, GEOMETRIC_SUM, PARTIAL_PRODUCTS, PLAN, POLYNOMIAL]
+# Version 0.2 saved the last three as jobs.
+JOBS = {job.name: job for job in [*_JOBS, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}

@@ -1,0 +1,81 @@
+"""The language's words but for its branches and loops, on a library's stacks.
+
+A number has the shape (count, 1, 1), and a column (count, n, 1).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..request import Array
+from ..trace import CONSTANTS, folded
+from .operations import Operations
+
+
+class Words:
+    """A word that is not defined here is that of `ops`, or else the standard's.
+
+    A program with no branch or loop can take this as its `xp`, and run with no trace.
+    """
+
+    def __init__(self, ops: Operations, real_dtype: Any) -> None:
+        self.ops, self.xp, self.real_dtype = ops, ops.xp, real_dtype
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.ops if hasattr(self.ops, name) else self.xp, name)
+
+    def multiply(self, x: Any, y: Any) -> Array:
+        return x * y if (known := folded("multiply", (x, y))) is None else known
+
+    def equal(self, x: Any, y: Any) -> Array:
+        return x == y
+
+    def where(self, condition: Array, yes: Any, no: Any) -> Array:
+        if type(yes) in CONSTANTS and type(no) in CONSTANTS:
+            if (yes, no) == (1, 0):
+                return self.xp.astype(condition, self.real_dtype)
+            yes = self.xp.full_like(condition, yes, dtype=self.real_dtype)
+        return self.ops.where(condition, yes, no)
+
+    def minimum(self, x: Any, y: Any) -> Array:
+        x, y = (y, x) if type(x) is float else (x, y)
+        return self.ops.clip(x, -math.inf, y) if type(y) is float else self.xp.minimum(x, y)
+
+    def maximum(self, x: Any, y: Any) -> Array:
+        x, y = (y, x) if type(x) is float else (x, y)
+        return self.ops.clip(x, y, math.inf) if type(y) is float else self.xp.maximum(x, y)
+
+    def as_row(self, column: Array) -> Array:
+        return column[..., None, :, 0]
+
+    def with_derivative(self, value: Array, _: Array) -> Array:
+        """A library that differentiates the operations needs no help."""
+        return value
+
+    def plus_diagonal(self, x: Array, values: Any, overwrite: bool = False) -> Array:
+        add = self.ops.add_diagonal if overwrite else self.ops.plus_diagonal
+        return add(x, values if type(values) in CONSTANTS else values[..., 0])
+
+    def diagonal(self, x: Array) -> Array:
+        return self.ops.diagonal(self.ops.constant(x))[..., None]
+
+    def norm(self, x: Array) -> Array:
+        return self.ops.norm(self.ops.constant(x))[:, None, None]
+
+    def min_off_diagonal(self, x: Array) -> Any:
+        if x.shape[-1] == 1:
+            return self.xp.full_like(x, math.inf)
+        return self.ops.min_off_diagonal(self.ops.constant(x))[:, None, None]
+
+    def sum(self, x: Array) -> Array:
+        return self.ops.sum_of_column(x)
+
+    def min(self, x: Array) -> Array:
+        return self.xp.min(x, axis=-2, keepdims=True)
+
+    def max(self, x: Array) -> Array:
+        return self.xp.max(self.ops.constant(x), axis=(-2, -1), keepdims=True)
+
+    def max_of_rows(self, x: Array) -> Array:
+        return self.xp.max(self.ops.constant(x), axis=-1, keepdims=True)

@@ -1,0 +1,317 @@
+"""The language of programs: the Array API's spelling, and the few words that it lacks.
+
+A program is a Python function `(xp, *operands, **options)` that is written for one matrix. Running
+it on a `Tracer` computes nothing, and writes its operations down.
+
+Only matrices carry derivatives. A number or a vector that is measured from one, such as its norm,
+is a parameter of the method, and the result must not depend on it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partialmethod
+from typing import Any, NamedTuple, TypeVar
+
+from .._schemes.ladder import Precision
+from .._schemes.table import Row
+from .trace import COLUMN, NUMBER, Block, Kind, Node, Shape, Value, folded
+
+State = TypeVar("State")
+_OF_BOOL_KIND = "less", "less_equal", "equal"
+_OF_REAL_KIND = "abs", "real", "imag"
+
+
+class Context(NamedTuple):
+    """What is known of a call before its data are seen."""
+
+    precision: Precision
+    is_complex: bool
+    n: int
+    # A bound on every norm that fixes the work, because no branch can look at the data.
+    bound: float = math.inf
+    # Whether a derivative will be taken, whose entries may need more work than the value's.
+    differentiated: bool = False
+    # Whether a `setting` is data of the kernel, and not a constant in it.
+    has_settings: bool = False
+    # Whether the engine has a remedy for `underflowing` products.
+    lifts: bool = False
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
+    return lambda x, y: x.xp.elementwise(op, *((y, x) if reflected else (x, y)))
+
+
+class Traced(Value):
+    """A value with Python's operators."""
+
+    xp: Tracer
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __lt__, __gt__ = _operator("less"), _operator("less", True)
+    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", True)
+    __and__ = __rand__ = _operator("logical_and")
+    __or__ = __ror__ = _operator("logical_or")
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __matmul__(self, other: Traced) -> Any:
+        return self.xp.matmul(self, other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a program cannot read its data; use xp.branch or xp.where")
+
+
+class Tracer:
+    """The `xp` of a program. A Python constant may stand for any number."""
+
+    def __init__(self, context: Context, for_pairs: bool = False) -> None:
+        self.context, self.block, self._for_pairs = context, Block(), for_pairs
+        self.precision, self.n, self.bound = context.precision, context.n, context.bound
+        self.settings: list[float] = []
+        self.valid: Any = True
+        self._bases = 0
+
+    # What a program is given, and what it reports.
+
+    def setting(self, number: float) -> Any:
+        """A number that depends on n or an option, so that one kernel can serve all its values."""
+        if not self.context.has_settings:
+            return float(number)
+        self.settings.append(float(number))
+        return self.emit("setting", [], NUMBER, Kind.REAL, len(self.settings) - 1)
+
+    def limit(self) -> Any:
+        """The largest norm that the caller allows."""
+        return self.emit("limit", [], NUMBER, Kind.REAL)
+
+    def require(self, valid: Any) -> None:
+        """Where this fails the input is at fault, and a result that is not finite no overflow."""
+        self.valid = self.valid & valid
+
+    # Entry by entry, with broadcasting.
+
+    def elementwise(self, op: str, *args: Any) -> Any:
+        args = tuple(x if isinstance(x, (Value, bool, complex)) else float(x) for x in args)
+        if (known := folded(op, args)) is not None:
+            return known
+        shape, kind = _common(args)
+        assert not (op in ("real", "imag") and "1" not in shape), "it would have no derivative"
+        kind = Kind.BOOL if op in _OF_BOOL_KIND else Kind.REAL if op in _OF_REAL_KIND else kind
+        return self.emit(op, args, shape, Kind.COMPLEX if op == "complex" else kind)
+
+    multiply = partialmethod(elementwise, "multiply")
+    where, clip = partialmethod(elementwise, "where"), partialmethod(elementwise, "clip")
+    equal, logical_not = (
+        partialmethod(elementwise, "equal"),
+        partialmethod(elementwise, "logical_not"),
+    )
+    abs, sqrt = partialmethod(elementwise, "abs"), partialmethod(elementwise, "sqrt")
+    exp, expm1 = partialmethod(elementwise, "exp"), partialmethod(elementwise, "expm1")
+    sin, cos = partialmethod(elementwise, "sin"), partialmethod(elementwise, "cos")
+    ceil, minimum = partialmethod(elementwise, "ceil"), partialmethod(elementwise, "minimum")
+    complex, imag = partialmethod(elementwise, "complex"), partialmethod(elementwise, "imag")
+    # Of two sizes, which are not negative.
+    maximum = partialmethod(elementwise, "maximum")
+    # ⌈log₂ x⌉ is at most the lowest exponent for x = 0. 2^k needs a whole k in the normal range.
+    ceil_log2 = partialmethod(elementwise, "ceil_log2")
+    power_of_two = partialmethod(elementwise, "power_of_two")
+
+    def is_complex(self, x: Any) -> bool:
+        return _common([x])[1] == Kind.COMPLEX
+
+    def real(self, x: Any) -> Any:
+        return self.elementwise("real", x) if self.is_complex(x) else x
+
+    def broadcast_to(self, x: Any, shape: Shape, kind: Kind = Kind.REAL) -> Any:
+        if isinstance(x, Value) and (x.shape, x.kind) == (shape, kind):
+            return x
+        return self.emit("broadcast", [x], shape, kind)
+
+    def plus_diagonal(self, x: Any, values: Any) -> Any:
+        """X + diag(values), for a number or a column."""
+        if isinstance(values, float) and not values:
+            return x
+        return self.emit("plus_diagonal", [x, values], x.shape, x.kind)
+
+    def with_derivative(self, value: Any, model: Any) -> Any:
+        """A matrix with the entries of `value`, and the derivative of `model`."""
+        if not self._for_pairs:
+            return value
+        return self.emit("with_derivative", [value, model], value.shape, value.kind)
+
+    # Whole matrices.
+
+    def matmul(self, x: Any, y: Any) -> Any:
+        return self.emit("matmul", [x, y], (x.shape[0], y.shape[1]), max(x.kind, y.kind))
+
+    def adjoint(self, x: Any) -> Any:
+        return self.emit("adjoint", [x], x.shape[::-1], x.kind)
+
+    def solve(self, a: Any, b: Any) -> Any:
+        return self.emit("solve", [a, b], b.shape, b.kind)
+
+    def new_basis(self) -> int:
+        """A name for the matrices that several `weighted_sums` share, to keep them side by side."""
+        self._bases += 1
+        return self._bases
+
+    def weighted_sums(self, basis: Any, rows: Sequence[Row], members: Sequence[Any]) -> list[Any]:
+        """Σ_k row[k] members[k] for up to three rows. They last until the basis's next sums."""
+        used = [k for k in range(len(members)) if any(row[k] for row in rows)]
+        data = basis, tuple(tuple(row[k] for k in used) for row in rows)
+        node = self.record("weighted_sums", [members[k] for k in used], data=data)
+        return [self.result_of(node, *_common(node.args)) for _ in rows]
+
+    # Measurements.
+
+    def diagonal(self, x: Any) -> Any:
+        """As a column."""
+        return self.emit("diagonal", [x], COLUMN, x.kind)
+
+    def as_row(self, column: Any) -> Any:
+        return self.emit("as_row", [column], column.shape[::-1], column.kind)
+
+    def _measure(self, op: str, x: Any) -> Any:
+        return self.emit(op, [x], NUMBER, x.kind if op == "sum" else Kind.REAL)
+
+    # The 1-norm of a matrix; its least entry off the diagonal; the sum and the least of a column.
+    norm, min_off_diagonal = (
+        partialmethod(_measure, "norm"),
+        partialmethod(_measure, "min_off_diagonal"),
+    )
+    sum, min = partialmethod(_measure, "sum"), partialmethod(_measure, "min")
+
+    def max(self, sizes: Any, axis: int | None = None) -> Any:
+        """Of entries that are not negative: of all, or with axis -1 of each row of a matrix."""
+        if axis is None:
+            return self._measure("max", sizes)
+        return self.emit("max_of_rows", [sizes], COLUMN, Kind.REAL)
+
+    def any(self, flags: Any) -> Any:
+        return self.max(self.where(flags, 1.0, 0.0)) > 0.0
+
+    # Control. A state is a value, or any nest of tuples and lists of them.
+
+    def branch(self, needed: Any, then: Callable[[], State], otherwise: Any) -> State:
+        """`then()` where it is `needed`. Elsewhere either that or `otherwise` must do.
+
+        `otherwise` is a state, or a function that gives one.
+        """
+        sides = then, otherwise if callable(otherwise) else lambda: otherwise
+        if isinstance(needed, bool):
+            return sides[not needed]()
+        (first, state), (second, _) = (self.nested(side, []) for side in sides)
+        node = self.record("branch", _as_comparison(needed), [first, second])
+        pairs, results = [*zip(first.results, second.results, strict=True)], []
+        first.results, second.results = [], []
+        for x, y in pairs:
+            if x != y:  # else it is the same constant, or a value from outside
+                first.results.append(x)
+                second.results.append(y)
+            results.append(x if x == y else self.result_of(node, *_common([x, y])))
+        for block in node.blocks:
+            self.conform(block, node.results)
+        return rebuilt(state, iter(results))
+
+    def repeat(
+        self, times: Any, step: Callable[[State], State], state: State, most: float = math.inf
+    ) -> State:
+        """Each matrix takes its own number of steps, which is at `most` this."""
+        if isinstance(times, (int, float)) and not times:
+            return state
+        return self._call("repeat", times, step, state, most)
+
+    def underflowing(self, likely: Any, work: Callable[[Any], State], state: Any) -> State:
+        """`work(state)`, whose products are `likely` to fill with subnormal numbers.
+
+        It takes no matrix but those of the state, and is linear in them but for its products.
+        """
+        if likely is False or not self.context.lifts:
+            return work(state)
+        return self._call("underflowing", likely, work, state, None)
+
+    def _call(self, op: str, number: Any, body: Any, state: Any, data: Any) -> Any:
+        given = [self.broadcast_to(x, *_common([x])) for x in leaves(state)]
+        parameters = [self.value(x.shape, x.kind) for x in given]
+        block, result = self.nested(lambda: body(rebuilt(state, iter(parameters))), parameters)
+        node = self.record(
+            op, [number if isinstance(number, Value) else float(number), *given], [block], data
+        )
+        for x in parameters if op == "repeat" else block.results:
+            self.result_of(node, *_common([x]))
+        self.conform(block, node.results)
+        return rebuilt(result, iter(node.results))
+
+    # Writing operations down.
+
+    def value(self, shape: Shape, kind: Kind, node: Node | None = None) -> Traced:
+        made = Traced(shape, kind, node)
+        made.xp = self
+        return made
+
+    def record(self, op: str, args: Any, blocks: Sequence[Block] = (), data: Any = None) -> Node:
+        self.block.nodes.append(node := Node(op, args, blocks, data))
+        return node
+
+    def result_of(self, node: Node, shape: Shape, kind: Kind) -> Traced:
+        node.results.append(made := self.value(shape, kind, node))
+        return made
+
+    def emit(self, op: str, args: Any, shape: Shape, kind: Kind, data: Any = None) -> Any:
+        return self.result_of(self.record(op, args, data=data), shape, kind)
+
+    def nested(self, body: Callable[[], State], parameters: Sequence[Value]) -> tuple[Block, State]:
+        outer = self.block
+        block = self.block = Block(parameters)
+        block.results = [*leaves(state := body())]
+        self.block = outer
+        return block, state
+
+    def conform(self, block: Block, models: Sequence[Value]) -> None:
+        """Gives the block's results the shapes and kinds of these."""
+        outer, self.block = self.block, block
+        for k, (x, model) in enumerate(zip(block.results, models, strict=True)):
+            if _common([x, model]) != (model.shape, model.kind):
+                raise TypeError("a step must keep the shape and the kind of its state")
+            block.results[k] = self.broadcast_to(x, model.shape, model.kind)
+        self.block = outer
+
+
+def _common(args: Sequence[Any]) -> tuple[Shape, Kind]:
+    """The shape and the kind that these broadcast and promote to."""
+    (rows, columns), kind = NUMBER, Kind.BOOL
+    for x in args:
+        if isinstance(x, Value):
+            rows, columns, kind = max(rows, x.shape[0]), max(columns, x.shape[1]), max(kind, x.kind)
+        elif not isinstance(x, bool):
+            kind = max(kind, Kind.COMPLEX if isinstance(x, complex) else Kind.REAL)
+    return (rows, columns), kind
+
+
+def _as_comparison(condition: Value) -> list[Any]:
+    """(x, c) for x > c, since the largest x settles every such branch; else the condition alone."""
+    node = condition.node
+    if node and node.op == "less" and isinstance(node.args[0], float):
+        return node.args[::-1]
+    return [condition]
+
+
+def leaves(state: Any) -> Iterator[Any]:
+    if isinstance(state, (tuple, list)):
+        for part in state:
+            yield from leaves(part)
+    elif state is not None:
+        yield state
+
+
+def rebuilt(model: Any, values: Iterator[Any]) -> Any:
+    """A nest like `model`, of these leaves."""
+    if not isinstance(model, (tuple, list)):
+        return None if model is None else next(values)
+    return getattr(model, "_make", type(model))([rebuilt(part, values) for part in model])

@@ -1,0 +1,1 @@
+"""The mathematics. Each function is one program, written for one matrix."""

@@ -1,0 +1,106 @@
+"""Keeping the digits of entries that only a long path in the matrix's graph reaches.
+
+An entry d steps away starts at A^d / d!, so a scheme of order m leaves it only m − d orders. That
+matters where no entry off the diagonal is negative: nothing cancels, so every entry can be right.
+The bound that these rules are held to is 30 (n + ‖A‖) u, in tests/engines/test_rules.py.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._schemes.ladder import Ladder
+
+# Entries off the diagonal that are all this share of the norm need no further bits. The backward
+# error u ‖A‖ is then at most 4u of each.
+_EVEN_SHARE = 0.25
+# Where a factor decays by more than e^-1.6, its terms cancel by e^3.2 = 25, near the bound's 30.
+_MOST_DECAY = 1.6
+# An entry under this share of the norm is within 16 rounding errors of zero in single precision.
+_NEARLY_ZERO = 2.0**-20
+
+
+class Pattern(NamedTuple):
+    """Off the diagonal: the least entry, or -1 for a complex matrix, and the least size."""
+
+    least: Any
+    least_size: Any
+    is_notable: Any  # whether there is a zero, or no negative entry and a small one
+
+
+class Needs(NamedTuple):
+    """What the far entries of a matrix ask for."""
+
+    norm: Any  # to choose the scheme by
+    bits: Any  # of backward error, beyond the unit roundoff
+    nonnegative: Any  # whether a scheme's errors could turn an entry negative that must not be
+
+
+def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
+    norm = xp.norm(a)
+    if not ladder.entrywise or xp.bound < math.inf:
+        return norm, Pattern(-1.0, math.inf, False)
+    least = -1.0 if xp.is_complex(a) else xp.min_off_diagonal(a)
+    least_size = xp.min_off_diagonal(xp.abs(a))
+    small = math.inf if xp.context.differentiated else _EVEN_SHARE * norm
+    is_notable = least_size <= xp.minimum(xp.clip(least, 0.0, math.inf), small)
+    return norm, Pattern(least, least_size, is_notable)
+
+
+def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm: Any) -> Needs:
+    """`norm` is that of the matrix as it was given, to which the pattern belongs."""
+    most_bits = 1.9 * xp.precision.max_exponent  # nearly the whole range of the dtype
+    if ladder.entrywise and xp.bound < math.inf:
+        # The squarings are made in any case, so every matrix may as well have them.
+        return Needs(math.inf, most_bits * bool(_path_allowance(xp, ladder)), False)
+
+    def notable() -> Needs:
+        least, least_size, _ = pattern
+        # log₂ (‖A‖ / least). An entry of a derivative can be as small as the product of two.
+        size, factors = (
+            (16 * (1 + norm), 2) if xp.context.differentiated else (_EVEN_SHARE * norm, 1)
+        )
+        floor = xp.precision.least_normal * 2.0**xp.precision.bits
+        bits = xp.ceil_log2(size) - xp.ceil_log2(xp.abs(least) + floor)
+        counts = (least >= 0) & (bits > 0) & (xp.setting(_path_allowance(xp, ladder)) > 0)
+        bits = xp.where(counts, xp.clip(bits, 0, most_bits) * factors, 0)
+        # Those get order 4 at least, where each halving of the norm gains four bits.
+        past_order_2 = 4 * 2.0 ** (-xp.precision.bits / 2)
+        raised = shifted_norm * xp.power_of_two(xp.ceil(0.25 * bits))
+        raised = xp.where(bits > 0, xp.clip(raised, past_order_2, math.inf), shifted_norm)
+        # A zero off the diagonal gets the top scheme, whatever the signs.
+        raised = xp.where(least_size > 0, raised, math.inf)
+        return Needs(raised, bits, (least >= 0) & (least <= _NEARLY_ZERO * norm))
+
+    return xp.branch(pattern.is_notable, notable, Needs(shifted_norm, 0.0, False))
+
+
+def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
+    """The top scheme's θ, lowered for the longest path or for the `bits`. Either is enough."""
+    theta = xp.setting(ladder.thetas[-1])
+
+    def lowered() -> Any:
+        beta = xp.clip(xp.sqrt(square_norm), 2.0**-40, math.inf)  # a floor to divide by
+        for_paths = 1 + xp.setting(_path_allowance(xp, ladder)) / beta
+        exponent = bits * (1 / ladder.schemes[-1].order)
+        whole = xp.ceil(exponent)
+        for_bits = xp.power_of_two(whole) * (1 - 0.5 * (whole - exponent))  # ≥ 2^exponent
+        least = theta / xp.minimum(for_paths, for_bits)
+        return xp.where(bits > 0, xp.clip(least, 0, _MOST_DECAY), theta)
+
+    return xp.branch(bits > 0, lowered, theta)
+
+
+def keep_signs(xp: Any, nonnegative: Any, x: Any) -> Any:
+    """Zeroes what errors have made negative off the diagonal."""
+
+    def mended() -> Any:
+        off_diagonal = xp.plus_diagonal(x, math.inf)
+        return xp.with_derivative(xp.where(nonnegative & (off_diagonal < 0), 0.0, x), x)
+
+    return xp.branch(nonnegative, mended, x)
+
+
+def _path_allowance(xp: Any, ladder: Ladder) -> float:
+    return ladder.path_allowance(xp.n, xp.context.differentiated)

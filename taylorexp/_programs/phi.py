@@ -1,0 +1,45 @@
+"""φ_k(A), by a Taylor polynomial and a doubling rule for exp and P_j = j! φ_j, j = 1 to k."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._machine.program import Program
+from .._machine.trace import COLUMN
+from .._schemes.related import phi_ladder
+from . import near_identity
+from .far_entries import keep_signs
+from .near_identity import NearIdentity
+from .scaling import doubled, scale
+from .tables import Steps
+
+State = tuple[NearIdentity, list[Any]]
+
+
+def phi(xp: Any, a: Any, k: int) -> Any:
+    ladder = phi_ladder(k, xp.precision)
+    scaled = scale(xp, a, ladder)
+    series = Steps(xp, ladder.schemes[0], scaled.x, scaled.square)
+    exponential = NearIdentity(xp.broadcast_to(1.0, COLUMN), series["P0"])
+    phis = [xp.plus_diagonal(series[f"P{j}"], 1.0) for j in range(1, k + 1)]
+
+    def double(state: State) -> State:
+        """P_j(2X) = 2^-j (e^X P_j(X) + Σ_i C(j, i) P_i(X)), by Skaflestad and Wright (2009).
+
+        The weights are positive, so nothing cancels.
+        """
+        e, before, after = near_identity.release(xp, state[0]), state[1], []
+        for j in range(k, 0, -1):
+            *lower, own = (math.comb(j, i) / 2**j * before[i - 1] for i in range(1, j + 1))
+            after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
+        return near_identity.multiply(xp, e, e), after[::-1]
+
+    _, phis = doubled(xp, scaled, double, (exponential, phis))
+    result, whole = keep_signs(xp, scaled.nonnegative, phis[-1]), math.factorial(k)
+    if whole * xp.precision.least_normal < 1:
+        return result * (1 / whole)
+    return result * whole**-0.5 * whole**-0.5  # 1/k! would underflow, though φ_k need not
+
+
+PHI = Program("phim", phi)

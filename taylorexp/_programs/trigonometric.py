@@ -1,0 +1,48 @@
+"""cos(A) and sin(A), by Taylor polynomials and the double-angle formulas on C = cos − I and S."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._machine.program import Program
+from .._schemes.related import trigonometric_ladder
+from .scaling import Scaled, doubled, scale
+from .tables import Steps
+
+# Doubling the cosine alone can quadruple its error each time; with the sine it only doubles.
+_COSINE_ALONE = 2
+
+
+def cosine(xp: Any, a: Any) -> Any:
+    scaled = scale(xp, a, trigonometric_ladder(xp.precision))
+
+    def alone() -> Any:
+        return doubled(xp, scaled, lambda c: (2 * c) @ c + 4 * c, _series(xp, scaled)["cos"])
+
+    c = xp.branch(scaled.squarings > _COSINE_ALONE, lambda: _both(xp, scaled)[0], alone)
+    return xp.plus_diagonal(c, 1.0)
+
+
+def sine(xp: Any, a: Any) -> Any:
+    scaled = scale(xp, a, trigonometric_ladder(xp.precision))
+    return xp.branch(
+        scaled.squarings > 0, lambda: _both(xp, scaled)[1], lambda: _series(xp, scaled)["sin"]
+    )
+
+
+def _series(xp: Any, scaled: Scaled) -> Steps:
+    return Steps(xp, trigonometric_ladder(xp.precision).schemes[0], scaled.x, scaled.square)
+
+
+def _both(xp: Any, scaled: Scaled) -> tuple[Any, Any]:
+    def double_angle(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        """The real and imaginary parts of (I + C + iS)², which make it as stable as a squaring."""
+        c, s = state
+        return c @ c + (-s @ s + 2 * c), c @ s + (s @ c + 2 * s)
+
+    series = _series(xp, scaled)
+    return doubled(xp, scaled, double_angle, (series["cos"], series["sin"]))
+
+
+COSINE = Program("cosm", cosine, takes_engine=False)
+SINE = Program("sinm", sine, takes_engine=False)

@@ -20,7 +20,7 @@ WANTED = {
     "cupy_arrays": lambda name: "cupy" in name,
 }
 # Any other reason for having no kernel, a failed check above all, is a failure.
-NOT_SERVED = "serves n up to", "kernel for phim"
+NOT_SERVED = "serves n up to", "serves up to"
 STAND_IN = pytest.StashKey()
 calls = Counter()  # of the running test, that asked for the kernel
 

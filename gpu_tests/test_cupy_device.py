@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
+from taylorexp._backends import backend_of
+from taylorexp._machine import choice
+from taylorexp._machine.request import Request
 from tests import reference
 from tests.cases import gaussian, hard_cases
+from tests.cuda_tools import FUNCTIONS
 from tests.processes import run_python
 from tests.reference import error, roundoff
 
@@ -137,9 +141,37 @@ def test_by_default_it_is_one_launch_and_no_read(stream, stand_in, n):
     if stand_in:
         stand_in.log.clear()
         tx.expm(x)
-        assert stand_in.log == ["kernel taylorexp_exponential"]
+        assert stand_in.log == ["kernel taylorexp_kernel"]
     # A read would break the capture, or fix the squarings at those of a zero matrix.
     assert error(replayed(stream, partial(tx.expm, x), x, a), expected) < 2e-5
+
+
+@pytest.mark.parametrize("jet", [1, 2], ids=["value", "derivative"])
+@pytest.mark.parametrize("function", ["cosm", "sinm", "phi1", "phi2", "phi3"])
+def test_other_functions_are_one_launch_and_no_read(stream, stand_in, function, jet):
+    a, e = (
+        gaussian((3, 16, 16), [0.1, 3, 9], "float32"),
+        gaussian((3, 16, 16), 1, "float32", seed=1),
+    )
+    x, direction = cupy.zeros(a.shape, a.dtype), cupy.asarray(e)
+    program, options = FUNCTIONS[function]
+    public = (lambda y: tx.phim(y, options["k"])) if options else getattr(tx, function)
+
+    def step():
+        if jet == 1:
+            return public(x)
+        # CuPy has no autograd, so this is what a tensor's backward pass calls.
+        backend, request = backend_of(x), Request().with_options(**options)
+        return choice.run(program, request, backend.ops, backend.memory_of(x), [x, direction])[0][1]
+
+    step()
+    if stand_in:
+        stand_in.log.clear()
+        step()
+        assert stand_in.log == ["kernel taylorexp_kernel"]
+    pair = np.block([[a, e], [0 * a, a]]).astype(float)
+    expected = public(pair)[:, :16, 16 * (jet - 1) : 16 * jet]
+    assert error(replayed(stream, step, x, a), expected) < 100 * roundoff("float32")
 
 
 def test_a_first_call_inside_a_capture(stream, unused_device):

@@ -2,21 +2,52 @@
 
 import ctypes
 import re
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from taylorexp._backends.numpy import NumPyMemory
-from taylorexp._machine.cuda.source import LARGEST
-from taylorexp._machine.launch import DeviceMemory
-from taylorexp._machine.request import WORKING_KINDS
+from taylorexp._machine.cuda.source import source_for
+from taylorexp._machine.launch import DeviceMemory, Task
+from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
+from taylorexp._programs.exponential import EXPONENTIAL
+from taylorexp._programs.phi import PHI
+from taylorexp._programs.trigonometric import COSINE, SINE
 
+from .newton_schulz import ROOT
 from .standins import sanitized
 
+# Each one's program and options.
+FUNCTIONS = {
+    "expm": (EXPONENTIAL, {}),
+    "cosm": (COSINE, {}),
+    "sinm": (SINE, {}),
+    **{f"phi{k}": (PHI, {"k": k}) for k in (1, 2, 3)},
+    "root": (ROOT, {"steps": 14}),
+}
 
-def largest(dtype, jet):
-    precision, parts = WORKING_KINDS[str(dtype)]
-    return LARGEST[precision.itemsize, parts, jet]
+
+def task_for(dtype, jet, count, n, function="expm", max_norm=None, **options):
+    """`jet` is 1 for the value, and 2 with its derivative."""
+    program, own = FUNCTIONS[function]
+    request = Request(max_norm).with_options(**own | options)
+    return Task(program, request, *WORKING_KINDS[str(dtype)], (True,) * jet, count, n)
+
+
+def source_of(dtype, jet, n, function="expm", **options):
+    task = task_for(dtype, jet, 1, n, function, **options)
+    return source_for(task.trace(), task.precision, task.parts, n)
+
+
+@cache
+def largest(dtype, jet, function="expm"):
+    """The last size that is served, found by trying. Every limit is a multiple of 16."""
+    n = 0
+    with suppress(NoKernelError):
+        while source_of(dtype, jet, n + 16, function):
+            n += 16
+    return n
 
 
 def spilled_bytes(text, architecture, *options):
@@ -38,7 +69,7 @@ def spilled_bytes(text, architecture, *options):
 class PretendDevice(DeviceMemory):
     """NumPy's arrays, for the real launch code."""
 
-    describe, allocate = NumPyMemory.describe, NumPyMemory.allocate
+    describe, locate, allocate = NumPyMemory.describe, NumPyMemory.locate, NumPyMemory.allocate
     upload = download = staticmethod(np.asarray)
 
     def __init__(self, build):
@@ -58,8 +89,12 @@ class SanitizedDevice(DeviceMemory):
         assert stack.shape == shape
         return stack, stack.ctypes.data, stack.strides
 
-    def allocate(self, like):
-        return self.describe(np.full(like.shape, np.nan, like.dtype), like.shape)[:2]
+    def locate(self, x):
+        return self.describe(x, x.shape)[1:]
+
+    def allocate(self, like, shape=None):
+        shape = shape or like.shape
+        return self.describe(np.full(shape, np.nan, like.dtype), shape)[:2]
 
     def _pointer(self, address):
         start, stop = np.lib.array_utils.byte_bounds(self._arrays[address])

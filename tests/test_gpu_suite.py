@@ -14,7 +14,7 @@ needs_stand_in = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x
 # Most of the time goes to building CuPy's kernels, of which each dtype and each function has its
 # own. `nox -s cupy_stand_in` runs what is left out here.
 ON_THE_STAND_IN = {
-    "device": ("test_cupy_device or falls_back", 65),
+    "device": ("test_cupy_device or falls_back", 85),
     "values": (
         "hard_case or (any_size and not complex128) or (expm1m and float32) "
         "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "

@@ -99,8 +99,11 @@ class CuPyMemory(DeviceMemory):
         stack = x.reshape(shape)
         return stack, stack.data.ptr, stack.strides
 
-    def allocate(self, like: Array) -> tuple[Array, int]:
-        out = cupy.empty(like.shape, like.dtype)
+    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
+        return x.data.ptr, x.strides
+
+    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
+        out = cupy.empty(shape or like.shape, like.dtype)
         return out, out.data.ptr
 
     upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)

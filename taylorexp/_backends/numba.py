@@ -40,7 +40,7 @@ def _make_record(kind: int, bits: int, n: int) -> int:
     """Its address, or zero if there is no kernel."""
     if (key := (kind, bits, n)) not in _records:
         task = Task(
-            EXPONENTIAL, Request(), *WORKING_KINDS[_DTYPES[kind]], False, 2 ** (bits - 1), n
+            EXPONENTIAL, Request(), *WORKING_KINDS[_DTYPES[kind]], (True,), 2 ** (bits - 1), n
         )
         try:
             launch = CpuLaunch(task, NumPyMemory())

@@ -96,8 +96,11 @@ class NumPyMemory(HostMemory):
         strides = (0, *x.strides) if stack is x else stack.strides
         return stack, address_of(stack), strides
 
-    def allocate(self, like: Array) -> tuple[Array, int]:
-        out = np.empty(like.shape, like.dtype)
+    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
+        return address_of(x), x.strides
+
+    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
+        out = np.empty(shape or like.shape, like.dtype)
         return out, address_of(out)
 
     def address(self, x: Array) -> int:

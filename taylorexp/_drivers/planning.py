@@ -20,7 +20,8 @@ def _plan(backend: Backend, request: Request, a: Array) -> Outcome:
         stack = xp.reshape(a, (count, n, n))
     with ops.guard(a):
         found = interpret(ops, COST, request, [stack], differentiated=False).outputs
-    return Outcome([xp.reshape(x if count else x[:0, ...], batch) for x in found])
+    real = [xp.real(x) for x in found] if ops.is_complex(a) else found
+    return Outcome([xp.reshape(x if count else x[:0, ...], batch) for x in real])
 
 
 PLAN = Job("plan", _plan, lambda a: [a[:-2]] * 3, is_real=True)

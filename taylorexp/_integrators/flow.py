@@ -12,10 +12,11 @@ import numpy as np
 
 from .._api.operands import Operands, accept_beside, as_columns, check_square
 from .._backends import backend_of
-from .._drivers.product import Factor, factors
+from .._drivers.product import exponentials
 from .._drivers.shapes import batch_shape
 from .._machine.request import Array, Request, UnreadableError
 from .._machine.warning import warn
+from .._programs.near_identity import NearIdentity
 
 
 class Step(NamedTuple):
@@ -214,25 +215,25 @@ class Flow:
                 "result may be wrong; take shorter steps, or for a stiff f use magnus with order=2"
             )
 
-    def exponentials(self, exponents: Array) -> Factor:
+    def exponentials(self, exponents: Array) -> NearIdentity:
         with _values_needed():
-            result, overflowed = factors(self.backend, Request(), exponents)
+            result, overflowed = exponentials(self.backend, Request(), exponents)
         self._overflowed |= overflowed
         return result
 
-    def unstack(self, stack: Factor) -> list[Factor]:
-        rests = self.ops.unstack(stack.rest)
-        ones = [None] * len(rests) if stack.ones is None else self.ops.unstack(stack.ones)
-        return [*map(Factor, ones, rests)]
+    def unstack(self, stack: NearIdentity) -> list[NearIdentity]:
+        return [*map(NearIdentity, *map(self.ops.unstack, stack))]
+
+    def times(self, factor: NearIdentity, state: Array) -> Array:
+        return factor.ones * state + self.ops.matmul(factor.rest, state)
 
     def multiply(self, exponent: Array, state: Array) -> Array:
-        return self.exponentials(exponent).times(self.ops, state)
+        return self.times(self.exponentials(exponent), state)
 
     def conjugate(self, exponent: Array, state: Array) -> Array:
         left, right = self.unstack(self.exponentials(self.ops.xp.stack([exponent, -exponent])))
-        moved = left.times(self.ops, state)
-        kept = moved if right.ones is None else moved * right.ones[..., None, :]
-        moved = kept + self.ops.matmul(moved, right.rest)
+        moved = self.times(left, state)
+        moved = moved * right.ones[..., None, :, 0] + self.ops.matmul(moved, right.rest)
         # A unitary similarity keeps a symmetry, and long steps would magnify what rounding leaves.
         for sign in self._symmetries:
             keeps = self._mirrors(exponent, -1) & self._mirrors(state, sign)

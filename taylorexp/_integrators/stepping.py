@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._api.options import check_choice
-from .._drivers.product import Factor, partial_products
-from .._machine.request import Array
+from .._drivers.product import Levels
+from .._machine.request import Array, Request
+from .._programs.near_identity import NearIdentity
 from .flow import Flow, Step
 from .formulas import MUNTHE_KAAS, LinearRule
 
@@ -58,7 +59,7 @@ def _all_at_once(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[li
 
 
 def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
-    ops, xp, state = flow.ops, flow.ops.xp, flow.state
+    xp, state = flow.ops.xp, flow.state
     exponents = rule.exponents(flow.bracket, *by_node)
     if len(by_node) > 1:
         mean = sum(weight * k for weight, k in zip(rule.weights, by_node, strict=True))
@@ -70,21 +71,24 @@ def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
     in_order = xp.reshape(in_order, (steps * each, *shape))
     factors = flow.exponentials(in_order)
     if (products := _products_if_safe(flow, in_order, factors)) is not None:
-        flow.extend(products.part(slice(each - 1, None, each)).times(ops, state))
+        flow.extend(flow.times(NearIdentity(*(x[each - 1 :: each, ...] for x in products)), state))
         return
     states = []
     for done, factor in enumerate(flow.unstack(factors), 1):
-        state = factor.times(ops, state)
+        state = flow.times(factor, state)
         states += [state] * (done % each == 0)
     flow.extend(xp.stack(states))
 
 
-def _products_if_safe(flow: Flow, exponents: Array, factors: Factor) -> Factor | None:
+def _products_if_safe(flow: Flow, exponents: Array, factors: NearIdentity) -> NearIdentity | None:
     """The state may stay in range where the products do not. They must then go one by one."""
     ops, xp, entries = flow.ops, flow.ops.xp, math.prod(exponents.shape[1:])
     if not entries or (entries > _SMALL_STEP and not flow.backend.is_on_device(exponents)):
         return None
-    products = partial_products(flow.backend.ops_for(factors.rest), factors)
+    found = Levels(flow.backend, Request(), factors).partial_products(whole=False)
+    products = NearIdentity(
+        *(xp.reshape(x, like.shape) for x, like in zip(found, factors, strict=True))
+    )
     # With no entry large, and by Liouville no determinant small, no run of steps is out of range.
     limit = ops.precision(exponents).max_exponent / 8
     traces = xp.sum(ops.diagonal(ops.constant(exponents)), axis=-1)

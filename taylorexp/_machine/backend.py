@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .arrays.operations import Operations
-from .choice import kernel_for, run
+from .choice import batch_kernel_for, kernel_for, run, run_batch
 from .launch import Memory
 from .program import Program
 from .request import Array, Job, Outcome, Request, name_of
 
 # By name, for the operators and rules that a backend registers with its library.
-BACKENDS: dict[str, Backend] = {}
+BACKENDS: dict[str, Any] = {}
+_OUT_OF_REACH = Memory()
 
 
 class Backend:
@@ -38,6 +39,10 @@ class Backend:
     def is_plain(self, x: Any) -> bool:
         """Whether a kernel can take `x` as it is. It is only a short cut."""
         return False
+
+    def is_unwatched(self, x: Array) -> bool:
+        """Whether the library follows no work on `x`, for a derivative or for a compiler."""
+        return not self.ops.traces_derivatives
 
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
         xp = self.ops.xp
@@ -67,13 +72,6 @@ class Backend:
     def outer_overflows(self, t: Array, a: Array) -> bool:
         """Whether the caller is to be told that tA is not finite, though t and A are."""
         return False
-
-    def with_pull_back(self, work: Callable[..., tuple[Array, Any]], fixed: Any, x: Array) -> Array:
-        """`work(ops, fixed, x)` gives a value, and a map from its gradient to that of `x`.
-
-        The map is for NumPy's arrays. A library may differentiate the work itself instead.
-        """
-        return work(self.ops_for(x), fixed, x)[0]
 
     def with_gradients(self, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
         """`value(*arrays)`, whose gradients are `gradients(result, upstream, wanted, *arrays)`."""
@@ -117,6 +115,27 @@ class Backend:
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         """Of a stack and any direction, of one shape and working dtype; differentiably."""
         return run(program, request, self.ops, self.memory, inputs)
+
+    def run(self, program: Program, request: Request, *operands: Any, length: int = 1) -> Outcome:
+        """On the arrays of a `Batch`. A library that follows the work sees its own operations."""
+        return run_batch(program, request, *self._place_for(operands), length)
+
+    def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
+        return batch_kernel_for(program, request, *self._place_for(operands)[1:]) is not None
+
+    def _place_for(self, operands: Sequence[Any]) -> tuple[Operations, Memory, Sequence[Any]]:
+        given = [x for x in operands if x is not None]
+        if not all(map(self.is_unwatched, given)):
+            return self.ops, _OUT_OF_REACH, operands
+        plain = [x if x is None else self.plain(x) for x in operands]
+        return self.unwatched_ops(given[0]), self.memory_of(given[0]), plain
+
+    def plain(self, x: Array) -> Array:
+        """An unwatched array as a kernel can take it."""
+        return x
+
+    def unwatched_ops(self, x: Array) -> Operations:
+        return self.ops
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         """Of arrays of one working dtype."""

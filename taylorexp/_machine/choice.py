@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from .arrays import driver
 from .arrays.operations import Operations
-from .launch import DeviceMemory, HostMemory, Launch, Memory, Task
+from .batches import Batch
+from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
 from .request import (
     ENGINES,
@@ -26,8 +27,8 @@ from .request import (
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
-# A longer program would take over ten seconds to compile. Only a high φ_k is one.
-_MOST_PRODUCTS = 100
+# By the number of stacks: a matrix, or a matrix and a direction.
+_GIVEN = {1: (True,), 2: (True, True)}
 
 
 def run(
@@ -38,16 +39,47 @@ def run(
     kernel = kernel_for(program, request, memory, a, derivative)
     if not kernel and memory.looks_banded(a):
         kernel = kernel_for(program, request, memory, a, derivative, banded=True)
-    if kernel:
+    outcome = _attempt(kernel and partial(kernel.run, inputs), program, request, memory, a)
+    return outcome or driver.run(ops, program, request, inputs)
+
+
+def run_batch(
+    program: Program,
+    request: Request,
+    ops: Operations,
+    memory: Memory,
+    operands: Sequence[Array | None],
+    length: int,
+) -> Outcome:
+    """On arrays of one working dtype with the axes of a `Batch`, whose runs have this length."""
+    ports, arrays, batch = _line_up(program, operands, length)
+    kernel = batch_kernel_for(program, request, memory, operands, length)
+    launch = kernel and partial(kernel.run_batch, batch, arrays)
+    outcome = _attempt(launch, program, request, memory, arrays[0])
+    return outcome or driver.run_batch(ops, program, request, batch, ports, operands)
+
+
+def _line_up(program: Program, operands: Sequence[Any], length: int) -> tuple[Any, Any, Batch]:
+    pairs = (pair for pair in zip(program.ports, operands, strict=True) if pair[1] is not None)
+    ports, arrays = zip(*pairs, strict=True)
+    return ports, arrays, Batch.of(ports, arrays, length)
+
+
+def _attempt(
+    launch: Any, program: Program, request: Request, memory: Memory, a: Array
+) -> Outcome | None:
+    """None where the portable engine is to take over."""
+    if launch:
         try:
-            return Outcome(*kernel.run(inputs))
+            return Outcome(*launch())
         except (BrokenKernelError, CapturingError) as error:
             if engine_for(request.engine) == "fused" and program.takes_engine:
                 raise
             report(error, memory)
-    if request.max_norm is None and 0 not in a.shape and memory.capturing():
+    may_read = request.max_norm is None and not program.ports[0].is_sequence
+    if may_read and 0 not in a.shape and memory.capturing():
         raise CapturingError
-    return driver.run(ops, program, request, inputs)
+    return None
 
 
 def report(error: Exception, memory: Memory) -> None:
@@ -75,7 +107,19 @@ def kernel_for(
 ) -> Launch | None:
     """None for the portable engine."""
     engine = engine_for(request.engine)
-    return _choose(program, request, memory, engine, a.shape, a.dtype, derivative, banded)
+    given = _GIVEN[1 + derivative]
+    return _choose(program, request, memory, engine, a.shape, a.dtype, given, banded)
+
+
+def batch_kernel_for(
+    program: Program, request: Request, memory: Memory, operands: Sequence[Any], length: int = 1
+) -> Launch | None:
+    _, arrays, batch = _line_up(program, operands, length)
+    if batch.m > batch.n or type(memory) is Memory:
+        return None
+    shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in operands]
+    engine = engine_for(request.engine)
+    return _choose(program, request, memory, engine, shape, arrays[0].dtype, tuple(given), False)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
@@ -86,13 +130,13 @@ def _choose(
     engine: str,
     shape: Any,
     dtype: Any,
-    derivative: bool,
+    given: tuple[bool, ...],
     banded: bool,
 ) -> Launch | None:
     count, n = math.prod(shape[:-2]), shape[-1]
     if engine == "portable" or count * n == 0:
         return None
-    task = Task(program, request, *WORKING_KINDS[name_of(dtype)], derivative, count, n)
+    task = Task(program, request, *WORKING_KINDS[name_of(dtype)], given, count, n)
     if engine == "fused" and program.takes_engine:
         return _launch_for(task, memory)
     try:
@@ -107,7 +151,7 @@ def _launch_for(task: Task, memory: Memory) -> Launch | None:
     if isinstance(memory, HostMemory):
         from .cpu.launch import CpuLaunch, trace_for
 
-        is_long = trace_for(task).counts["matmul"] > _MOST_PRODUCTS
+        is_long = trace_for(task).counts["matmul"] > MOST_PRODUCTS
         return None if is_long else CpuLaunch(task, memory)
     if isinstance(memory, DeviceMemory):
         from .cuda.launch import CudaLaunch

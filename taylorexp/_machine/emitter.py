@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from .entries import Entries, Formula
 from .fusion import REDUCTIONS, Fusion, Pass
@@ -11,6 +11,22 @@ from .request import NoKernelError
 from .symbols import from_parts, parts_of
 from .target import Storage, Target
 from .trace import NUMBER, Block, Kind, Node, Trace, Value, values_among
+
+
+class Turn(NamedTuple):
+    """How many steps of a fold are done, and whether they go from the end of the run."""
+
+    index: Any
+    reverse: bool
+
+
+class Ports(Protocol):
+    """The way to the caller's arrays, for the matrices in hand. A sequence takes a turn."""
+
+    def read(self, operand: int, slot: Any, turn: Turn | None = None) -> None: ...
+    def write(self, output: int, slot: Any, valid: Any, turn: Turn | None = None) -> None: ...
+    def steps(self) -> Any:
+        """The length of each matrix's run. A turn past it reads any step, and writes none."""
 
 
 class _Register:
@@ -24,28 +40,32 @@ class _Register:
         value = from_parts([part.value for part in self._parts])
         return value > 0.0 if self._kind == Kind.BOOL else value
 
-    def set(self, x: Any) -> None:
+    def set(self, x: Any, only_where: Any = True) -> None:
         x = self._target.select(x, 1.0, 0.0) if self._kind == Kind.BOOL else x
         for variable, part in zip(self._parts, parts_of(x, len(self._parts)), strict=True):
-            variable.value = part
+            variable.value = self._target.where(only_where, part, variable.value)
 
 
 class Emitter:
-    """Fill the `operands`, and then `run`. A slot is storage for one matrix or column."""
+    """A slot is storage for one matrix or column."""
 
-    def __init__(self, target: Target, trace: Trace) -> None:
-        self._target, self._body = target, trace.body
+    def __init__(self, target: Target, trace: Trace, ports: Ports) -> None:
+        self._target, self._trace, self._body, self._ports = target, trace, trace.body, ports
         self._fusion = Fusion(trace, target.stores_factors)
         self.slots: dict[bool, list[Storage]] = {True: [], False: []}  # of matrices, of columns
         self._numbers: dict[Value, Any] = {}
         self._held: dict[Value, Storage] = {}
         self._lift: Any = 1.0
-        self.operands = [*map(self._allocate, trace.operands)]
 
-    def run(self) -> list[Any]:
-        """The storage or the symbol of each of the trace's results."""
-        self._block(self._body, set())
-        return [self._known()[x] for x in self._body.results]
+    def run(self) -> None:
+        trace, body = self._trace, self._body
+        for k, (x, port) in enumerate(zip(body.parameters, trace.operands, strict=True)):
+            if not port.is_sequence:
+                self._ports.read(k, self._allocate(x))
+        self._block(body, set())
+        for k, valid in enumerate(body.results[len(trace.outputs) :]):
+            if not trace.outputs[k].is_sequence:
+                self._ports.write(k, self._held[body.results[k]], self._numbers[valid])
 
     def _known(self) -> dict[Value, Any]:
         return self._numbers | self._held
@@ -60,8 +80,6 @@ class Emitter:
         return next(slot for slot in pool if id(slot) not in used)
 
     def _allocate(self, x: Value) -> Storage:
-        if "m" in x.shape or x.shape == NUMBER:
-            raise NoKernelError("there is no fused kernel for operands that are not square")
         return self._held.setdefault(x, self._free_slot(x.is_matrix))
 
     def _keep_only(self, live: set[Value]) -> None:
@@ -93,6 +111,8 @@ class Emitter:
             left, right, *plus = (self._held.get(x) or Formula(entries, x) for x in args)
             right = left if args[0] is args[1] else right
             target.multiply(self._allocate(first), left, right, plus[0] if plus else None)
+        elif node.op == "adjoint":
+            target.adjoint(self._allocate(first), self._held[args[0]])
         elif node.op == "max_of_rows":
             self._entries(args).store_row_maxima(args[0], self._allocate(first))
         elif node.op in ("limit", "setting"):
@@ -165,33 +185,42 @@ class Emitter:
         self._bind(node.results, places or [], registers)
 
     def _repeat(self, node: Node, live: set[Value]) -> None:
-        target, (times, *state), (body,) = self._target, node.args, node.blocks
-        kept, results = live | self._fusion.sources(body.free), _arrays_among(body.results)
+        times, *state = node.args
+        self._loop(node, live, self._numbers.get(times, times), state)
+
+    def _fold(self, node: Node, live: set[Value]) -> None:
+        self._loop(node, live, self._ports.steps(), node.args[: node.data[0]])
+
+    def _loop(self, node: Node, live: set[Value], times: Any, state: list[Value]) -> None:
+        """The node's other arguments and results, if it is a fold, are sequences."""
+        target, (body,), count = self._target, node.blocks, len(state)
+        parameters, results = body.parameters[:count], body.results[:count]
+        kept, arrays = live | self._fusion.sources(body.free), _arrays_among(results)
         places, registers = self._own(_arrays_among(state), kept), self._registers(state)
         self._set(registers, state)
         self._keep_only(kept)
-        remaining = target.variable(self._numbers.get(times, times))
-        is_masked = target.in_step and isinstance(times, Value)
-        with target.repeat_while(lambda: remaining.value > 0.0):
-            self._bind(body.parameters, places, registers)
-            needed = kept | {*body.parameters} if is_masked else kept
+        done = target.variable(0.0)
+        is_masked = target.in_step and not isinstance(times, float)
+        with target.repeat_while(lambda: done.value < times):
+            self._bind(parameters, places, registers)
+            turn = Turn(done.value, node.op == "fold" and node.data[1])
+            for x, sequence in zip(body.parameters[count:], node.args[count:], strict=False):
+                self._ports.read(self._body.parameters.index(sequence), self._allocate(x), turn)
+            needed = kept | {*parameters} if is_masked else kept
             self._block(body, needed)
-            slots, is_done = self._own(results, needed), remaining.value <= 0.0
-            self._set(registers, body.results)
+            for x, sequence in zip(body.results[count:], node.results[count:], strict=True):
+                self._ports.write(self._body.results.index(sequence), self._held[x], None, turn)
+            slots = self._own(arrays, needed)
+            self._set(registers, results)
             if is_masked:
-                with target.when(is_done):
-                    self._restore(is_done, results, slots, places)
-                    for register, x in zip(registers, _numbers_among(body.parameters), strict=True):
-                        old, new = self._numbers[x], register.get()
-                        register.set(
-                            (is_done & old) | (~is_done & new)
-                            if x.kind == Kind.BOOL
-                            else target.where(is_done, old, new)
-                        )
-            self._move(places, slots, results)
-            remaining.value = remaining.value - 1.0
+                with target.when(is_done := turn.index >= times):
+                    self._restore(is_done, arrays, slots, places)
+                    for register, x in zip(registers, _numbers_among(parameters), strict=True):
+                        register.set(self._numbers[x], is_done)
+            self._move(places, slots, arrays)
+            done.value = turn.index + 1.0
         self._keep_only(live)
-        self._bind(node.results, places, registers)
+        self._bind(node.results[:count], places, registers)
 
     def _restore(self, is_done: Any, models: Sequence[Value], new: Any, old: Any) -> None:
         """A matrix that is done has gone through the step with the others, to no effect."""

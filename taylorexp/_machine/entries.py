@@ -140,9 +140,9 @@ class _Reduction:
         self._target, self._op, self._parts = target, op, 1 + (kind == Kind.COMPLEX)
         is_least = op.startswith("min")
         self._neutral = math.inf if is_least else 0.0
-        self._across: Any = target.minimum if is_least else target.maximum
+        self._across: Any = add if op == "sum" else target.minimum if is_least else target.maximum
         self._down: Any = add if op in ("norm", "sum") else self._across
-        self._total = target.variable(self._neutral)
+        self._total = [target.variable(self._neutral) for _ in range(self._parts)]
 
     def begin_column(self) -> None:
         self._column = [self._target.variable(self._neutral) for _ in range(self._parts)]
@@ -159,16 +159,16 @@ class _Reduction:
             total.value = self._down(target.in_row(cell[0], part, self._neutral), total.value)
 
     def end_column(self, j: Any) -> None:
-        column = self.of_column() if self._down is add else self._column[0].value
-        self._total.value = self._across(
-            self._target.in_column(j, column, self._neutral), self._total.value
-        )
+        for total, part in zip(self._total, self._column, strict=True):
+            column = self._target.down(part.value, add) if self._down is add else part.value
+            column = self._target.in_column(j, column, self._neutral)
+            total.value = self._across(column, total.value)
 
     def of_column(self) -> Any:
         return from_parts([self._target.down(x.value, self._down) for x in self._column])
 
-    def of_matrix(self) -> Symbol:
-        total = self._target.across(self._total.value, self._across)
+    def of_matrix(self) -> Any:
+        total = from_parts([self._target.across(x.value, self._across) for x in self._total])
         return total if self._down is add else self._target.down(total, self._down)
 
 

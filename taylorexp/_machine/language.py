@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._schemes.ladder import Precision
 from .._schemes.table import Row
-from .trace import COLUMN, NUMBER, Block, Kind, Node, Shape, Value, folded
+from .trace import COLUMN, MATRIX, NUMBER, Block, Kind, Node, Port, Shape, Trace, Value, folded
 
 State = TypeVar("State")
 _OF_BOOL_KIND = "less", "less_equal", "equal"
@@ -37,6 +37,8 @@ class Context(NamedTuple):
     has_settings: bool = False
     # Whether the engine has a remedy for `underflowing` products.
     lifts: bool = False
+    # Whether every operand and output is held as an n × n matrix, padded with zeros.
+    pads: bool = False
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
@@ -64,7 +66,16 @@ class Traced(Value):
         return self.xp.matmul(self, other)
 
     def __bool__(self) -> bool:
-        raise TypeError("a program cannot read its data; use xp.branch or xp.where")
+        """True, as against None. A condition has no value yet."""
+        if self.kind == Kind.BOOL:
+            raise TypeError("a program cannot read its data; use xp.branch or xp.where")
+        return True
+
+
+class Sequential(Value):
+    """One value for each step of a `fold`."""
+
+    port: Port
 
 
 class Tracer:
@@ -76,6 +87,9 @@ class Tracer:
         self.settings: list[float] = []
         self.valid: Any = True
         self._bases = 0
+        self._ports: list[Port] = []
+        self._own_validity: dict[Value, Any] = {}
+        self.kind = Kind.COMPLEX if context.is_complex else Kind.REAL
 
     # What a program is given, and what it reports.
 
@@ -93,6 +107,15 @@ class Tracer:
     def require(self, valid: Any) -> None:
         """Where this fails the input is at fault, and a result that is not finite no overflow."""
         self.valid = self.valid & valid
+
+    def valid_if(self, valid: Any, output: Any) -> Any:
+        """The same for one output alone."""
+        self._own_validity[output] = valid
+        return output
+
+    def nested_program(self, **facts: bool) -> Any:
+        """For calling one as a part of this, which has its own `require`ments."""
+        return _Nested(self, self.context._replace(**facts))
 
     # Entry by entry, with broadcasting.
 
@@ -128,6 +151,9 @@ class Tracer:
     def real(self, x: Any) -> Any:
         return self.elementwise("real", x) if self.is_complex(x) else x
 
+    def conj(self, x: Any) -> Any:
+        return self.elementwise("conj", x) if self.is_complex(x) else x
+
     def broadcast_to(self, x: Any, shape: Shape, kind: Kind = Kind.REAL) -> Any:
         if isinstance(x, Value) and (x.shape, x.kind) == (shape, kind):
             return x
@@ -135,6 +161,7 @@ class Tracer:
 
     def plus_diagonal(self, x: Any, values: Any) -> Any:
         """X + diag(values), for a number or a column."""
+        values = values if isinstance(values, (Value, complex)) else float(values)
         if isinstance(values, float) and not values:
             return x
         return self.emit("plus_diagonal", [x, values], x.shape, x.kind)
@@ -149,6 +176,9 @@ class Tracer:
 
     def matmul(self, x: Any, y: Any) -> Any:
         return self.emit("matmul", [x, y], (x.shape[0], y.shape[1]), max(x.kind, y.kind))
+
+    def multiply_add(self, x: Any, y: Any, plus: Any) -> Any:
+        return x @ y if plus is None else x @ y + plus
 
     def adjoint(self, x: Any) -> Any:
         return self.emit("adjoint", [x], x.shape[::-1], x.kind)
@@ -180,7 +210,7 @@ class Tracer:
     def _measure(self, op: str, x: Any) -> Any:
         return self.emit(op, [x], NUMBER, x.kind if op == "sum" else Kind.REAL)
 
-    # The 1-norm of a matrix; its least entry off the diagonal; the sum and the least of a column.
+    # The 1-norm of a matrix; its least entry off the diagonal; a sum; the least of a column.
     norm, min_off_diagonal = (
         partialmethod(_measure, "norm"),
         partialmethod(_measure, "min_off_diagonal"),
@@ -227,6 +257,31 @@ class Tracer:
             return state
         return self._call("repeat", times, step, state, most)
 
+    def fold(
+        self, step: Callable[..., Any], state: State, *sequences: Any, reverse: bool = False
+    ) -> tuple[State, Any]:
+        """`step(state, *items)` gives the next state and any outputs, which make new sequences."""
+        given, used = (
+            [self.broadcast_to(x, *_common([x])) for x in leaves(state)],
+            [*leaves(sequences)],
+        )
+        parameters = [self.value(x.shape, x.kind) for x in [*given, *used]]
+
+        def body() -> Any:
+            items = map(self._unpadded, parameters[len(given) :], (x.port for x in used))
+            after, outputs = step(rebuilt(state, iter(parameters)), *rebuilt(sequences, items))
+            shapes.extend(x.shape for x in leaves(outputs))
+            return after, rebuilt(outputs, map(self._padded, leaves(outputs)))
+
+        shapes: list[Shape] = []
+        block, result = self.nested(body, parameters)
+        node = self.record("fold", [*given, *used], [block], (len(given), reverse))
+        for x in given:
+            self.result_of(node, x.shape, x.kind)
+        node.results += (self._sequence(Port(shape, True), node) for shape in shapes)
+        self.conform(block, node.results)
+        return rebuilt(result, iter(node.results))
+
     def underflowing(self, likely: Any, work: Callable[[Any], State], state: Any) -> State:
         """`work(state)`, whose products are `likely` to fill with subnormal numbers.
 
@@ -247,6 +302,43 @@ class Tracer:
             self.result_of(node, *_common([x]))
         self.conform(block, node.results)
         return rebuilt(result, iter(node.results))
+
+    # The ends of a trace.
+
+    def operand(self, port: Port) -> Any:
+        self._ports.append(port)
+        held = (
+            self._sequence(port)
+            if port.is_sequence
+            else self.value(self._held(port.shape), self.kind)
+        )
+        self.block.parameters.append(held)
+        return held if port.is_sequence else self._unpadded(held, port)
+
+    def validity_of(self, output: Any) -> Any:
+        return self.valid & self._own_validity.get(output, True)
+
+    def finish(self, outputs: list[Any], validity: list[Any]) -> Trace:
+        ports = [x.port if isinstance(x, Sequential) else Port(_common([x])[0]) for x in outputs]
+        outputs = [x if isinstance(x, Sequential) else self._padded(x) for x in outputs]
+        self.block.results = outputs + [self.broadcast_to(x, NUMBER, Kind.BOOL) for x in validity]
+        return Trace(self.block, self.settings, self._ports, ports)
+
+    def _sequence(self, port: Port, node: Node | None = None) -> Sequential:
+        made = Sequential(self._held(port.shape), self.kind, node)
+        made.port = port
+        return made
+
+    def _held(self, shape: Shape) -> Shape:
+        return MATRIX if self.context.pads and "1" in shape else shape
+
+    def _padded(self, x: Any) -> Any:
+        return self.broadcast_to(x, self._held(_common([x])[0]), self.kind)
+
+    def _unpadded(self, x: Any, port: Port) -> Any:
+        if port.shape == COLUMN:
+            return self.max(self.abs(x), axis=-1) if self.context.pads else self.real(x)
+        return self.sum(self.diagonal(x)) if port.shape != x.shape else x
 
     # Writing operations down.
 
@@ -281,6 +373,17 @@ class Tracer:
                 raise TypeError("a step must keep the shape and the kind of its state")
             block.results[k] = self.broadcast_to(x, model.shape, model.kind)
         self.block = outer
+
+
+class _Nested:
+    def __init__(self, outer: Tracer, context: Context) -> None:
+        self._outer, self.context = outer, context
+
+    def require(self, valid: Any) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._outer, name)
 
 
 def _common(args: Sequence[Any]) -> tuple[Shape, Kind]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._schemes.ladder import Precision
+from .batches import Batch
 from .language import Context
 from .program import Program, trace_of
 from .request import Array, NoKernelError, Request, norm_limit
@@ -17,6 +18,12 @@ from .trace import Trace
 
 # A kernel's words for each operand: where it is, and its strides in bytes.
 OPERAND = ("address", "batch", "row", "column")
+# A trace that is not plain runs on a `Batch`. Its words are these, and then an `ARRAY` for each
+# operand and output, whose strides along the two axes of the batch are "outer" and "batch".
+BATCH = ("inner", "length", "steps")
+ARRAY = (*OPERAND, "outer", "rows", "columns")
+# A longer program would take over ten seconds to compile. Only a high φ_k is one.
+MOST_PRODUCTS = 128
 # Up to this size the CPU kernel is the faster even for one dense matrix.
 _SMALL_BYTES = 2**17
 _view: Any = c_char.from_buffer
@@ -37,14 +44,18 @@ class Task(NamedTuple):
     request: Request
     precision: Precision
     parts: int  # 2 for complex numbers
-    derivative: bool
+    given: tuple[bool, ...]  # as for `trace_of`
     matrices: int
     n: int
 
+    @property
+    def derivative(self) -> bool:
+        return len(self.given) > len(self.program.operands)
+
     def trace(self, **facts: bool) -> Trace:
         """For a kernel of which these facts of the `Context` hold."""
-        context = Context(self.precision, self.parts == 2, self.n)._replace(**facts)
-        trace = trace_of(self.program, self.request.options, context, self.derivative)
+        context = Context(self.precision, self.parts == 2, self.n, pads=True)._replace(**facts)
+        trace = trace_of(self.program, self.request.options, context, self.given)
         if trace.counts["solve"]:
             raise NoKernelError("there is no fused kernel for method='pade'")
         return trace
@@ -77,8 +88,12 @@ class Memory:
         """`x` as a stack of this shape, which may be a copy; its address; its strides in bytes."""
         raise NotImplementedError
 
-    def allocate(self, like: Array) -> tuple[Array, int]:
-        """A contiguous array, and its address."""
+    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
+        """Its address, and its strides in bytes."""
+        raise NotImplementedError
+
+    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
+        """A contiguous array, by default of the same shape, and its address."""
         raise NotImplementedError
 
 
@@ -125,8 +140,14 @@ class DeviceMemory(Memory):
 class Launch:
     """All that a call needs but its arrays."""
 
+    trace: Trace
+
     def __init__(self, task: Task, memory: Memory) -> None:
-        self._describe, self._allocate = memory.describe, memory.allocate
+        self._describe, self._locate, self._allocate = (
+            memory.describe,
+            memory.locate,
+            memory.allocate,
+        )
         self._shape = task.matrices, task.n, task.n
 
     def run(self, inputs: Sequence[Array]) -> tuple[list[Array], bool]:
@@ -142,6 +163,16 @@ class Launch:
             kept.append(stack)
         return outputs, self.start(words + addresses)
 
+    def run_batch(self, batch: Batch, arrays: Sequence[Array]) -> tuple[list[Array], bool]:
+        """The same for a trace that is not plain."""
+        outputs = [self._allocate(arrays[0], batch.shape_of(x))[0] for x in self.trace.outputs]
+        words = [batch.inner, batch.length, batch.steps]
+        for x in *arrays, *outputs:
+            address, (outer, inner, row, column) = self._locate(x)
+            many, several, *shape = x.shape
+            words += address, inner * (several > 1), row, column, outer * (many > 1), *shape
+        return outputs, self.start(words)
+
     def start(self, words: list[int]) -> bool:
-        """Takes each operand's `OPERAND`, and then the address of each output."""
+        """For a plain trace they are each operand's `OPERAND`, and then each output's address."""
         raise NotImplementedError

@@ -65,6 +65,9 @@ class Job(NamedTuple):
     and `shapes` of theirs gives the shapes of that. Saved programs hold the name and the arrays.
     One that `adapts` saves work by reading the data. One that `stands_alone` reads nothing,
     and needs no operator.
+
+    `gradients(backend, request, wanted, results, upstream, *arrays)` is a rule of its own for those
+    of the arrays. Where it gives None, the library differentiates the work.
     """
 
     name: str
@@ -73,6 +76,7 @@ class Job(NamedTuple):
     is_real: bool = False
     adapts: bool = False
     stands_alone: bool = False
+    gradients: Any = None
 
 
 class UnreadableError(TypeError):

@@ -119,6 +119,11 @@ class Target(ABC):
     def multiply(self, out: Any, left: Entries, right: Entries, plus: Entries | None) -> None:
         """out = left @ right + plus, where `out` is none of the others."""
 
+    def adjoint(self, out: Any, x: Any) -> None:
+        """Into other storage."""
+        for i, j in self.cells():
+            out[i, j] = self.conj(x[j, i])
+
     def lift(self, wanted: Symbol, matrices: list[Any]) -> Any:
         """May multiply these by a power of two, which it returns and which products then keep.
 
@@ -147,6 +152,9 @@ class Target(ABC):
     def clip(self, x: Any, low: float, high: float) -> Symbol:
         x = self.select(x < low, low, x)
         return x if high == float("inf") else self.select(x > high, high, x)
+
+    def conj(self, x: Any) -> Any:
+        return Complex(x.real, -x.imag) if isinstance(x, Complex) else x
 
     def abs(self, x: Any) -> Any:
         return absolute(self, x)

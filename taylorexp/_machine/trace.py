@@ -7,19 +7,27 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 # The rows and the columns of what belongs to one matrix of the stack.
 Shape: TypeAlias = tuple[str, str]
 NUMBER, COLUMN, ROW, MATRIX = ("1", "1"), ("n", "1"), ("1", "n"), ("n", "n")
+WIDE = "n", "m"
 
 
 class Kind(IntEnum):
     BOOL = 0
     REAL = 1
     COMPLEX = 2
+
+
+class Port(NamedTuple):
+    """An operand or an output. A sequence has one value of this shape for each step of a fold."""
+
+    shape: Shape
+    is_sequence: bool = False
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -36,7 +44,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "ceil", "exp", "expm1", "sin", "cos")},
     **{name: getattr(np, name) for name in ("real", "imag", "minimum", "maximum", "clip", "where")},
-    **{name: getattr(np, name) for name in ("equal", "logical_not")},
+    **{name: getattr(np, name) for name in ("equal", "logical_not", "conj")},
     "complex": complex,
     "ceil_log2": lambda x: np.ceil(np.log2(x)),
     "power_of_two": np.exp2,
@@ -91,19 +99,23 @@ class Block:
 class Trace:
     """The results of `body` are the outputs, and then for each whether its input was valid.
 
-    Two traces are equal if they differ only in their `settings`, so they can share a kernel.
+    A sequence that is an output is a result of the fold that makes it. Two traces are equal if
+    they differ only in their `settings`, so they can share a kernel.
     """
 
-    def __init__(self, body: Block, settings: Sequence[float]) -> None:
+    def __init__(
+        self, body: Block, settings: Sequence[float], operands: list[Port], outputs: list[Port]
+    ) -> None:
         _prune(body, set())
         _fuse_addends(body, Counter(uses(body)))
-        self.body, self.settings = body, settings
-        self.operands, self.outputs = body.parameters, body.results[: len(body.results) // 2]
+        self.body, self.settings, self.operands, self.outputs = body, settings, operands, outputs
         self.counts = Counter(node.op for node in body.walk())
+        # Whether it takes square matrices to as many, as a function and its derivative do.
+        self.is_plain = operands == outputs == [Port(MATRIX)] * len(operands)
 
     @cached_property
     def text(self) -> str:
-        return "\n".join(_lines(self.body, {}, ""))
+        return "\n".join([f"{self.operands} to {self.outputs}", *_lines(self.body, {}, "")])
 
     def __repr__(self) -> str:
         return self.text
@@ -149,7 +161,9 @@ def _prune(block: Block, needed: set[Value]) -> None:
         used = [k for k, x in enumerate(node.results) if x in needed]
         if not used:
             continue
-        if node.op == "branch":
+        if node.op == "fold":  # the state stays, and the sequences that are used
+            used = [k for k in range(len(node.results)) if k < node.data[0] or k in used]
+        if node.op in ("branch", "fold"):
             for owner in node, *node.blocks:
                 owner.results = [owner.results[k] for k in used]
         for inner in node.blocks:

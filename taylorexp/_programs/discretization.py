@@ -1,25 +1,209 @@
-"""Doubling the step of a linear system's integrals."""
+"""Φ = e^Z, Γ = ∫ e^(Zs) B dt ds and N = ∫ e^(Zs) Q e^(Zᴴs) dt ds, for Z = A dt and s from 0 to 1.
+
+Van Loan's block holds e^(−Z), which swamps the answer of a long step. So the block is taken over a
+step of h = 2^−s, where it is accurate, and the step is then doubled.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 from .._machine.program import Program
-from .._machine.trace import COLUMN, MATRIX, NUMBER
-from . import near_identity
+from .._machine.trace import COLUMN, MATRIX, NUMBER, WIDE
+from .._schemes.ladder import ladder_for
+from . import balancing, near_identity
+from .blocks import evaluate_blocks
+from .exponential import exponential, squared
+from .far_entries import keep_signs
 from .near_identity import NearIdentity
+from .scaling import CANCELLING_NORM, Scaled, doubled, scale
 
 
-def doubling(xp: Any, f: Any, times: Any, first: Any, last: Any, most: Any, has_noise: bool) -> Any:
+class _System(NamedTuple):
+    """Z = D (2^s X) D⁻¹, with D = diag(2^units)."""
+
+    z: Any
+    norm: Any
+    units: Any
+    scaled: Scaled
+
+
+def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, Any]:
+    """`b` or `q` may be None. The state holds means over the step, which cannot underflow."""
+    z, norm, units, scaled = _system(xp, a, dt)
+    held, b_rows, b_is_valid = _in_units(xp, b, dt, units, 1)
+    noise, q_rows, q_is_valid = _in_units(xp, q and _hermitian(xp, q), dt, units, 2)
+    minus = noise and -xp.adjoint(scaled.x)
+    short = evaluate_blocks(
+        xp, _scheme(xp), {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
+    )
+    f = keep_signs(xp, scaled.nonnegative, short[0, 0])
+    held = held and short[0, 2]
+    noise = noise and short[0, 1] @ xp.adjoint(f) + short[0, 1]
+
     def double(state: Any) -> Any:
-        e = near_identity.release(xp, state[0])
+        e, held, noise = state
         whole = near_identity.whole(xp, e)
-        moved = whole @ state[2]
-        last = whole @ xp.adjoint(moved) if has_noise else moved
-        return near_identity.multiply(xp, e, e), whole @ state[1] + state[1], last + state[2]
+        held = held and (0.5 * whole) @ held + 0.5 * held
+        noise = noise and (0.5 * whole) @ (noise @ xp.adjoint(whole)) + 0.5 * noise
+        return squared(xp, e), held, noise
 
-    state = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), first, last
-    return xp.repeat(times, double, state, most)[1:]
+    start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
+    e, held, noise = doubled(xp, scaled, double, start)
+    # The exponential alone has remedies for squarings that cancel, which the block has not.
+    transition = xp.branch(
+        xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM,
+        lambda: exponential(xp.nested_program(), z),
+        lambda: near_identity.whole(xp, e),
+    )
+    held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
+    noise = noise and _hermitian(
+        xp, noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
+    )
+    return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
 
 
-DOUBLING = Program("doubling", doubling, (MATRIX, NUMBER, ("n", "m"), ("n", "m")))
+def gradients(
+    xp: Any,
+    a: Any,
+    dt: Any,
+    b: Any,
+    q: Any,
+    phi: Any,
+    for_phi: Any,
+    for_held: Any,
+    for_noise: Any,
+    with_dt: bool,
+) -> tuple[Any, Any, Any, Any]:
+    """Those of A, dt, B and Q, from Φ and the gradients of Φ, Γ and N.
+
+    With Y = Zᴴ and G the gradient of N, that of Z is the corner of the exponential of
+
+        Y   2GΦ   Ḡ_Γ     Ḡ_Φ
+           −Yᴴ            Q dt
+                  0       (B dt)ᴴ
+                          Y
+
+    Doubling the step takes the corner C to Φᴴ C + C Φᴴ + B̄ Γᴴ + 2 Q̄ R N, where each factor is
+    the short step's, B̄ and Q̄ are the integrals of Ḡ_Γ and G for Y, and R is e^Z less two such steps.
+    """
+    _, _, units, scaled = _system(xp, a, dt)
+    up, down = xp.power_of_two(-units), xp.power_of_two(units)
+    q, for_noise = q and _hermitian(xp, q), q and _hermitian(xp, for_noise)
+    y, h = xp.adjoint(scaled.x), dt * _short_step(xp, scaled.squarings)
+    g = q and for_noise * down * xp.as_row(down)
+    blocks = {(0, 0): y, (3, 3): y, (0, 3): balancing.similar(xp, for_phi, -units)}
+    if b:
+        blocks |= {(0, 2): for_held * down, (2, 3): xp.adjoint(b * up * h)}
+    if q:
+        # The last column gives the integral of G.
+        blocks |= {(0, 1): (2 * g) @ balancing.similar(xp, phi, units), (1, 1): -scaled.x}
+        blocks |= {(1, 3): q * up * xp.as_row(up) * h, (0, 4): g, (4, 4): blocks[1, 1]}
+    short = evaluate_blocks(xp, _scheme(xp), blocks)
+    f = q and xp.adjoint(short[0, 0])
+
+    def double(state: Any) -> Any:
+        back, left, corner, for_b, held, for_q, noise = state
+        later, doubled_back = near_identity.whole(xp, back), squared(xp, back)
+        total = later @ corner + corner @ later
+        if b:
+            total = for_b @ held + total
+            for_b, held = 0.5 * (later @ for_b + for_b), held @ later + held
+        if q:
+            onward, rest = (
+                xp.adjoint(later),
+                xp.adjoint(_all_later_steps(xp, doubled_back, left - 1, scaled)),
+            )
+            total = (2 * for_q) @ (rest @ noise) + total
+            for_q, noise = (
+                0.5 * ((later @ for_q) @ onward + for_q),
+                (onward @ noise) @ later + noise,
+            )
+        return doubled_back, left - 1, 0.5 * total, for_b, held, for_q, noise
+
+    start = NearIdentity(xp.broadcast_to(1.0, COLUMN), short[0, 0]), scaled.squarings, short[0, 3]
+    of_b = short.get((0, 2)), short.get((2, 3))
+    of_q = q and short[0, 4] @ f + short[0, 4], q and f @ short[1, 3] + short[1, 3]
+    _, _, corner, for_b, _, for_q, _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
+
+    for_dt = None
+    if with_dt:  # the rates of change at the end of the step are A Φ, Φ B and Φ Q Φᴴ
+        for_dt = xp.sum(xp.conj(a @ phi) * for_phi)
+        for_dt = for_dt + (xp.sum(xp.conj(phi @ b) * for_held) if b else 0.0)
+        for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
+    step = xp.conj(dt)
+    for_q = q and _hermitian(xp, for_q * up * xp.as_row(up)) * step
+    return balancing.similar(xp, corner, units) * step, for_dt, b and for_b * up * step, for_q
+
+
+def _system(xp: Any, a: Any, dt: Any) -> _System:
+    norm = xp.norm(z := a * dt)
+    # Where A dt overflows, the result is not finite though the input was.
+    is_finite = (xp.max(xp.abs(0.5 * a)) < math.inf) & (xp.abs(0.5 * dt) < math.inf)
+    xp.require(is_finite & (norm <= xp.limit()))
+
+    def in_better_units() -> tuple[Any, Any]:
+        units = balancing.exponents_of(xp, z, norm)
+        return balancing.similar(xp, z, units) * xp.where(norm <= xp.limit(), 1.0, math.nan), units
+
+    as_given = z, xp.broadcast_to(0.0, COLUMN)
+    balanced, units = xp.branch(balancing.may_be_unbalanced(xp, norm), in_better_units, as_given)
+    # The paths of the noise are twice as long as those of Φ, as a derivative's are.
+    inner = xp.nested_program(differentiated=True)
+    return _System(z, norm, units, scale(inner, balanced, ladder_for("auto", xp.precision)))
+
+
+def _scheme(xp: Any) -> Any:
+    return ladder_for("auto", xp.precision).schemes[-1]
+
+
+def _hermitian(xp: Any, x: Any) -> Any:
+    return 0.5 * x + 0.5 * xp.adjoint(x)
+
+
+def _in_units(xp: Any, x: Any, dt: Any, units: Any, sides: int) -> tuple[Any, Any, Any]:
+    """X dt in these units, on one side or both; the factors that undo them; and if X is finite.
+
+    All are lowered alike, if need be, to keep the entries under the root of the largest float.
+    """
+    if x is None:
+        return None, None, True
+    top, logs = xp.precision.max_exponent, xp.ceil_log2(xp.abs(0.5 * x)) - units
+    logs = logs - xp.as_row(units) if sides == 2 else logs
+    length = xp.clip(xp.ceil_log2(xp.abs(dt)), 0, top)
+    excess = xp.max(xp.clip(logs + (length - 0.5 * top), 0, math.inf))
+    is_finite = xp.max(xp.abs(0.5 * x)) < math.inf
+    exponents = xp.clip(
+        units + xp.ceil(xp.where(is_finite, excess, 0.0) * (1 / sides)), 2 - top, top - 2
+    )
+    factors = xp.power_of_two(-exponents)
+    x = x * factors * xp.as_row(factors) if sides == 2 else x * factors
+    return x * dt, xp.power_of_two(exponents), is_finite
+
+
+def _short_step(xp: Any, squarings: Any) -> Any:
+    """2^−s, in two factors since it may be subnormal."""
+    half = xp.ceil(0.5 * squarings)
+    return xp.power_of_two(-half) * xp.power_of_two(half - squarings)
+
+
+def _all_later_steps(xp: Any, first: NearIdentity, count: Any, scaled: Scaled) -> Any:
+    """E E² E⁴ ⋯, with so many factors. Making them again spares storing one for each doubling."""
+
+    def step(state: tuple[NearIdentity, Any]) -> tuple[NearIdentity, Any]:
+        return squared(xp, state[0]), near_identity.times(xp, *state)
+
+    identity = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, first.rest.kind), 1.0)
+    return xp.repeat(xp.clip(count, 0, math.inf), step, (first, identity), scaled.most_squarings)[1]
+
+
+DISCRETIZATION = Program(
+    "discretization", discretization, (MATRIX, NUMBER, WIDE, MATRIX), takes_engine=False
+)
+GRADIENTS = Program(
+    "gradients of a discretization",
+    gradients,
+    (*DISCRETIZATION.operands, MATRIX, MATRIX, WIDE, MATRIX),
+    takes_engine=False,
+)

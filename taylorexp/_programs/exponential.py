@@ -16,9 +16,14 @@ from .scaling import doubled, scale
 from .tables import evaluate_cheapest
 
 
-def exponential(
-    xp: Any, a: Any, tol: float | None = None, method: str = "auto", minus_identity: bool = False
-) -> Any:
+def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -> Any:
+    ones, f = near_exponential(xp, a, **options)
+    return xp.plus_diagonal(f, ones - xp.setting(minus_identity))
+
+
+def near_exponential(
+    xp: Any, a: Any, tol: float | None = None, method: str = "auto"
+) -> NearIdentity:
     ladder = ladder_for(method, xp.precision, tol)
     scaled = scale(xp, a, ladder, shifts=True)
     # e^μ (I + F) = one I + (factor F + term I), where `one` is 1 only if e^μ is near that.
@@ -37,8 +42,7 @@ def exponential(
             xp, scaled, partial(squared, xp), NearIdentity(xp.broadcast_to(one, COLUMN), f)
         )
 
-    ones, f = xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
-    return xp.plus_diagonal(f, ones - xp.setting(minus_identity))
+    return xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
 
 
 def squared(xp: Any, x: NearIdentity) -> NearIdentity:

@@ -12,7 +12,7 @@ from . import near_identity
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
 from .scaling import doubled, scale
-from .tables import Steps
+from .tables import Evaluation
 
 State = tuple[NearIdentity, list[Any]]
 
@@ -20,7 +20,7 @@ State = tuple[NearIdentity, list[Any]]
 def phi(xp: Any, a: Any, k: int) -> Any:
     ladder = phi_ladder(k, xp.precision)
     scaled = scale(xp, a, ladder)
-    series = Steps(xp, ladder.schemes[0], scaled.x, scaled.square)
+    series = Evaluation(xp, ladder.schemes[0], scaled.x, scaled.square)
     exponential = NearIdentity(xp.broadcast_to(1.0, COLUMN), series["P0"])
     phis = [xp.plus_diagonal(series[f"P{j}"], 1.0) for j in range(1, k + 1)]
 

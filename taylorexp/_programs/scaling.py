@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from .._machine.language import State, leaves, rebuilt
 from .._schemes.ladder import Ladder
 from . import far_entries
-from .extremes import Prescaled, is_extreme, prescale
+from .balancing import may_be_unbalanced
+from .extremes import Prescaled, halvings_in_better_units, is_extreme, prescale
 
 # Under this norm the squarings are too few to magnify a cancellation in A² past the error bounds.
-_CANCELLING_NORM = 64.0
+CANCELLING_NORM = 64.0
 # Under a bound that needs no more squarings than this, looking at each matrix would double the
 # operations and gain no accuracy.
 _UNIFORM_SQUARINGS = 2
@@ -43,13 +44,13 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
 
     # Every condition that the matrix as given can settle is worked out here, side by side.
     extreme, mean = is_extreme(xp, ladder, norm), _mean_of_diagonal(xp, a)
-    may_shift = shifts and extreme | (
-        xp.abs(mean) > xp.minimum(0.5 * norm, _CANCELLING_NORM / norm)
-    )
+    may_shift = shifts and extreme | (xp.abs(mean) > xp.minimum(0.5 * norm, CANCELLING_NORM / norm))
     may_square = (norm > xp.setting(ladder.thetas[-1])) | pattern.is_notable | extreme
 
-    as_given = Prescaled(a, norm, True, 0.0, math.inf)
-    first = xp.branch(extreme, lambda: prescale(xp, a, ladder, norm), as_given)
+    is_large = may_be_unbalanced(xp, norm)
+    enough = xp.branch(is_large, lambda: halvings_in_better_units(xp, a, ladder, norm), math.inf)
+    as_given = Prescaled(a, norm, True, 0.0)
+    first = xp.branch(extreme, lambda: prescale(xp, a, ladder, norm, enough), as_given)
     xp.require(first.valid)
     x, shifted_norm, shift = xp.branch(
         may_shift, lambda: _shift(xp, first.x, first.norm), (first.x, first.norm, 0.0)
@@ -61,7 +62,7 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         """β = ‖X²‖^½ can stand in for ‖X‖, since ‖X^k‖ ≤ ‖X‖ β^(k−1) for every k."""
         large = first.valid & (needs.norm > xp.setting(ladder.thetas[-1]))
         measured = square, xp.where(large, xp.norm(square), 1.0)
-        may_cancel = xp.bound > _CANCELLING_NORM and norm > _CANCELLING_NORM
+        may_cancel = xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM
         clean, square_norm = xp.branch(
             may_cancel, lambda: _without_noise(xp, x, shifted_norm, *measured), measured
         )
@@ -69,7 +70,7 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         more = xp.clip(
             xp.ceil(0.5 * xp.ceil_log2(square_norm * (1 / (theta * theta)))), 0, math.inf
         )
-        allowed = xp.minimum(first.most_halvings, most) - first.halvings
+        allowed = xp.minimum(enough, most) - first.halvings
         more = xp.where(large, xp.minimum(more, allowed), 0)
         halved = xp.branch(more > 0, lambda: _halved(xp, more, x, clean, shift), (x, clean, shift))
         return halved, more, xp.equal(square_norm, 0)
@@ -123,7 +124,7 @@ def _shift(xp: Any, x: Any, norm: Any) -> tuple[Any, Any, Any]:
     size = xp.abs(mean)
     # A mean that is small beside every diagonal entry is harmless to take out, yet may dominate
     # X². That spares μI + N, with N² = 0, the squarings that would magnify its rounding errors.
-    dominates = (_CANCELLING_NORM * size <= least) & (size * norm > _CANCELLING_NORM)
+    dominates = (CANCELLING_NORM * size <= least) & (size * norm > CANCELLING_NORM)
 
     def tried() -> tuple[Any, Any, Any]:
         shifted_norm = xp.norm(xp.plus_diagonal(x, -mean))

@@ -9,7 +9,7 @@ from .._schemes.ladder import Ladder
 from .._schemes.table import SQUARE, Row, Scheme, sole_term
 
 
-class Steps:
+class Evaluation:
     """X and the result of each step of a scheme, each without its multiple of I."""
 
     def __init__(self, xp: Any, scheme: Scheme, x: Any, square: Any = None) -> None:
@@ -19,7 +19,7 @@ class Steps:
                 self._results[step.name] = square
             else:
                 left, right, plus = self.combined(rows)
-                self._results[step.name] = left @ right + plus
+                self._results[step.name] = xp.multiply_add(left, right, plus)
 
     def __getitem__(self, name: str) -> Any:
         return self._results[name]
@@ -30,12 +30,12 @@ class Steps:
         mixed = [row for row in dict.fromkeys(rows) if any(row) and sole_term(row) is None]
         found = self._xp.weighted_sums(self._basis, mixed, members) if mixed else []
         sums = dict(zip(mixed, found, strict=True))
-        return [sums.get(row, 0.0) if (k := sole_term(row)) is None else members[k] for row in rows]
+        return [sums.get(row) if (k := sole_term(row)) is None else members[k] for row in rows]
 
 
 def evaluate(xp: Any, scheme: Scheme, x: Any, square: Any = None) -> Any:
     """T(X) − T(0), for the scheme's polynomial or quotient T."""
-    steps, table = Steps(xp, scheme, x, square), scheme.table
+    steps, table = Evaluation(xp, scheme, x, square), scheme.table
     if table.denominator is None:
         return steps.combined([table.result])[0]
     above, below = steps.combined([table.result, table.denominator])

@@ -7,7 +7,7 @@ from typing import Any
 from .._machine.program import Program
 from .._schemes.related import trigonometric_ladder
 from .scaling import Scaled, doubled, scale
-from .tables import Steps
+from .tables import Evaluation
 
 # Doubling the cosine alone can quadruple its error each time; with the sine it only doubles.
 _COSINE_ALONE = 2
@@ -30,8 +30,8 @@ def sine(xp: Any, a: Any) -> Any:
     )
 
 
-def _series(xp: Any, scaled: Scaled) -> Steps:
-    return Steps(xp, trigonometric_ladder(xp.precision).schemes[0], scaled.x, scaled.square)
+def _series(xp: Any, scaled: Scaled) -> Evaluation:
+    return Evaluation(xp, trigonometric_ladder(xp.precision).schemes[0], scaled.x, scaled.square)
 
 
 def _both(xp: Any, scaled: Scaled) -> tuple[Any, Any]:

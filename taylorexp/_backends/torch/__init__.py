@@ -22,10 +22,11 @@ from ..._machine.request import (
     not_dense,
 )
 from ..._sparse.linear_maps import LinearMap
-from . import autograd, jobs, private, pull_back, sparse
+from . import autograd, jobs, private, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on, pinned
 from .operations import DEVICE, HOST, RECORDED
+from .rules import perform_eagerly
 
 _HALF = {
     torch.float16: torch.float32,
@@ -41,8 +42,13 @@ class TorchBackend(Backend):
     working_dtypes = tuple(getattr(torch, name) for name in WORKING_KINDS)
 
     def is_plain(self, x: Any) -> bool:
-        dense = is_unwatched(x) and x.layout is torch.strided and not x.is_nested
+        dense = is_unwatched(x) and x.is_cpu and x.layout is torch.strided and not x.is_nested
         return dense and x.dtype in self.working_dtypes and not autograd.is_lazy(x)
+
+    is_unwatched, plain = staticmethod(is_unwatched), staticmethod(autograd.plain)
+
+    def unwatched_ops(self, x: Array) -> Operations:
+        return HOST if x.is_cpu else DEVICE
 
     def accept(self, x: Any) -> Array:
         if x.is_nested:
@@ -104,9 +110,6 @@ class TorchBackend(Backend):
     def contiguous(self, x: Array) -> Array:
         return x.contiguous()
 
-    def with_pull_back(self, work: Any, fixed: Any, x: Array) -> Array:
-        return pull_back.apply(work, fixed, x)
-
     def with_gradients(self, value: Any, gradients: Any, *arrays: Array) -> Array:
         return sparse.WithGradients.apply(value, gradients, *arrays)
 
@@ -140,7 +143,7 @@ class TorchBackend(Backend):
                 return job.work(self, request, *arrays)
         if any(map(jobs.is_recorded, arrays)) and (results := jobs.record(job, request, arrays)):
             return Outcome(results)
-        return job.work(self, request, *arrays)
+        return perform_eagerly(job, request, arrays)
 
     def derivative(self, program: Program, request: Request, a: Array, e: Array | None) -> Array:
         """With no direction, the value."""

@@ -127,8 +127,8 @@ def is_ordinary(x: Array) -> bool:
     """Whether nothing but autograd is watching, so that the dispatcher's cost can be spared."""
     return not (
         torch.compiler.is_compiling()
-        or type(x) is not torch.Tensor
-        or not x.is_cpu
+        or type(x) not in (torch.Tensor, torch.nn.Parameter)
+        or not (x.is_cpu or x.is_cuda)
         or private.is_observed(x)
     )
 
@@ -141,18 +141,21 @@ def is_lazy(x: Array) -> bool:
     return x.is_conj() or x.is_neg()
 
 
+def plain(x: Array) -> Array:
+    x = x.detach() if x.requires_grad else x
+    return x.resolve_conj().resolve_neg() if is_lazy(x) else x
+
+
 def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> list[Array]:
     """Out of autograd's sight."""
-    inputs = [x.detach() if x.requires_grad else x for x in inputs]
-    inputs = [x.resolve_conj().resolve_neg() if is_lazy(x) else x for x in inputs]
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
-    return choice.run(program, request, *place, inputs).outputs
+    return choice.run(program, request, *place, [*map(plain, inputs)]).outputs
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
     max_norm, engine, options = call.request
     # A compiler's symbol for a number is fixed here, since the program depends on its value.
-    fixed = {name: _PLAIN.get(type(x), type(x))(x) for name, x in options}
+    fixed = {name: _PLAIN[type(x)](x) if type(x) in _PLAIN else x for name, x in options}
     operator = _MAY_READ if max_norm is None else _BOUNDED
     return operator(a, e, call.name, json.dumps(fixed), max_norm, engine)
 

@@ -13,12 +13,12 @@ import torch
 
 from ..._drivers.jobs import JOBS
 from ..._machine.arrays import driver
-from ..._machine.backend import BACKENDS
 from ..._machine.program import PROGRAMS
 from ..._machine.request import Array, Job, Request
 from . import private
 from .autograd import LIBRARY, Call
 from .operations import RECORDED
+from .rules import perform_eagerly
 
 _ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
 _DEFAULTS: dict[str, Any] = {"tol": None, "method": "auto", "k": 0}
@@ -59,9 +59,7 @@ def _run(name: str, arrays: list[Array], *arguments: Any) -> list[Array]:
     tol, method, max_norm, engine, k = arguments
     given = zip(_DEFAULTS.items(), (tol, method, int(k)), strict=True)
     options = tuple((key, x) for (key, default), x in given if x != default)
-    results = (
-        JOBS[name].work(BACKENDS["torch"], Request(max_norm, engine, options), *arrays).outputs
-    )
+    results = perform_eagerly(JOBS[name], Request(max_norm, engine, options), arrays).outputs
     return [x.resolve_conj().contiguous() for x in results]
 
 

@@ -30,8 +30,12 @@ class _Tensors(Memory):
         batch, row, column = (0, *stack.stride())[-3:]
         return stack, stack.data_ptr(), (batch * size, row * size, column * size)
 
-    def allocate(self, like: Array) -> tuple[Array, int]:
-        out = torch.empty_like(like) if like.is_contiguous() else like.new_empty(like.shape)
+    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
+        return x.data_ptr(), [stride * x.itemsize for stride in x.stride()]
+
+    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
+        is_alike = not shape and like.is_contiguous()
+        out = torch.empty_like(like) if is_alike else like.new_empty(shape or like.shape)
         return out, out.data_ptr()
 
 

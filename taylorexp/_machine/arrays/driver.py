@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+from ..batches import Batch
 from ..language import Context
 from ..program import Program, trace_of
 from ..request import Array, Outcome, Request, norm_limit
+from ..trace import Port
 from .interpreter import Interpreter
 from .operations import Operations
 
-# Gives one block's part of an array.
-PartOf = Callable[[Array], Array]
 # Past these sizes a product repays the three passes that keep it from underflow, and the look
 # that finds a matrix diagonal.
 _LIFTS_ABOVE, _DIAGONAL_ABOVE = 32, 64
@@ -38,33 +39,80 @@ def interpret(
     ops: Operations,
     program: Program,
     request: Request,
-    stacks: Sequence[Array],
+    operands: Sequence[Any],
     differentiated: bool = True,
 ) -> Outcome:
-    """On stacks with one batch axis, none of them empty.
+    """On stacks with one batch axis, none of them empty. A sequence is a list of such stacks.
 
     If the library follows these operations for a derivative, they are `differentiated` by default.
     """
-    first, max_norm = stacks[0], request.max_norm
+    given = [x for x in operands if x is not None]
+    stacks = (x[0] if isinstance(x, list) else x for x in given)
+    first, max_norm = next(x for x in stacks if x.shape[1] == x.shape[2]), request.max_norm
     precision, n = ops.precision(first), int(first.shape[-2])
     is_bounded = max_norm is not None and not (ops.on_host or ops.branches(True))
     bound = _rounded_up(norm_limit(max_norm, n, precision)) if is_bounded else math.inf
-    lifts = ops.on_host and n > _LIFTS_ABOVE
-    context = Context(
-        precision,
-        ops.is_complex(first),
-        n,
-        bound,
+    differentiated, lifts = (
         differentiated and ops.traces_derivatives,
-        lifts=lifts,
+        ops.on_host and n > _LIFTS_ABOVE,
     )
-    trace = trace_of(program, request.options, context, len(stacks) > len(program.operands))
+    context = Context(precision, ops.is_complex(first), n, bound, differentiated, lifts=lifts)
+    trace = trace_of(program, request.options, context, tuple(x is not None for x in operands))
     interpreter = Interpreter(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
-    outputs, validity = interpreter.run(stacks)
-    pairs = (
-        (x, None if valid is True else valid) for x, valid in zip(outputs, validity, strict=True)
+    outputs, validity = interpreter.run(given)
+    pairs = ((x, None if y is True else y) for x, y in zip(outputs, validity, strict=True))
+    return Outcome(
+        outputs, any(ops.overflowed(*pair) for pair in pairs if not isinstance(pair[0], tuple))
     )
-    return Outcome(outputs, any(ops.overflowed(*pair) for pair in pairs))
+
+
+def run_batch(
+    ops: Operations,
+    program: Program,
+    request: Request,
+    batch: Batch,
+    ports: Sequence[Port],
+    arrays: Sequence[Array | None],
+) -> Outcome:
+    """For any program. The arrays, and the outputs, have the axes of a `Batch`."""
+    xp, first = ops.xp, next(x for x in arrays if x is not None)
+
+    def flat(x: Array, outer: int) -> Array:
+        x = xp.broadcast_to(x, (outer, batch.inner, *x.shape[2:]))
+        return ops.arrange_steps(xp.reshape(x, (-1, *x.shape[2:])))
+
+    def of_part(x: Array, port: Port, start: int, stop: int) -> Any:
+        if not port.is_sequence:
+            return flat(x[start:stop, ...] if x.shape[0] > 1 else x, stop - start)
+        return [
+            flat(y, y.shape[0]) for y in (x[k :: batch.length, ...] for k in range(batch.length))
+        ]
+
+    def in_order(stacks: Sequence[Array]) -> Array:
+        """Stack k has step k of each run."""
+        runs = [xp.reshape(x, (-1, batch.inner, *x.shape[1:])) for x in stacks]
+        whole = runs[-1].shape[0]
+        steps = xp.reshape(
+            xp.stack([x[:whole, ...] for x in runs], axis=1), (-1, *runs[0].shape[1:])
+        )
+        rest = [x[whole:, ...] for x in runs if x.shape[0] > whole]
+        return xp.concat([steps, *rest]) if rest else steps
+
+    def block(start: int, stop: int) -> Outcome:
+        remaining = iter(ports)
+        parts = [x if x is None else of_part(x, next(remaining), start, stop) for x in arrays]
+        outputs, overflowed = interpret(ops, program, request, parts)
+        joined = (
+            in_order(x) if isinstance(x, tuple) else xp.reshape(x, (-1, batch.inner, *x.shape[1:]))
+            for x in outputs
+        )
+        return Outcome([*joined], overflowed)
+
+    with ops.guard(first):
+        if batch.steps:  # its sequences are as large as all the work on them
+            return block(0, batch.outer)
+        bytes_each = 2 * batch.inner * batch.n**2 * ops.itemsize(first)
+        return _in_blocks(ops, block, batch.outer, bytes_each, batch.n)
 
 
 def _rounded_up(bound: float) -> float:
@@ -90,32 +138,25 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
         return Outcome([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
 
-    def block(part_of: PartOf) -> Outcome:
-        return work(*(ops.arrange(part_of(x)) for x in stacks))
+    def block(start: int, stop: int) -> Outcome:
+        is_whole = stop is count
+        return work(
+            *(ops.arrange(x if is_whole and not start else x[start:stop, ...]) for x in stacks)
+        )
 
     with ops.guard(inputs[0]):
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]
         bytes_each = len(inputs) * n * n * ops.itemsize(inputs[0])
-        outputs, overflowed = in_blocks(ops, block, count, bytes_each, stacks)
+        outputs, overflowed = _in_blocks(ops, block, count, bytes_each, n)
         return Outcome([xp.reshape(x, shape) for x in outputs], overflowed)
 
 
-def in_blocks(
-    ops: Operations,
-    block: Callable[[PartOf], Outcome],
-    count: int,
-    bytes_each: int,
-    like: list[Array],
+def _in_blocks(
+    ops: Operations, block: Callable[[int, int], Outcome], count: int, bytes_each: int, n: int
 ) -> Outcome:
-    """Along a first axis of this `count`. The results are shaped `like` these."""
-    starts = range(1)
-    if isinstance(count, int):  # and not a compiler's symbol
-        most = max(1, ops.block_bytes // bytes_each)
-        starts = range(0, count, math.ceil(count / math.ceil(count / most)))
-
-    def from_start(start: int) -> Outcome:
-        if len(starts) == 1:
-            return block(lambda x: x)
-        return block(lambda x: x[start : min(start + starts.step, count), ...])
-
-    return ops.join(from_start, starts, like)
+    """`block(start, stop)` does that part of a first axis of this `count`."""
+    if not isinstance(count, int):  # but a compiler's symbol
+        return block(0, count)
+    length = math.ceil(count / math.ceil(count / max(1, ops.block_bytes // bytes_each)))
+    parts = [(k, count if k + length >= count else k + length) for k in range(0, count, length)]
+    return ops.join(block, parts, n)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +17,25 @@ from .operations import Operations
 class HostOperations(Operations):
     on_host, block_bytes, tiny = True, 2**18, 0
 
-    def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
-        outputs = [self.xp.empty(x.shape, dtype=x.dtype, device=self.device(x)) for x in like]
-        overflows, remaining = [], iter(starts)
-        threads = self.threads(len(starts), like[0].shape[-2])
+    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+        outputs: list[Array] = []
+        overflows, remaining, lock = [], iter(parts), threading.Lock()
+        threads, count = self.threads(len(parts), n), parts[-1][1]
 
         def next_block() -> bool:
-            if (start := next(remaining, None)) is None:
+            if (part := next(remaining, None)) is None:
                 return False
             # Both are for this thread.
             with np.errstate(all="ignore"), single_threaded() if threads > 1 else nullcontext():
-                pieces, overflowed = block(start)
+                pieces, overflowed = block(*part)
             overflows.append(overflowed)
+            with lock:
+                for x in () if outputs else pieces:
+                    outputs.append(
+                        self.xp.empty((count, *x.shape[1:]), dtype=x.dtype, device=self.device(x))
+                    )
             for whole, piece in zip(outputs, pieces, strict=True):
-                whole[start : start + piece.shape[0], ...] = piece
+                whole[slice(*part), ...] = piece
             return True
 
         share(next_block, threads)

@@ -12,11 +12,11 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from ..trace import CONSTANTS, FUNCTIONS, OPERATORS, Block, Node, Value, folded, uses
+from ..trace import CONSTANTS, FUNCTIONS, MATRIX, OPERATORS, Block, Node, Value, folded, uses
 from .words import Words
 
 # These take the run itself, and are the interpreter's.
-_OF_THE_RUN = "branch", "repeat", "underflowing", "matmul", "weighted_sums", "limit"
+_OF_THE_RUN = "branch", "repeat", "fold", "underflowing", "matmul", "weighted_sums", "limit"
 _NEW = "matmul", "add", "multiply", "weighted_sums"
 
 
@@ -47,7 +47,9 @@ class Instructions:
             dead += {*node.reads(), *node.results} - live
             live.update(dead)
         self.of_block[block] = made, {*block.results}.difference(block.free, self.constants)
-        for name in {node.data[0] for node in block.nodes if node.op == "weighted_sums"}:
+        for name in {node.data[0] for node in block.nodes if node.op == "weighted_sums"} & {
+            *self.members
+        }:
             self.basis_of |= {x: name for x in self.members[name] if x.node in block.nodes}
 
     def _instruction(self, node: Node, siblings: list[Node]) -> Instruction | None:
@@ -59,7 +61,9 @@ class Instructions:
             self.loose.update(block.parameters if op == "underflowing" else ())
             self._add(block)
             pairs = zip(node.results, block.results, strict=True)
-            self.loose.update(x for x, given in pairs if op == "repeat" or given in self.loose)
+            self.loose.update(
+                x for x, y in pairs if op == "repeat" or (y in self.loose and op != "fold")
+            )
         function: Any = None
         if op == "broadcast":
             self.loose.add(result)
@@ -78,6 +82,8 @@ class Instructions:
             is_new = x.node in siblings and x.node.op in _NEW and x not in self.loose
             overwrite = is_new and self._uses[x] == 1
             function = partial(self.words.plus_diagonal, overwrite=overwrite)
+        elif op == "weighted_sums" and result.shape != MATRIX:
+            return Instruction(node, None, _getter(keys), loose, [])
         elif op == "weighted_sums":
             known = self.members.setdefault(node.data[0], [])
             known += [x for x in dict.fromkeys(node.args) if x not in known]

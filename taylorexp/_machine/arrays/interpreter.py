@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..request import Array
-from ..trace import CONSTANTS, Block, Node, Trace, Value
+from ..trace import CONSTANTS, MATRIX, Block, Node, Trace, Value
 from .instructions import Instructions
 from .operations import Basis, Operations
 from .reading import Reader
@@ -23,7 +23,7 @@ _LONG_RUN = 16
 
 @lru_cache(maxsize=256)
 def _instructions(body: Block, ops: Operations, itemsize: int) -> Instructions:
-    return Instructions(body, Words(ops, ops.xp.float32 if itemsize == 4 else ops.xp.float64))
+    return Instructions(body, Words(ops, itemsize))
 
 
 class Interpreter:
@@ -43,7 +43,7 @@ class Interpreter:
     def run(self, operands: Sequence[Array]) -> tuple[list[Array], list[Any]]:
         """The outputs, and for each which matrices had valid input."""
         results, outputs = self._block(self._trace.body, operands), self._trace.outputs
-        arrays = [*map(self._array, outputs, results)]
+        arrays = [*map(self._array, self._trace.body.results[: len(outputs)], results)]
         arrays = [self._ops.copy(x) if any(x is y for y in operands) else x for x in arrays]
         return arrays, results[len(outputs) :]
 
@@ -80,10 +80,16 @@ class Interpreter:
         return self._bases[name]
 
     def _weighted_sums(self, node: Node, *members: Array) -> Sequence[Array]:
-        return self._basis(node.data[0]).weighted_sums(node.data[1], node.args, members)
+        name, rows = node.data
+        if name not in self._code.members:  # its matrices are not square
+            return Operations.weighted_sums(self._ops, rows, [*members])
+        return self._basis(name).weighted_sums(rows, node.args, members)
 
     def _matmul(self, node: Node, left: Array, right: Array, plus: Any = None) -> list[Array]:
         ops, (result,) = self._ops, node.results
+        if not node.args[0].shape == node.args[1].shape == MATRIX:
+            product = ops.matmul(left, right)
+            return [product if plus is None else product + plus]
         if self._lifts and left is right and (lift := _lift_for(ops, left)) != 1:
             lifted = left * lift
             product = ops.multiply(lifted, lifted)
@@ -151,6 +157,23 @@ class Interpreter:
         if ops.traces_derivatives:
             return ops.repeat(int(counts.max()), masked, state)
         return self._in_sorted_order(body, step, state, times, np.bincount(counts).tolist())
+
+    def _fold(self, node: Node, *given: Any) -> list[Any]:
+        """A sequence is a list of stacks. Those past the end of the last run are shorter."""
+        xp, (count, reverse), (body,) = self._ops.xp, node.data, node.blocks
+        state, outputs = self._arrays(node.args[:count], given[:count]), []
+        whole, steps = self._first, [*zip(*given[count:], strict=True)]
+        for items in reversed(steps) if reverse else steps:
+            taken = items[0].shape[0]
+            is_short = taken < whole.shape[0]
+            self._first = whole[:taken, ...] if is_short else whole
+            own = [x[:taken, ...] for x in state] if is_short else state
+            results = self._arrays(body.results, self._block(body, [*own, *items]))
+            pairs = zip(results, state, strict=False)
+            state = [xp.concat([new, old[taken:, ...]]) if is_short else new for new, old in pairs]
+            outputs.append(results[count:])
+        self._first = whole
+        return [*state, *zip(*(outputs[::-1] if reverse else outputs), strict=True)]
 
     def _in_sorted_order(
         self, body: Block, step: Any, state: list[Array], times: Array, counts: list[int]

@@ -55,9 +55,9 @@ class Operations:
     def identity(self, like: Array) -> Array:
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device(like))
 
-    def join(self, block: Callable[[int], Outcome], starts: range, like: list[Array]) -> Outcome:
-        """The results of the blocks that begin at `starts`, as whole stacks."""
-        outputs = [block(start).outputs for start in starts]
+    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+        """The outputs of `block(start, stop)` for each part, joined along their first axis."""
+        outputs = [block(*part).outputs for part in parts]
         return Outcome([self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)])
 
     def overflowed(self, result: Array, valid: Array | None) -> bool:

@@ -19,8 +19,9 @@ class Words:
     A program with no branch or loop can take this as its `xp`, and run with no trace.
     """
 
-    def __init__(self, ops: Operations, real_dtype: Any) -> None:
-        self.ops, self.xp, self.real_dtype = ops, ops.xp, real_dtype
+    def __init__(self, ops: Operations, itemsize: int) -> None:
+        self.ops, self.xp = ops, ops.xp
+        self.real_dtype = ops.xp.float32 if itemsize == 4 else ops.xp.float64
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.ops if hasattr(self.ops, name) else self.xp, name)
@@ -46,6 +47,9 @@ class Words:
         x, y = (y, x) if type(x) is float else (x, y)
         return self.ops.clip(x, y, math.inf) if type(y) is float else self.xp.maximum(x, y)
 
+    def ceil_log2(self, x: Array) -> Array:
+        return self.ops.ceil_log2(self.ops.constant(x))
+
     def as_row(self, column: Array) -> Array:
         return column[..., None, :, 0]
 
@@ -69,7 +73,9 @@ class Words:
         return self.ops.min_off_diagonal(self.ops.constant(x))[:, None, None]
 
     def sum(self, x: Array) -> Array:
-        return self.ops.sum_of_column(x)
+        return self.ops.sum_of_column(
+            x if x.shape[-1] == 1 else self.xp.sum(x, axis=-1, keepdims=True)
+        )
 
     def min(self, x: Array) -> Array:
         return self.xp.min(x, axis=-2, keepdims=True)

@@ -10,10 +10,10 @@ from ..symbols import Symbol
 from ..trace import Trace
 from .layout import JOB
 from .llvm import ADDRESS, INT32, WORD, Writer
+from .ports import BatchPorts, PlainPorts
 from .products import read_layout
 from .simd import SimdTarget
-from .transfer import output_address, read_operand, write_output
-from .unrolled import UnrolledTarget
+from .unrolled import UnrolledPorts, UnrolledTarget
 
 
 def write_module(
@@ -77,17 +77,11 @@ def _define_chunk(
 
 
 def _write_general(target: SimdTarget, trace: Trace, job: Symbol, first: Any, stop: Any) -> None:
-    w = target.w
+    w, ports = target.w, (PlainPorts if trace.is_plain else BatchPorts)(target, trace, job)
     for start in w.count(first, stop, w.width if target.lanes else 1):
         for overflowed in target.attempts():
-            emitter = Emitter(target, trace)
-            for index, slot in enumerate(emitter.operands):
-                read_operand(target, job, index, (start, stop), slot)
-            results = emitter.run()
-            for index, valid in enumerate(results[len(trace.outputs) :]):
-                address = output_address(w, job, trace, index)
-                finite = write_output(target, address, (start, stop), results[index])
-                overflowed.value = overflowed.value | w.any(valid & ~finite)
+            ports.start, ports.stop, ports.overflowed = start, stop, overflowed
+            Emitter(target, trace, ports).run()
         with w.when(overflowed.value):
             w.store(_field(job, "overflowed"), 1)
 
@@ -98,9 +92,6 @@ def _write_unrolled(
     w = target.w
     for index in w.count(first, stop, w.width):
         start = w.least(index, stop - w.width)  # the last group overlaps the one before
-        emitter = Emitter(target, trace)
-        target.read(job, start, *emitter.operands)
-        result, valid = emitter.run()
-        finite = target.write(job, output_address(w, job, trace, 0), start, result)
-        with w.when(valid & ~finite):
+        Emitter(target, trace, ports := UnrolledPorts(target, trace, job, start)).run()
+        with w.when(ports.overflowed):
             w.store(_field(job, "overflowed"), 1)

@@ -23,8 +23,8 @@ _THREAD_COST = 2**19
 # A training loop takes turns between the value's and the derivative's.
 _KEPT_WORKSPACES, _KEPT_WORKSPACE_BYTES = 3, 2**22
 _POLLS = 2000
-# Of a call at an ordinary norm; and the most that an unrolled program has in all its branches.
-_TYPICAL_PRODUCTS, _UNROLLED_PRODUCTS = 6, 20
+# The most that an unrolled program has in all its branches.
+_UNROLLED_PRODUCTS = 20
 _DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
 
 
@@ -66,8 +66,14 @@ def trace_for(task: Task) -> Trace:
 
 def _unrolls(task: Task) -> bool:
     """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
-    is_short = trace_for(task).counts["matmul"] <= _UNROLLED_PRODUCTS
-    return task.matrices >= 256 and task.n <= 4 and not task.derivative and is_short
+    is_short = (trace := trace_for(task)).counts["matmul"] <= _UNROLLED_PRODUCTS
+    is_value = trace.is_plain and not task.derivative
+    return task.matrices >= 256 and task.n <= 4 and is_value and is_short
+
+
+def _typical_products(trace: Trace) -> int:
+    """A call takes about a third of those in all the branches, and a fold has many steps."""
+    return max(1, trace.counts["matmul"] * (32 if trace.counts["fold"] else 1) // 3)
 
 
 class CpuLaunch(Launch):
@@ -76,7 +82,7 @@ class CpuLaunch(Launch):
         self._task, self._memory = task, memory
         count, n, itemsize = task.matrices, task.n, task.precision.itemsize
         unrolled = may_unroll and _unrolls(task)
-        trace = task.trace(has_settings=True) if unrolled else trace_for(task)
+        trace = self.trace = task.trace(has_settings=True) if unrolled else trace_for(task)
         design = Design(trace, task.precision, task.parts, n * unrolled)
         self._run, size, _ = kernel_for(design)
         entry = task.parts * itemsize
@@ -85,12 +91,7 @@ class CpuLaunch(Launch):
 
         lanes, slots = use_lanes(n, count, size // itemsize), divmod(self._run(0, 0), 2**16)
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
-        cost = (
-            _TYPICAL_PRODUCTS
-            * (3 if task.derivative else 1)
-            * layout.product_cost
-            * design.vectors()
-        )
+        cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
         words = 0, 0, 0, 0, count, chunk, layout.address
         self._job = array("q", struct.pack("7qd", *words, task.limit()))

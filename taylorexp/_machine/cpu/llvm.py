@@ -135,7 +135,7 @@ class Writer:
     def greatest(self, x: Any, y: Any) -> Symbol:
         return self.select(x > y, x, y)
 
-    def quotient(self, size: Symbol, divisor: int) -> Symbol:
+    def quotient(self, size: Symbol, divisor: Any) -> Symbol:
         return Symbol(self, self.builder.udiv(*self._pair(size, divisor)))
 
     def shifted(self, x: Any, places: Symbol) -> Symbol:

@@ -7,6 +7,7 @@ matrix, and a number that belongs to the whole matrix is the same in every lane.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 from ..symbols import Symbol, from_parts, parts_of
@@ -14,6 +15,7 @@ from ..target import Cell, Combine
 from .layout import RESERVED_SLOTS, Geometry
 from .llvm import Writer
 from .products import define_product, read_layout
+from .shuffles import gather
 from .vectors import VectorTarget
 
 # The bit of x86's mode that makes subnormal results zero.
@@ -74,14 +76,17 @@ class SimdTarget(VectorTarget):
         self.entry_bytes = w.vector_bytes if lanes else w.itemsize
         self.load_entry: Callable[[Symbol], Symbol] = w.load if lanes else w.load_splat
         self._indices = read_layout(w, self.layout, "indices")
-        self._product = define_product(w, lanes, parts > 1)
-        self._zero, self._scratch = (
+        self._zero, self.scratch = (
             self.matrices + k * self.geometry.slot for k in range(RESERVED_SLOTS)
         )
         self.slot_counts = {True: RESERVED_SLOTS, False: 0}  # of matrices, of columns
         self._mode = w.mode() if w.builder.module.triple.startswith("x86_64") else None
         self._may_lift, self._lifted = (w.variable(w.operate("<", 0, 0)) for _ in range(2))
         self._lift, self._product_scale = 2.0**w.precision.bits, w.constant(1.0)
+
+    @cached_property
+    def _product(self) -> Any:
+        return define_product(self.w, self.lanes, self.parts > 1)
 
     def rows(self) -> Iterable[Any]:
         return self.w.count(0, self.geometry.n)
@@ -146,11 +151,27 @@ class SimdTarget(VectorTarget):
             # A complex plane is two real products. The total carries the sign of its latest term.
             total, previous = plus.planes[part] if plus else self._zero, 1.0
             for p in reversed(parts):
-                sign, place = -1.0 if p > part else 1.0, self._scratch if p else out.planes[part]
+                sign, place = -1.0 if p > part else 1.0, self.scratch if p else out.planes[part]
                 factors, flip = (lefts[p], rights[p ^ part]), w.lane(sign * previous, 0)
                 w.invoke(self._product, self.layout, place, *factors, total, scale, flip)
                 total, previous = place, sign
         self.products.value = self.products.value + 1
+
+    def adjoint(self, out: Slot, x: Slot) -> None:
+        if self.lanes:
+            super().adjoint(out, x)
+            return
+        w, last, size = self.w, self.geometry.n - 1, min(4, self.w.width)
+        for j in self.columns():
+            rows = [
+                w.least(j * w.width + lane, last) * self.geometry.row for lane in range(w.width)
+            ]
+            for i in w.count(0, self.geometry.n, size):
+                starts = (plane + i * w.itemsize for plane in x.planes)
+                parts = [gather(w, [start + row for row in rows], size) for start in starts]
+                for k in reversed(range(size)):  # a row past the last is written over
+                    entries = from_parts([self.in_column(j, part[k], 0.0) for part in parts])
+                    out[w.least(i + k, last), j] = self.conj(entries)
 
     def attempts(self) -> Iterator[Any]:
         """A loop whose flag is to be set on overflow. If lifting did that, it goes round again."""

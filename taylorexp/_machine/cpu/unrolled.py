@@ -11,9 +11,11 @@ from typing import Any
 
 from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell
+from ..trace import Trace
 from .layout import CACHE_LINE
 from .llvm import ADDRESS, WORD, Variable, Writer
-from .transfer import gather, operand_field, scatter
+from .ports import operand_field, output_address
+from .shuffles import gather, scatter
 from .vectors import VectorTarget
 
 
@@ -35,16 +37,14 @@ class Registers:
 
 
 class UnrolledTarget(VectorTarget):
-    """For one operand and one output, of matrices that are contiguous and fill every lane."""
-
     def __init__(self, w: Writer, parts: int, n: int, job: Symbol) -> None:
         super().__init__(w, parts, True, job)
         # Else it is left to chance whether the many spilled registers straddle cache lines.
         w.builder.function.attributes.alignstack = CACHE_LINE
-        self._n, self._reals = n, n**2 * parts
+        self.n = n
 
     def rows(self) -> range:
-        return range(self._n)
+        return range(self.n)
 
     columns = rows
 
@@ -66,11 +66,21 @@ class UnrolledTarget(VectorTarget):
                 out[i, j] = total if plus is None else total + plus[i, j]
         self.products.value = self.products.value + 1
 
-    def read(self, job: Symbol, start: Symbol, to: Any) -> None:
-        w, parts = self.w, self.parts
-        address = w.load(operand_field(job, 0, "address"), ADDRESS) + start * (
-            self._reals * w.itemsize
-        )
+
+class UnrolledPorts:
+    """For one operand and one output, of matrices that are contiguous and fill every lane."""
+
+    def __init__(self, target: UnrolledTarget, trace: Trace, job: Symbol, start: Symbol) -> None:
+        self.w, self.parts, self.cells = target.w, target.parts, target.cells
+        self._trace, self._job, self._reals = trace, job, target.n**2 * target.parts
+        self._offset = start * (self._reals * self.w.itemsize)
+
+    def steps(self) -> Any:
+        raise NotImplementedError
+
+    def read(self, operand: int, to: Any, turn: Any = None) -> None:
+        w, parts, job = self.w, self.parts, self._job
+        address = w.load(operand_field(job, operand, "address"), ADDRESS) + self._offset
         for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
             w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
         reals = {0: w.load(address)}
@@ -79,9 +89,9 @@ class UnrolledTarget(VectorTarget):
         for k, cell in enumerate(self.cells()):
             to[cell] = from_parts([reals[k * parts + p] for p in range(parts)])
 
-    def write(self, job: Symbol, output: Symbol, start: Symbol, result: Any) -> Symbol:
-        """Returns, by lane, whether all that was written is finite."""
-        w, address = self.w, output + start * (self._reals * self.w.itemsize)
+    def write(self, output: int, result: Any, valid: Any, turn: Any = None) -> None:
+        w, job = self.w, self._job
+        address = output_address(w, job, self._trace, output) + self._offset
         reals = [x for cell in self.cells() for x in parts_of(result[cell], self.parts)]
         if self._reals == 1:
             w.store(address, reals[0])
@@ -89,7 +99,8 @@ class UnrolledTarget(VectorTarget):
             scatter(w, lanes, reals[first : first + size])
         # In four sums, since one would take as long as a product to pass through.
         zeros = [x * 0.0 for x in reals]
-        return reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4])))) < math.inf
+        mark = reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4]))))
+        self.overflowed = valid & ~(mark < math.inf)
 
     def _pieces(self, job: Symbol, address: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
         """The first number of each piece, their count, and where it is in each lane.

@@ -1,1 +1,1 @@
-"""The CUDA kernel: one thread for each small matrix, written in C for one size and ladder."""
+"""The CUDA kernel: a trace written in C for one size, with its matrices in registers."""

@@ -9,15 +9,17 @@ import numpy as np
 
 from ..arrays import driver
 from ..arrays.host import HostOperations
-from ..launch import OPERAND, DeviceMemory, Launch, Task
+from ..batches import Batch
+from ..launch import DeviceMemory, Launch, Task
 from ..request import BrokenKernelError, CapturingError
-from .source import NAME, Source, source_for
+from .source import NAME, Source, source_for, words_of
 
 # By source and device: a kernel that has passed its check, or why there is none.
 _checked: dict[tuple[Source, DeviceMemory], Any] = {}
 # PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the words.
 # The last are those of `torch.cuda.set_sync_debug_mode`, which objects to the check.
 _TRANSIENT = re.compile("out.of.memory|synchronizing CUDA operation", re.IGNORECASE)
+_STRIDES = "batch", "row", "column", "outer"
 
 
 def _is_transient(error: Exception) -> bool:
@@ -29,17 +31,19 @@ class CudaLaunch(Launch):
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
         super().__init__(task, memory)
         self._task, self._memory, self._trial = task, memory, trial
-        self._source = source_for(task.trace(), task.precision, task.parts, task.n)
+        self.trace = task.trace()
+        self._source = source_for(self.trace, task.precision, task.parts, task.n)
         self._real = np.dtype(f"f{task.precision.itemsize}")
 
     def start(self, words: list[int]) -> bool:
         task, key = self._task, (self._source, self._memory)
         if self._trial is None and key not in _checked and self._memory.capturing():
             raise CapturingError
-        names = [*OPERAND * (1 + task.derivative), *["address"] * (1 + task.derivative)]
         arguments: list[Any] = [
-            np.uint64(word) if name == "address" else np.int64(word // self._real.itemsize)
-            for name, word in zip(names, words, strict=True)
+            np.uint64(word)
+            if name == "address"
+            else np.int64(word // self._real.itemsize if name in _STRIDES else word)
+            for (name, _), word in zip(words_of(self.trace), words, strict=True)
         ]
         arguments += np.int64(task.matrices), self._real.type(task.limit())
         blocks = -(-task.matrices // self._source.matrices)
@@ -61,19 +65,32 @@ class CudaLaunch(Launch):
         """Against the portable engine on the host, in double precision."""
         import array_api_compat.numpy as xp
 
-        memory, task, samples = self._memory, self._task, self._samples()
-        request = task.request._replace(max_norm=None)
-        trial = CudaLaunch(task._replace(request=request, matrices=len(samples[0])), memory, kernel)
-        results = map(memory.download, trial.run([*map(memory.upload, samples)])[0])
+        memory, task, trace, samples = self._memory, self._task, self.trace, self._samples()
+        request, batch = task.request._replace(max_norm=None), None
+        if not trace.is_plain:
+            batch = Batch.of(trace.operands, samples, length=3)
+
+        def run_portable(arrays: list[np.ndarray]) -> list[np.ndarray]:
+            if not batch:
+                return driver.run(HostOperations(xp), task.program, request, arrays).outputs
+            each = iter(arrays)
+            operands = [next(each) if is_given else None for is_given in task.given]
+            call = task.program, request, batch, trace.operands, operands
+            return driver.run_batch(HostOperations(xp), *call).outputs
+
+        count = batch.outer * batch.inner if batch else len(samples[0])
+        trial = CudaLaunch(task._replace(request=request, matrices=count), memory, kernel)
+        uploaded = [*map(memory.upload, samples)]
+        results = map(
+            memory.download, (trial.run_batch(batch, uploaded) if batch else trial.run(uploaded))[0]
+        )
         # A second run, on input that is moved by a few roundings, shows where nothing can agree.
         roundoff, wide = (
             2.0**-task.precision.bits,
             [x.astype(np.result_type(x, float)) for x in samples],
         )
         moved = [x * (1 + 4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape)) for x in wide]
-        expected, nearby = (
-            driver.run(HostOperations(xp), task.program, request, x).outputs for x in (wide, moved)
-        )
+        expected, nearby = map(run_portable, (wide, moved))
         for fused, portable, other in zip(results, expected, nearby, strict=True):
             with np.errstate(all="ignore"):
                 is_stable = _errors(other.astype(fused.dtype), portable) <= 100 * roundoff
@@ -86,14 +103,25 @@ class CudaLaunch(Launch):
         """Norms for every scheme and a few squarings, with some matrices near multiples of I."""
         task, n = self._task, self._task.n
         count = max(2 * self._source.matrices + 1, 9)  # no whole number of blocks
-        shape = (1 + task.derivative, count, n, n * task.parts)
+        ports = self.trace.operands
+        shape = (len(ports), count, n, n * task.parts)
         reals = np.random.default_rng(0).uniform(-1, 1, shape) / n
         for start, multiple in (1, -3), (2, 2):
             reals[0, start::4, range(n), range(0, n * task.parts, task.parts)] += multiple
         reals[0] *= 8 * 10.0 ** (-18 * np.linspace(1, 0, count)[:, None, None] ** 4)
         kind = f"c{2 * self._real.itemsize}" if task.parts == 2 else self._real
-        return list(reals.astype(self._real).view(kind))
+        samples = list(reals.astype(self._real).view(kind))
+        if self.trace.is_plain:
+            return samples
+        sizes = {"1": 1, "n": n, "m": (n + 1) // 2}
+        for k, (x, port) in enumerate(zip(samples, ports, strict=True)):
+            is_fixed = "1" in port.shape  # a column of ones, or a step
+            x = np.ones_like(x) if is_fixed else x
+            is_run = ports[0].is_sequence and not port.is_sequence
+            x = x[: -(-count // 3) if is_run else count, None]
+            samples[k] = x[..., : sizes[port.shape[0]], : sizes[port.shape[1]]].copy()
+        return samples
 
 
 def _errors(x: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    return np.abs(x - expected).max((1, 2)) / np.abs(expected).max((1, 2))
+    return np.abs(x - expected).max((-2, -1)) / (np.abs(expected).max((-2, -1)) + 1e-300)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+import math
+from functools import cache, lru_cache
 from importlib import resources
 from typing import Any, NamedTuple
 
 from ..._schemes.ladder import Precision
-from ..emitter import Emitter
+from ..emitter import Emitter, Turn
+from ..launch import ARRAY, BATCH, MOST_PRODUCTS, OPERAND
 from ..request import NoKernelError
 from ..trace import Trace
+from .c_writer import CWriter
 from .tiles import WARP, TileTarget
 
 NAME = "taylorexp_kernel"
@@ -40,7 +43,6 @@ const Team team = {{rooms[threadIdx.x / TEAM], threadIdx.x % TEAM, first, held}}
 {body}
 }}
 """
-_OPERAND = "const real* in{0}, long long batch{0}, long long row{0}, long long column{0}"
 
 
 class Source(NamedTuple):
@@ -52,42 +54,103 @@ class Source(NamedTuple):
 @lru_cache(maxsize=128)
 def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source:
     """Strides count real numbers. A matrix's index is 64 bits wide, so no stack is too long."""
+    if (products := trace.counts["matmul"]) > MOST_PRODUCTS:
+        raise NoKernelError(
+            f"the fused CUDA kernel serves up to {MOST_PRODUCTS} products, got {products}"
+        )
     words = parts * precision.itemsize // 4
-    # One more matrix is a factor that is worked out for a product.
-    registers = words * (1 + len(_write_body(trace, precision, parts, 1)[0].slots[True]))
-    tile = min(_LARGEST_TILE, int((_TILE_REGISTERS / registers) ** 0.5))
-    if n > (largest := min(_LONGEST_SIDE * tile, _LARGEST_WIDER if words > 1 else _LARGEST_SINGLE)):
+
+    @cache
+    def registers(side: int) -> int:
+        """For each entry of a tile. Matrices that share a warp keep a loop's old state too."""
+        live = len(_write_body(trace, precision, parts, side)[0].slots[True])
+        return words * (live + 1)  # and a factor that is worked out for a product
+
+    def reach(side: int) -> int:
+        return side * min(_LARGEST_TILE, math.isqrt(_TILE_REGISTERS // registers(side)))
+
+    largest = min(reach(_LONGEST_SIDE), _LARGEST_WIDER if words > 1 else _LARGEST_SINGLE)
+    if n > largest:
         raise NoKernelError(
             f"for this call the fused CUDA kernel serves n up to {largest}, got n = {n}"
         )
     side = 1
-    while side * tile < n:
+    while reach(side) < n:
         side *= 2
     tile = -(-n // side)
     block = side * side if side * side > WARP else 4 * WARP if side == 1 else 2 * WARP
-    resident = 512 // block if words == 1 and registers * 16 <= _FEW_REGISTERS else 1
+    is_lean = words == 1 and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
+    resident = 512 // block if is_lean else 1
 
     double = precision.itemsize == 8
     shape = {"N": n, "SIDE": side, "TILE": tile, "BLOCK": block, "RESIDENT": resident}
     definitions = {"DOUBLE": int(double), "PARTS": parts, **shape}
-    arrays = [*map(_OPERAND.format, range(len(trace.operands)))]
     text = _TEMPLATE.format(
         real="double" if double else "float",
         definitions="\n".join(f"#define {name} {value}" for name, value in definitions.items()),
         team=resources.files(__package__).joinpath("team.cuh").read_text("utf-8"),
         name=NAME,
-        arrays=",\n    ".join(arrays + [f"real* out{k}" for k in range(len(trace.outputs))]),
+        arrays=", ".join(map(_declared, words_of(trace))),
         body=_write_body(trace, precision, parts, side)[1],
     )
     return Source(text, block, block // (side * side))
 
 
+def words_of(trace: Trace) -> list[tuple[str, str]]:
+    """The kernel's first parameters: each word's name, and the array that it is of."""
+    operands, outputs = (
+        [f"{side}{k}" for k in range(len(x))]
+        for side, x in (("in", trace.operands), ("out", trace.outputs))
+    )
+    if trace.is_plain:
+        return [(name, x) for x in operands for name in OPERAND] + [("address", x) for x in outputs]
+    return [(name, "") for name in BATCH] + [
+        (name, x) for x in operands + outputs for name in ARRAY
+    ]
+
+
+def _declared(word: tuple[str, str]) -> str:
+    name, array = word
+    if name == "address":
+        return f"\n    {'const ' * array.startswith('in')}real* {array}"
+    return f"long long {name}{array and '_'}{array}"
+
+
+class _Ports:
+    def __init__(self, w: CWriter, trace: Trace) -> None:
+        self._w, self._is_plain = w, trace.is_plain
+        if not trace.is_plain:
+            w.lines.append("const Place place = team.place(inner, length, steps);")
+
+    def read(self, operand: int, slot: Any, turn: Turn | None = None) -> None:
+        array = f"in{operand}"
+        if self._is_plain:
+            strides = ", ".join(f"{name}_{array}" for name in OPERAND[1:])
+            self._w.lines.append(f"team.load({slot.name}, {array}, {strides});")
+        else:
+            self._transfer("read", array, slot, turn)
+
+    def write(self, output: int, slot: Any, valid: Any, turn: Turn | None = None) -> None:
+        if self._is_plain:
+            self._w.lines.append(f"team.store(out{output}, {slot.name});")
+        else:
+            self._transfer("write", f"out{output}", slot, turn)
+
+    def steps(self) -> Any:
+        return self._w.define("real(place.steps)")
+
+    def _transfer(self, way: str, array: str, slot: Any, turn: Turn | None) -> None:
+        at = (
+            "place.at()"
+            if turn is None
+            else f"place.at({self._w.text(turn.index)}, {int(turn.reverse)})"
+        )
+        words = ", ".join(f"{name}_{array}" for name in ARRAY[1:])
+        self._w.lines.append(f"team.{way}({slot.name}, {array}, Strides{{{words}}}, {at});")
+
+
 def _write_body(trace: Trace, precision: Precision, parts: int, side: int) -> tuple[Emitter, str]:
     target = TileTarget(precision, parts, side)
-    emitter, w = Emitter(target, trace), target.w
-    operands: list[Any] = emitter.operands
-    for k, x in enumerate(operands):
-        w.lines.append(f"team.load({x.name}, in{k}, batch{k}, row{k}, column{k});")
-    outputs = emitter.run()[: len(trace.outputs)]
-    w.lines += [f"team.store(out{k}, {x.name});" for k, x in enumerate(outputs)]
-    return emitter, "\n".join(w.declarations + w.lines)
+    emitter = Emitter(target, trace, _Ports(target.w, trace))
+    emitter.run()
+    return emitter, "\n".join(target.w.declarations + target.w.lines)

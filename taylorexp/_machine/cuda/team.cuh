@@ -1,7 +1,7 @@
 // How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
 // one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, PARTS and BLOCK before this.
+// The source defines real, N, SIDE, TILE, PARTS, BLOCK and RESIDENT before this.
 
 #define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
 #define INLINE __device__ __forceinline__
@@ -22,8 +22,8 @@ constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0)
 // Loads and stores are staged in lines, of a row or a whole matrix, an odd number apart.
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
-// Terms of a product in one turn of its loop. Wider numbers would spill with all in flight.
-constexpr int UNROLLED = PARTS * sizeof(real) == 4 && N <= 32 ? 32 : 8;
+// Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill.
+constexpr int UNROLLED = RESIDENT > 1 && N <= 32 ? 32 : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 constexpr int ROOM = ((HELD * FACTORS > STAGE ? HELD * FACTORS : STAGE) + PACK - 1) / PACK * PACK;
@@ -53,6 +53,23 @@ INLINE real larger(real x, real y) {
     return __int_as_float(max(__float_as_int(x) + 0U, __float_as_int(y) + 0U));
 }
 #endif
+
+// An array of a batch: its strides, which count real numbers, and the shape of its matrices.
+struct Strides { long long batch, row, column, outer, rows, columns; };
+// Where a thread's matrix is in such an array, and whether it is one to write.
+struct Index { long long outer, inner; bool is_own; };
+
+struct Place {
+    long long outer, inner, first;  // `first` is the first step of its run, which has so many:
+    int steps;
+    bool is_own;
+
+    INLINE Index at() const { return {outer, inner, is_own}; }
+    INLINE Index at(real turn, bool reverse) const {
+        const int done = min(int(turn), steps - 1);
+        return {first + (reverse ? steps - 1 - done : done), inner, is_own && int(turn) < steps};
+    }
+};
 
 struct Team {
     real* room;
@@ -137,6 +154,42 @@ struct Team {
         const int column = (across() * TILE + j) * PARTS + part, row = down() * TILE + i;
         return SIDE > 1 ? room[(slot() * N + row) * (LINE | 1) + column]
                         : room[slot() * (LINE | 1) + row * N * PARTS + column];
+    }
+
+    INLINE void adjoint(Tile& out, const Tile& x) const {
+        if (SIDE > 1) {
+            barrier();
+            FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) if (has(i, j)) staged(part, i, j) = x[part][i][j];
+            barrier();
+        }
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) {
+            const int row = across() * TILE + j, column = (down() * TILE + i) * PARTS + part;
+            const real entry = SIDE == 1 ? x[part][j][i] : has(i, j) ? room[(slot() * N + row) * (LINE | 1) + column] : 0;
+            out[part][i][j] = part ? -entry : entry;
+        }
+    }
+
+    // A team that is not full repeats its last matrix.
+    INLINE Place place(long long inner, long long length, long long steps) const {
+        const long long k = first + min(slot(), held - 1), outer = k / inner, left = steps - outer * length;
+        return {outer, k - outer * inner, outer * length, int(left < length ? left : length), slot() < held};
+    }
+
+    // Each thread moves its own tile. What lies outside the array's matrices is zero.
+    INLINE void read(Tile& x, const real* from, Strides s, Index at) const {
+        from += at.outer * s.outer + at.inner * s.batch;
+        FOR(i, TILE) FOR(j, TILE) FOR(part, PARTS) {
+            const int row = down() * TILE + i, column = across() * TILE + j;
+            x[part][i][j] = row < s.rows && column < s.columns ? from[row * s.row + column * s.column + part] : 0;
+        }
+    }
+
+    INLINE void write(const Tile& x, real* to, Strides s, Index at) const {
+        to += at.outer * s.outer + at.inner * s.batch;
+        if (at.is_own) FOR(i, TILE) FOR(j, TILE) FOR(part, PARTS) {
+            const int row = down() * TILE + i, column = across() * TILE + j;
+            if (row < s.rows && column < s.columns) to[row * s.row + column * s.column + part] = x[part][i][j];
+        }
     }
 
     // Strides count real numbers.

@@ -128,6 +128,9 @@ class TileTarget(Target):
         for cell in self.cells() if plus else ():
             out[cell] = out[cell] + plus[cell]
 
+    def adjoint(self, out: Stored, x: Stored) -> None:
+        self.w.lines.append(f"team.adjoint({out.name}, {x.name});")
+
     def _as_tile(self, matrix: Any) -> Stored:
         if not isinstance(matrix, Stored):
             self.move(tile := self.storage(True), matrix, True)

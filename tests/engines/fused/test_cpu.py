@@ -39,7 +39,9 @@ print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cache
 
 def design_of(dtype, n=0, derivative=False):
     """Of the general kernel, or of the one for this size."""
-    task = Task(EXPONENTIAL, Request(), *WORKING_KINDS[dtype], derivative, 1, n or 2)
+    task = Task(
+        EXPONENTIAL, Request(), *WORKING_KINDS[dtype], (True,) * (1 + derivative), 1, n or 2
+    )
     return launch.Design(task.trace(has_settings=True, lifts=not n), *WORKING_KINDS[dtype], n)
 
 

@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 import pytest
 
-from taylorexp._drivers import EXPONENTIAL
 from taylorexp._machine.cuda import launch as cuda
-from taylorexp._machine.cuda.source import source_for
-from taylorexp._machine.launch import Task
-from taylorexp._machine.machine import Variant
-from taylorexp._machine.request import WORKING_KINDS, BrokenKernelError, NoKernelError, Request
+from taylorexp._machine.request import BrokenKernelError, NoKernelError
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian, gradient_cases, hard_cases, networks
 from tests.cuda_tools import (
+    FUNCTIONS,
     PretendDevice,
     SanitizedDevice,
     largest,
     sanitized_device,
+    source_of,
     spilled_bytes,
+    task_for,
 )
+from tests.newton_schulz import positive_definite
 from tests.processes import ROOT
 from tests.reference import entrywise_error, error, roundoff
 from tests.standins import compiler
@@ -30,19 +30,11 @@ from tests.standins.sanitized import SanitizerError
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
 exhaustive = partial(pytest.param, marks=pytest.mark.exhaustive)
 ARCHITECTURES = "sm_75", "sm_80", "sm_90"
+OTHERS = [name for name in FUNCTIONS if name != "expm"]
 
 
-def task_for(dtype, jet, count, n, **options):
-    return Task(Request(**options), Variant(EXPONENTIAL, *WORKING_KINDS[str(dtype)], jet), count, n)
-
-
-def source_of(dtype, jet, n):
-    task = task_for(dtype, jet, 1, n)
-    return source_for(task.ladder(), task.variant, n)
-
-
-def layout_of(dtype, jet, n):
-    source = source_of(dtype, jet, n)
+def layout_of(dtype, jet, n, function="expm"):
+    source = source_of(dtype, jet, n, function)
     return {source.block: "thread", 1: "block"}.get(source.matrices, "warp")
 
 
@@ -80,6 +72,32 @@ def test_no_size_spills(dtype, jet, n):
     assert [x for x in targets if spilled_bytes(source_of(dtype, jet, n).text, *x)] == []
 
 
+@pytest.mark.parametrize(
+    ("function", "dtype", "jet", "n", "architecture"),
+    [
+        ("cosm", "float32", 1, 16, "sm_90"),
+        ("sinm", "complex128", 2, 16, "sm_75"),
+        ("phi3", "float32", 1, 16, "sm_80"),
+        ("root", "float32", 2, 16, "sm_80"),
+    ],
+)
+def test_other_functions_compile_without_spills(function, dtype, jet, n, architecture):
+    assert not spilled_bytes(source_of(dtype, jet, n, function).text, architecture)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("jet", [1, 2])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("function", OTHERS)
+def test_no_other_function_spills(function, dtype, jet):
+    """At the largest size for each number of threads, which has the largest tiles."""
+    sizes = range(1, largest(dtype, jet, function) + 1)
+    sources = {n: source_of(dtype, jet, n, function) for n in sizes}
+    fullest = {x.block // x.matrices: n for n, x in sources.items()}.values()
+    targets = [(n, architecture) for n in fullest for architecture in ARCHITECTURES]
+    assert [(n, x) for n, x in targets if spilled_bytes(sources[n].text, x)] == []
+
+
 def test_a_spill_is_noticed():
     text = re.sub(r"__launch_bounds__\(.*?\)", "", source_of("float32", 1, 16).text)
     assert spilled_bytes(text, "sm_80", "-maxrregcount=32")
@@ -87,11 +105,20 @@ def test_a_spill_is_noticed():
 
 @pytest.mark.parametrize("jet", [1, 2])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_larger_sizes_are_refused_with_the_limit(dtype, jet):
-    most = (64 if dtype == "float32" else 32) // jet
-    assert largest(dtype, jet) == most
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
+    most = largest(dtype, jet, function)
+    assert most >= (64 if dtype == "float32" else 32) // jet
+    assert source_of(dtype, jet, most, function)
     with pytest.raises(NoKernelError, match=f"serves n up to {most}.*got n = {most + 1}"):
-        cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1), PretendDevice(None))
+        cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1, function), PretendDevice(None))
+
+
+@pytest.mark.parametrize(("jet", "k"), [(1, 40), (2, 10)])
+def test_a_long_program_is_refused_before_it_is_written(monkeypatch, jet, k):
+    monkeypatch.delattr("taylorexp._machine.cuda.source._write_body")
+    with pytest.raises(NoKernelError, match="serves up to 64 products"):
+        source_of("float32", jet, 4, "phi1", k=k)
 
 
 @pytest.fixture(params=["address", "thread"])
@@ -210,6 +237,68 @@ def test_gradients_of_entries_with_a_thread_for_each_matrix(device, dtype, n):
         assert entrywise_error(gradient, expected, a != 0) <= bound, name
 
 
+def exact(function, a):
+    if function.startswith("phi"):
+        return reference.phi(a, int(function[-1]), 100)
+    return reference.cos_and_sin(a)[function == "sinm"]
+
+
+def check_other_function(device, function, dtype, jet, n, layout):
+    """Norms for no doubling, a few and many, side by side with a matrix that is not finite."""
+    assert layout_of(dtype, jet, n, function) == layout
+    a, e = gaussian((4, n, n), [1e-3, 2.5, 12, 1], dtype), gaussian((4, n, n), 1, dtype, seed=1)
+    a[-1, -1, 0] = np.nan
+    results = run(device, *[a, e][:jet], function=function)
+    assert all(np.isnan(x[-1]).all() for x in results)
+    for k in range(3):
+        # f([[A, E], [0, A]]) has f(A) and L(A, E) in its first row of blocks.
+        whole = exact(function, np.block([[a[k], e[k]], [0 * a[k], a[k]]]) if jet == 2 else a[k])
+        for result, expected, bound in zip(
+            results, np.hsplit(whole[:n], jet), (60, 100), strict=False
+        ):
+            assert error(result[k], expected) < bound * roundoff(dtype)
+
+
+# Sizes 5, 7, 9 and 13 do not fill their tiles.
+@pytest.mark.parametrize(
+    ("function", "dtype", "jet", "n", "layout", "sanitizer"),
+    [
+        ("cosm", "float32", 2, 3, "thread", "address"),
+        ("cosm", "complex128", 1, 9, "block", "thread"),
+        ("sinm", "float64", 2, 7, "warp", "address"),
+        ("phi1", "complex64", 1, 2, "thread", "address"),
+        ("phi2", "float32", 2, 5, "warp", "thread"),
+        ("phi3", "float64", 2, 9, "block", "address"),
+    ],
+)
+def test_other_functions(function, dtype, jet, n, layout, sanitizer):
+    check_other_function(sanitized_device(sanitizer), function, dtype, jet, n, layout)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("layout", ["thread", "warp", "block"])
+@pytest.mark.parametrize("jet", [1, 2])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("function", [name for name in OTHERS if name != "root"])
+def test_other_functions_in_every_layout(device, function, dtype, jet, layout):
+    sizes = [n for n in range(1, 18) if layout_of(dtype, jet, n, function) == layout]
+    n = {"thread": sizes[-1], "warp": sizes[-1] - 1, "block": sizes[0]}[layout]
+    check_other_function(device, function, dtype, jet, n, layout)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "n", "layout"),
+    [exhaustive("float32", 3, "thread"), ("float64", 5, "warp"), ("float32", 17, "block")],
+)
+def test_a_program_from_outside_the_library(device, dtype, n, layout):
+    """The derivative of X = √A solves X L + L X = E. The launch checks the kernel first."""
+    assert layout_of(dtype, 2, n, "root") == layout
+    x, e = positive_definite(3, n), gaussian((3, n, n), 1, dtype, seed=1)
+    value, derivative = run(device, (x @ x).astype(dtype), e, function="root")
+    assert error(value, x) < 60 * roundoff(dtype)
+    assert error(x @ derivative + derivative @ x, e) < 100 * roundoff(dtype)
+
+
 def layouts_in_memory(a):
     yield a
     yield a.mT.copy().mT
@@ -293,7 +382,8 @@ def test_indices_past_two_to_the_32(n):
     assert error(out[4], reference.exp(a[4])) < 1e-15
 
 
-def test_a_kernel_that_fails_its_check_is_never_used():
+@pytest.mark.parametrize("function", ["expm", "root"])
+def test_a_kernel_that_fails_its_check_is_never_used(function):
     built = []
 
     def miscompile(text):
@@ -303,7 +393,7 @@ def test_a_kernel_that_fails_its_check_is_never_used():
     device = SanitizedDevice("address", miscompile)
     for _ in range(2):
         with pytest.raises(BrokenKernelError, match="differs from the portable engine"):
-            run(device, np.ones((1, 2, 2)))
+            run(device, np.ones((1, 2, 2)), function=function)
     assert len(built) == 1
 
 
@@ -314,7 +404,9 @@ def test_every_cupy_name_in_the_source_exists():
     import taylorexp._backends.cupy  # noqa: F401
 
     paths = [*(ROOT / "taylorexp").rglob("*.py"), *(ROOT / "gpu_tests").glob("*.py")]
-    text = "\n".join(path.read_text() for path in paths)
+    # In these `xp` is the tracer, and never CuPy.
+    traced = "_programs/*", "_machine/derivative.py", "_machine/language.py", "_machine/program.py"
+    text = "\n".join(path.read_text() for path in paths if not any(map(path.match, traced)))
     for root, pattern in (cupy, r"(?<![\w.])cupy\.(\w[\w.]*\w)"), (xp, r"\bxp\.(\w[\w.]*\w)"):
         names = set(re.findall(pattern, text))
         assert len(names) > 9

@@ -1,0 +1,53 @@
+"""A job's own rule for its gradients, which serves a plain backward pass."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..._machine.backend import BACKENDS
+from ..._machine.request import Array, Job, Outcome, Request
+from .autograd import is_ordinary
+
+
+def perform_eagerly(job: Job, request: Request, arrays: Sequence[Array]) -> Outcome:
+    is_trained = torch.is_grad_enabled() and any(x.requires_grad for x in arrays)
+    if job.gradients and is_trained and all(map(is_ordinary, arrays)):
+        return Outcome(list(_WithRule.apply(job, request, *arrays)))
+    return Outcome(job.work(BACKENDS["torch"], request, *arrays).outputs)
+
+
+class _WithRule(torch.autograd.Function):
+    """It keeps only the arrays and the results."""
+
+    @staticmethod
+    def forward(ctx: Any, job: Job, request: Request, *arrays: Array) -> tuple[Array, ...]:
+        # `data` is no view as far as autograd knows, so the user may change a result in place.
+        results = [x.data for x in job.work(BACKENDS["torch"], request, *arrays).outputs]
+        ctx.call, ctx.versions = (job, request), [x._version for x in results]
+        ctx.results = [x.detach() for x in results]
+        ctx.save_for_backward(*arrays)
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
+        (job, request), backend = ctx.call, BACKENDS["torch"]
+        arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
+        if not again and all(map(is_ordinary, upstream)):
+            results = ctx.results
+            if [x._version for x in results] != ctx.versions:
+                results = job.work(backend, request, *arrays).outputs
+            if found := job.gradients(backend, request, wanted, results, upstream, *arrays):
+                return None, None, *found
+        # Autograd follows the work itself, which it can then differentiate once more.
+        with torch.enable_grad():
+            arrays = [x.view_as(x) for x in arrays]  # one tensor may be given in two places
+            pairs = zip(job.work(backend, request, *arrays).outputs, upstream, strict=True)
+            results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+        inputs = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
+        each = iter(
+            torch.autograd.grad(results, inputs, weights, create_graph=again, allow_unused=True)
+        )
+        return None, None, *(next(each) if is_wanted else None for is_wanted in wanted)

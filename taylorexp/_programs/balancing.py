@@ -1,0 +1,62 @@
+"""Better units for a matrix whose entries are of very different sizes.
+
+A diagonal similarity D⁻¹ A D by powers of two changes no rounding error, only the norm.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._machine.trace import COLUMN
+
+# It follows paths of up to this many steps, each at the cost of a pass over the matrix.
+_SWEEPS = 12
+# A norm under 256, or under 32 times the largest diagonal entry, has at most about four needless
+# squarings in it. Finding out would cost ordinary matrices more.
+_LEAST_NORM, _LEAST_RATIO = 256.0, 32.0
+
+
+class Balance(NamedTuple):
+    weights: Any  # the diagonal of D, at most 1
+    largest: Any  # a bound on the entries of D⁻¹ A D
+
+
+def may_be_unbalanced(xp: Any, norm: Any) -> Any:
+    return xp.bound > _LEAST_NORM and norm > _LEAST_NORM
+
+
+def balance(xp: Any, a: Any, norm: Any) -> Balance:
+    """By power iteration on |A|, with maxima for sums. Where it is not tried, `largest` is ∞."""
+    as_given = Balance(xp.broadcast_to(1.0, COLUMN), math.inf)
+
+    def sweep(state: tuple[Any, Balance]) -> tuple[Any, Balance]:
+        weights, best = state
+        image = xp.max(xp.abs(a) * xp.as_row(weights), axis=-1)
+        largest, following = xp.max(image / weights), xp.maximum(weights, image)
+        is_better = is_tried & (largest < best.largest)
+        best = Balance(
+            xp.where(is_better, weights, best.weights), xp.where(is_better, largest, best.largest)
+        )
+        # The floor keeps a scheme's terms in range.
+        return xp.clip(
+            following / xp.max(following), 16 * xp.precision.least_normal, math.inf
+        ), best
+
+    # No units change the diagonal.
+    is_tried = (norm > _LEAST_NORM) & (norm > _LEAST_RATIO * xp.max(xp.abs(xp.diagonal(a))))
+    sweeps = xp.setting(min(xp.n, _SWEEPS))
+    return xp.branch(
+        is_tried, lambda: xp.repeat(sweeps, sweep, (as_given.weights, as_given))[1], as_given
+    )
+
+
+def exponents_of(xp: Any, a: Any, norm: Any) -> Any:
+    """The column e ≤ 0 for which D = diag(2^e) lowers the norm, or else zeros."""
+    weights, largest = balance(xp, a, norm)
+    return xp.where(largest * xp.setting(2 * xp.n) < norm, xp.ceil_log2(weights), 0.0)
+
+
+def similar(xp: Any, a: Any, exponents: Any) -> Any:
+    """D⁻¹ A D, for D = diag(2^e) with every difference of exponents in range."""
+    return a * (xp.power_of_two(-exponents) * xp.as_row(xp.power_of_two(exponents)))

@@ -1,0 +1,91 @@
+"""Folds over a run of consecutive steps E_1, E_2, …, each held as diag(d) + F.
+
+A long product is split into runs, whose own products are the steps of the level above.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._machine.program import Program, Steps
+from .._machine.trace import COLUMN, MATRIX
+from . import near_identity
+from .exponential import near_exponential
+from .near_identity import NearIdentity
+
+
+def product(xp: Any, ones: Any, rests: Any, whole: bool = False) -> Any:
+    """⋯ E_2 E_1."""
+    total, _ = xp.fold(
+        lambda total, *step: (_after(xp, total, *step), None), _identity(xp, rests), ones, rests
+    )
+    return near_identity.whole(xp, total) if whole else total
+
+
+def partial_products(
+    xp: Any, ones: Any, rests: Any, first_ones: Any, first_rest: Any, inclusive: bool, whole: bool
+) -> Any:
+    """E_k ⋯ E_1 P for each k, or without E_k if not `inclusive`. P is the product so far."""
+
+    def step(before: NearIdentity, *factor: Any) -> Any:
+        after = _after(xp, before, *factor)
+        given = after if inclusive else before
+        return after, near_identity.whole(xp, given) if whole else given
+
+    first = NearIdentity(first_ones, first_rest) if first_rest else _identity(xp, rests)
+    return xp.fold(step, first, ones, rests)[1]
+
+
+def backward(
+    xp: Any,
+    ones: Any,
+    rests: Any,
+    sources: Any,
+    last: Any,
+    earlier: Any,
+    adjoints: bool,
+    each: bool,
+) -> Any:
+    """M_k = S_k + M_(k+1) E_(k+1), from the end of the run, where `last` is the next run's M E.
+
+    M_k is the adjoint of the gradient of the product up to step k, and the `sources` S_k, or their
+    `adjoints`, are what the caller adds to it. The result is M_1 E_1; or for `each` step M_k, after
+    any product of the `earlier` steps. A level above passes its sources through no step.
+    """
+
+    def step(carried: Any, one: Any, rest: Any, source: Any, before: Any) -> Any:
+        own = carried + xp.adjoint(source) if source and adjoints else carried
+        onward = own @ rest + own * xp.as_row(one)
+        return (
+            onward + source if source and not adjoints else onward,
+            before @ own if before else own,
+        )
+
+    start = last or xp.broadcast_to(0.0, MATRIX, rests.kind)
+    return xp.fold(step, start, ones, rests, sources, earlier, reverse=True)[each]
+
+
+def _identity(xp: Any, like: Any) -> NearIdentity:
+    return NearIdentity(xp.broadcast_to(1.0, COLUMN), xp.broadcast_to(0.0, MATRIX, like.kind))
+
+
+def _after(xp: Any, earlier: NearIdentity, ones: Any, rest: Any) -> NearIdentity:
+    return near_identity.release(xp, near_identity.multiply(xp, NearIdentity(ones, rest), earlier))
+
+
+def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
+    return near_identity.release(xp, near_exponential(xp, a, **options))
+
+
+_STEPS = Steps(COLUMN), Steps(MATRIX)
+FACTOR = Program("exponential near the identity", factor)
+PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)
+PARTIAL_PRODUCTS = Program(
+    "partial products of a run", partial_products, (*_STEPS, COLUMN, MATRIX), takes_engine=False
+)
+BACKWARD = Program(
+    "gradient of a run",
+    backward,
+    (*_STEPS, Steps(MATRIX), MATRIX, Steps(MATRIX)),
+    takes_engine=False,
+)

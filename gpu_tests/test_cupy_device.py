@@ -174,6 +174,24 @@ def test_other_functions_are_one_launch_and_no_read(stream, stand_in, function, 
     assert error(replayed(stream, step, x, a), expected) < 100 * roundoff("float32")
 
 
+@pytest.mark.parametrize(("job", "launches"), [("discretize", 1), ("product", 3), ("action", 1)])
+def test_whole_jobs_take_few_launches_and_no_read(stream, stand_in, job, launches):
+    a = gaussian((1000 if job == "product" else 9, 3, 3), 0.1, "float32")
+    x, b, t = cupy.zeros(a.shape, a.dtype), cupy.ones((3, 3), "float32"), cupy.ones((), "float32")
+    function = {
+        "discretize": lambda a, b, t: tx.discretize(a, t, b=b, q=b).q,
+        "product": lambda a, *_: tx.expm_product(a),
+        "action": lambda a, b, t: tx.expm_multiply(a, b, t=t),
+    }[job]
+    (step := partial(function, x, b, t))()
+    if stand_in:
+        stand_in.log.clear()
+        step()
+        assert stand_in.log == ["kernel taylorexp_kernel"] * launches
+    expected = function(a.astype(float), np.ones((3, 3)), 1.0)
+    assert error(replayed(stream, step, x, a), expected) < 100 * roundoff("float32")
+
+
 def test_a_first_call_inside_a_capture(stream, unused_device):
     a, expected = rotations(100, 3)
     x = cupy.zeros(a.shape, a.dtype)

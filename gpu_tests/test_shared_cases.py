@@ -22,7 +22,11 @@ from tests.functions.test_action import (
     test_many_times_in_any_order,
 )
 from tests.functions.test_condition import test_condition_number_of_small_matrices
-from tests.functions.test_discretization import test_steps_of_any_length_and_sign
+from tests.functions.test_discretization import (
+    test_an_oscillator_in_mixed_units,
+    test_inputs_and_noise_of_any_size,
+    test_steps_of_any_length_and_sign,
+)
 from tests.functions.test_exponential import (
     test_dense_matrix_whose_square_is_zero,
     test_every_rung_of_every_method,

@@ -85,8 +85,8 @@ class SanitizedDevice(DeviceMemory):
         self._sanitizer, self._edit, self._arrays = sanitizer, edit, {}
 
     def describe(self, x, shape):
-        stack = self._arrays[x.ctypes.data] = x
-        assert stack.shape == shape
+        stack = self._arrays[x.ctypes.data] = x.reshape(shape)
+        assert np.shares_memory(stack, x)
         return stack, stack.ctypes.data, stack.strides
 
     def locate(self, x):

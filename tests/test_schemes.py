@@ -51,7 +51,7 @@ def test_products_are_the_papers():
 def test_a_new_scheme_takes_only_a_new_table(monkeypatch, engine, products):
     new = solver.refine(derive.ROUGH_DEGREE_24, taylor_coefficients(24))
     only = ladder.Ladder((new,), (tx.theta(24, 2.0**-53),), ladder.DOUBLE.headroom)
-    monkeypatch.setattr("taylorexp._drivers.exponential.ladder_for", lambda *_: only)
+    monkeypatch.setattr("taylorexp._programs.exponential.ladder_for", lambda *_: only)
     a = gaussian((7, 7), 2.2)
     # An option that no other test gives keeps this ladder out of their cached kernels.
     assert reference.error(tx.expm(a, tol=1.234e-16, engine=engine), reference.exp(a)) < 2e-15
@@ -126,9 +126,9 @@ def test_the_solver_finds_tables_of_the_general_form():
 
 
 def test_cosine_and_sine_tables_are_the_series():
-    cosine, sine, _ = related.trigonometric()
+    (scheme,) = related.trigonometric_ladder(ladder.DOUBLE).schemes
+    cosine, sine = (Scheme(17, scheme.steps[:stop]) for stop in (4, None))
     series = taylor_coefficients(17)
     signs = [1, 0, -1, 0] * 5
-    assert len(cosine.steps) == 4
     assert cosine.expand()[0] == [signs[k] * series[k] for k in range(17)]
     assert sine.expand()[0] == [signs[k - 1] * series[k] for k in range(18)]

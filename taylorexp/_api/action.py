@@ -11,7 +11,7 @@ from .._drivers.action import ACTION
 from .._drivers.shapes import batch_shape
 from .._machine.request import Array
 from .entry import entry
-from .operands import as_columns, check_times, prepare_with_numbers
+from .operands import as_columns, prepare_with_numbers
 from .options import Engine, make_request
 
 
@@ -35,7 +35,7 @@ def expm_multiply(
         a: Square matrices, of shape ``(..., n, n)``; one sparse matrix of SciPy, CuPy or PyTorch;
             or an operator, which is anything else with ``shape``, ``dtype`` and ``@``.
         b: Dense, and as in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
-        t: One time, or a 1-D array of them in any order, which adds a leading axis to the result.
+        t: One time, or an array of them in any order, whose axes go first in the result.
             Real or complex. Python numbers take the precision of ``a`` and ``b``.
         max_norm: As for `expm`, a bound on the 1-norm of every tA. An operator needs it. For dense
             input the exponential is then formed.
@@ -49,7 +49,6 @@ def expm_multiply(
         return multiply(a, b, t, request)
     operands = prepare_with_numbers(a, b, numbers=t)
     a, b, t = operands.arrays
-    check_times("t", t)
     batch_shape(a.shape, (columns := as_columns(b, a.shape)).shape)
     (result,) = operands.perform(ACTION, request, a, columns, t)
     return result[..., 0] if b.ndim == 1 else result

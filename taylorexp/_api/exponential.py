@@ -9,7 +9,7 @@ from .._drivers.shapes import batch_shape
 from .._machine.request import Array
 from .._programs.exponential import EXPONENTIAL
 from .entry import entry
-from .operands import apply, check_square, check_times, prepare, prepare_with_numbers
+from .operands import apply, check_square, prepare, prepare_with_numbers
 from .options import Engine, Method, make_request
 
 
@@ -32,7 +32,7 @@ def expm(
 
     Args:
         a: Square matrices, of shape ``(..., n, n)``.
-        t: One time, or a 1-D array of them in any order, which adds a leading axis: exp(tA), with
+        t: One time, or an array of them in any order, whose axes go first: exp(tA), with
             the work shared among the times. Real or complex. ``max_norm`` then bounds every tA.
         tol: The relative backward error to accept, in (0, 1). The default, and the least that
             counts, is the dtype's unit roundoff.
@@ -52,7 +52,6 @@ def expm(
         return apply(EXPONENTIAL, request, a)
     operands = prepare_with_numbers(a, numbers=t)
     backend, (a, t), _ = operands
-    check_times("t", t)
     return operands.deliver(*at_times(backend, operands.widen(request), a, t))[0]
 
 

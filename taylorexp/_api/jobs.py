@@ -11,7 +11,6 @@ from .entry import entry
 from .operands import (
     as_columns,
     check_square,
-    check_times,
     is_complex,
     prepare,
     prepare_with_numbers,
@@ -77,12 +76,12 @@ def discretize(
 
     Args:
         a: Square matrices, of shape ``(..., n, n)``.
-        dt: One step, or a 1-D array of them, which adds a leading axis. Every step meets every
+        dt: One step, or an array of them, whose axes go first. Every step meets every
             system. It may be negative, and without ``q`` complex.
         b: As in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
         q: Of shape ``(..., n, n)``. Its Hermitian part is used.
         max_norm: As for `expm`, a bound on the 1-norm of every A dt.
-        engine: As for `expm`, for the transition matrix.
+        engine: As for `expm`. A size that has no kernel takes the portable engine.
 
     Returns:
         A named tuple: ``a`` = exp(A dt), ``b`` = ∫ exp(As) ds B, ``q`` = ∫ exp(As) Q exp(As)ᴴ ds,
@@ -92,7 +91,6 @@ def discretize(
     operands = prepare_with_numbers(a, *given.values(), numbers=dt)
     request, (a, *others, steps) = make_request(None, "auto", max_norm, engine), operands.arrays
     n, arrays = a.shape[-1], dict(zip(given, others, strict=True))
-    check_times("dt", steps)
     if q is not None:
         check_square(arrays["q"].shape)
         if arrays["q"].shape[-1] != n:

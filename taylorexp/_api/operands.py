@@ -126,11 +126,6 @@ def check_square(shape: Sequence[int]) -> None:
         raise ValueError(f"expected square matrices (..., n, n), got shape {tuple(shape)}")
 
 
-def check_times(name: str, t: Array) -> None:
-    if t.ndim > 1:
-        raise ValueError(f"{name} must be one time or have one axis, got shape {tuple(t.shape)}")
-
-
 def as_columns(b: Array, matrices: Sequence[int]) -> Array:
     """What `matmul` makes of `b` on the right of matrices of this shape."""
     columns = b[:, None] if b.ndim == 1 else b

@@ -14,7 +14,7 @@ from .._machine.backend import Backend
 from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
 from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, to_columns
 from .entry import entry
-from .operands import Operands, as_columns, check_square, check_times, prepare_with_numbers
+from .operands import Operands, as_columns, check_square, prepare_with_numbers
 
 
 @entry(1, chunkwise=False, compiles="")
@@ -128,7 +128,6 @@ def _apply(
 
     backend, (_, b, t), _ = operands
     xp = backend.ops.xp
-    check_times("t", t)
     as_columns(b, shape)
     if 0 in b.shape or 0 in t.shape:
         return operands.deliver([backend.outer(t, b)], False)[0]

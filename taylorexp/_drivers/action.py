@@ -9,13 +9,14 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, Shape, UnreadableError
+from .._programs import action as programs
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import SINGLE, Precision, longest_walk
 from .._schemes.thresholds import taylor_series
@@ -23,6 +24,9 @@ from . import series
 from .shapes import batch_shape
 
 _EXPONENTIAL_ENTRIES = 2**21
+# What a term costs anyway, in multiplications: 10 µs of Python on a core, or its few launches, of
+# 5 µs each, on a device that makes 10^13 a second.
+_HOST_TERM, _DEVICE_TERM = 3e5, 2e8
 
 
 class Ray(NamedTuple):
@@ -45,10 +49,24 @@ def _shapes(a: Shape, b: Shape, t: Shape) -> list[Shape]:
 def _work(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> Outcome:
     ops, xp, (shape,) = backend.ops, backend.ops.xp, _shapes(a.shape, b.shape, t.shape)
     b, times = xp.broadcast_to(b, shape[t.ndim :]), xp.reshape(t, (math.prod(t.shape),))
+    if found := _in_one_launch(backend, request, a, b, times):
+        return Outcome([xp.reshape(found.outputs[0], shape)])
     with ops.guard(a):
         result, valid = action(backend, request, a, b, times)
         (result,), overflowed = ops.where_valid(valid, result)
     return Outcome([xp.reshape(result, shape)], overflowed)
+
+
+def _in_one_launch(
+    backend: Backend, request: Request, a: Array, b: Array, t: Array
+) -> Outcome | None:
+    """On a device, if it has the kernel and no exponential would be made twice."""
+    xp, count = backend.ops.xp, math.prod(a.shape[:-2])
+    if not backend.is_on_device(a) or 0 in (*b.shape, *t.shape) or count != math.prod(b.shape[:-2]):
+        return None
+    a, b = (xp.reshape(x, (1, count, *x.shape[-2:])) for x in (a, b))
+    call: Any = programs.ACTION, request, a, xp.reshape(t, (-1, 1, 1, 1)), b
+    return backend.run(*call) if backend.runs_kernel(*call) else None
 
 
 ACTION = Job("action", _work, _shapes, adapts=True)
@@ -88,12 +106,12 @@ def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> 
 
 
 def _by_series_if_cheaper(ops: Operations, a: Array, b: Array, t: Array) -> Array | None:
-    times, precision = series.read_times(ops, t), ops.precision(a)
-    sizes = math.prod(a.shape[:-2]), math.prod(b.shape[:-2]), *b.shape[-2:]
-    # Where it is dearer even for one step, the norms are not worth a pass.
-    if not rays_if_cheaper(times, 0.0, precision, *sizes):
+    precision, overhead = ops.precision(a), _HOST_TERM if ops.on_host else _DEVICE_TERM
+    sizes: Any = math.prod(a.shape[:-2]), math.prod(b.shape[:-2]), *b.shape[-2:], overhead
+    # Where it is dearer even for one step, the times and the norms are not worth reading.
+    if not rays_if_cheaper(np.ones(t.shape), 0.0, precision, *sizes):
         return None
-    norm = ops.read(ops.xp.max(ops.norm(ops.constant(a))))
+    times, norm = series.read_times(ops, t), ops.read(ops.xp.max(ops.norm(ops.constant(a))))
     rays = rays_if_cheaper(times, norm, precision, *sizes)
     return _by_series(ops, a, b, t, times, norm, rays) if rays else None
 
@@ -106,6 +124,7 @@ def rays_if_cheaper(
     count: int,
     n: int,
     columns: int,
+    overhead: float = _HOST_TERM,
 ) -> list[Ray] | None:
     """None where forming each exp(tA) is cheaper, as it is for huge norms and tiny matrices."""
     degree, theta = _degree_and_theta(precision)
@@ -114,7 +133,7 @@ def rays_if_cheaper(
         return None
     # Costs in multiplications at the speed of a large product. Reading A anew is slower than that.
     applying = count * n * n * (columns + 5)
-    series_step = degree * (300_000 + applying + count * 2000)
+    series_step = degree * (overhead + applying + count * 2000)
     products = 6 + math.log2(max(reach, 1))
     forming = 500_000 + times.size * (matrices * n * n * (n * products + 55) + applying)
     if forming < series_step:

@@ -55,19 +55,19 @@ def _gradients(
     backend: Backend,
     request: Request,
     wanted: Sequence[bool],
-    results: list[Array],
+    outcome: Outcome,
     upstream: list[Array],
     *arrays: Array,
 ) -> list[Array | None] | None:
-    xp, (_, dt, b, q), shape = backend.ops.xp, arrays, results[0].shape
+    xp, (_, dt, b, q), shape = backend.ops.xp, arrays, outcome.outputs[0].shape
     if 0 in shape or not (b.shape[-1] or q.shape[-1]):
         return None
     steps = math.prod(dt.shape)
     given = [
         xp.reshape(x, (steps, -1, *x.shape[-2:])) if x.shape[-1] else None
-        for x in (results[0], *upstream)
+        for x in (outcome.outputs[0], *upstream)
     ]
-    call = (
+    call: Any = (
         programs.GRADIENTS,
         request.with_options(with_dt=wanted[1]),
         *_operands(xp, *arrays),

@@ -7,6 +7,7 @@ sum of powers that all times share, which takes about 20 n² operations where `e
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -22,19 +23,26 @@ from . import series
 _STEP, _POSITIVE_STEP = 1.0, 8.0
 # In multiplications: the least work worth sharing, and what one array operation costs anyway.
 _LEAST_WORK, _OPERATION = 6e6, 3e4
+# The result is made in pieces that stay in the cache, and so is allocated once.
+_PIECE_ENTRIES = 2**16
 
 
 def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
-    """`t` has no axis or one, which goes first."""
+    """The axes of `t` go first."""
     n, may_share = a.shape[-1], t.ndim and request == Request(engine=request.engine)
     may_share = may_share and n > 4 and not backend.is_on_device(a)
-    if may_share and t.shape[0] * math.prod(a.shape) * n * 6 > _LEAST_WORK:
+    if may_share and math.prod(t.shape) * math.prod(a.shape) * n * 6 > _LEAST_WORK:
         with suppress(UnreadableError), backend.ops.guard(a):
-            if (outcome := _shared(backend, request, a, t)) is not None:
-                return outcome
-    jet, overflowed = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
+            xp = backend.ops.xp
+            if found := _shared(backend, request, a, xp.reshape(t, (-1,))):
+                return Outcome(
+                    [xp.reshape(found.outputs[0], (*t.shape, *a.shape))], found.overflowed
+                )
+    values, overflowed = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
     # Over `max_norm`, the NaN is the promised answer.
-    return Outcome(jet, overflowed or (request.max_norm is None and backend.outer_overflows(t, a)))
+    return Outcome(
+        values, overflowed or (request.max_norm is None and backend.outer_overflows(t, a))
+    )
 
 
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:
@@ -73,24 +81,27 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
     weights = weights if shift is None else weights * xp.exp((shift * unit) * fractions)
     weights = xp.matrix_transpose(weights)
     if not anchors.any():
-        result = xp.tensordot(weights, powers, axes=1)
-        return Outcome([xp.reshape(result, (len(times), *a.shape))])
+        return Outcome([xp.tensordot(weights, powers, axes=1)])
 
     at = backend.from_numbers(anchors * unit, t)
     (starts,), overflowed = backend.compute(EXPONENTIAL, request, at[:, None, None, None] * stack)
-    order, pieces = xp.asarray(np.argsort(which, kind="stable"), device=ops.device(a)), []
+    order = xp.asarray(np.argsort(which, kind="stable"), device=ops.device(a))
     weights, ends = xp.take(weights, order, axis=0), np.cumsum(counts).tolist()
-    for anchor, start, first, last in zip(
-        anchors, ops.unstack(starts), [0, *ends], ends, strict=False
-    ):
-        own = weights[first:last, ...]
-        if anchor and last - first > powers.shape[0]:
-            pieces.append(xp.tensordot(own, start @ powers, axes=1))
-        else:
-            steps = xp.tensordot(own, powers, axes=1)
-            pieces.append(start @ steps if anchor else steps)
-    result = xp.reshape(ops.unsort(pieces, order), (len(times), *a.shape))
-    return Outcome([result], overflowed or ops.overflowed(result, None))
+    length, overflows = max(1, _PIECE_ENTRIES // math.prod(stack.shape)), [overflowed]
+
+    def pieces() -> Iterator[Array]:
+        for anchor, start, first, last in zip(
+            anchors, ops.unstack(starts), [0, *ends], ends, strict=False
+        ):
+            is_many = last - first > powers.shape[0]
+            basis = start @ powers if anchor and is_many else powers
+            for k in range(first, last, length):
+                piece = xp.tensordot(weights[k : min(k + length, last), ...], basis, axes=1)
+                piece = start @ piece if anchor and not is_many else piece
+                overflows.append(ops.overflowed(piece, None))
+                yield piece
+
+    return Outcome([ops.assemble(pieces(), order)], any(overflows))
 
 
 def _shift_to_positive(ops: Operations, stack: Array, times: np.ndarray) -> float | None:

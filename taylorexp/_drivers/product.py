@@ -26,13 +26,13 @@ _RUN_IN_A_KERNEL, _RUN_ON_ARRAYS = 32, 4
 def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, bool]:
     """Of a stack with any batch axes; and whether any overflowed."""
     ops, xp = backend.ops, backend.ops.xp
+    request, may_decay = _outlook(backend, request, a)
     if backend.is_unwatched(a) and 0 not in a.shape:
         (ones, rest), overflowed = backend.run(programs.FACTOR, request, _with_two_axes(xp, a))
         return NearIdentity(
             xp.reshape(ones, (*a.shape[:-1], 1)), xp.reshape(rest, a.shape)
         ), overflowed
     # The library must be able to differentiate, so this takes the two functions that it knows.
-    request, may_decay = _outlook(backend, request, a)
     (change,), overflowed = backend.compute(
         EXPONENTIAL, request.with_options(minus_identity=True), a
     )
@@ -62,7 +62,7 @@ def _outlook(backend: Backend, request: Request, a: Array) -> tuple[Request, boo
 
 
 def _with_two_axes(xp: Any, x: Array) -> Array:
-    return xp.reshape(x, (x.shape[0] if x.ndim > 2 else 1, -1, *x.shape[-2:]))
+    return x if x.ndim == 4 else xp.reshape(x, (x.shape[0] if x.ndim > 2 else 1, -1, *x.shape[-2:]))
 
 
 class Levels:
@@ -114,6 +114,10 @@ class Levels:
         return last
 
 
+class _Found(Outcome):
+    levels: Levels  # which a backward pass need not make again
+
+
 def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Outcome:
     ops, xp = backend.ops, backend.ops.xp
     if 0 in a.shape:
@@ -129,7 +133,9 @@ def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Out
             valid = ops.all_finite(a) & (norms <= limit)[..., None, None]
             valid = xp.cumulative_sum(xp.astype(~valid, xp.int32), axis=0) == 0
             overflowed = ops.overflowed(result, valid if cumulative else valid[-1, ...])
-    return Outcome([backend.contiguous(result)], overflowed)
+    found = _Found([backend.contiguous(result)], overflowed)
+    found.levels = levels
+    return found
 
 
 def _gradients(
@@ -137,7 +143,7 @@ def _gradients(
     backend: Backend,
     request: Request,
     _: Any,
-    __: Any,
+    outcome: Outcome,
     upstream: list[Array],
     a: Array,
 ) -> list[Array] | None:
@@ -146,7 +152,9 @@ def _gradients(
     if 0 in a.shape:
         return None
     with ops.guard(a):
-        levels = Levels(backend, request, exponentials(backend, request, a)[0])
+        levels = getattr(outcome, "levels", None) or Levels(
+            backend, request, exponentials(backend, request, a)[0]
+        )
         if cumulative:
             found = levels.adjoint_gradients(_with_two_axes(xp, upstream[0]), None)
         else:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .request import Array
+from .program import Program
+from .request import Shape
 from .trace import Port
 
 
@@ -24,19 +25,14 @@ class Batch(NamedTuple):
     steps: int = 0
 
     @staticmethod
-    def of(ports: Sequence[Port], arrays: Sequence[Array], length: int) -> Batch:
-        pairs = [*zip(ports, arrays, strict=True)]
-        sizes = {"m": 0}
-        for port, x in pairs:
-            sizes |= zip(port.shape, x.shape[2:], strict=True)
-        inner, steps = (
-            max(x.shape[1] for x in arrays),
-            [x.shape[0] for port, x in pairs if port.is_sequence],
-        )
-        if not steps:
-            return Batch(max(x.shape[0] for x in arrays), inner, sizes["n"], sizes["m"])
-        length = min(length, steps[0])
-        return Batch(-(-steps[0] // length), inner, sizes["n"], sizes["m"], length, steps[0])
+    def of(ports: Sequence[Port], shapes: Sequence[Shape], length: int) -> Batch:
+        sizes, inner = {"m": 0}, max(x[1] for x in shapes)
+        for port, x in zip(ports, shapes, strict=True):
+            sizes |= zip(port.shape, x[2:], strict=True)
+        if not ports[0].is_sequence:
+            return Batch(max(x[0] for x in shapes), inner, sizes["n"], sizes["m"])
+        length = min(length, steps := shapes[0][0])
+        return Batch(-(-steps // length), inner, sizes["n"], sizes["m"], length, steps)
 
     def shape_of(self, port: Port) -> tuple[int, ...]:
         sizes = {"1": 1, "n": self.n, "m": self.m}
@@ -45,3 +41,14 @@ class Batch(NamedTuple):
             self.inner,
             *map(sizes.__getitem__, port.shape),
         )
+
+
+def shapes_of(operands: Sequence[Any]) -> tuple[Shape | None, ...]:
+    return tuple([x if x is None else x.shape for x in operands])
+
+
+def line_up(program: Program, shapes: Sequence[Any], length: int) -> tuple[Sequence[Port], Batch]:
+    """The ports of the operands that are given, and their batch."""
+    pairs = (pair for pair in zip(program.ports, shapes, strict=True) if pair[1] is not None)
+    ports, given = zip(*pairs, strict=True)
+    return ports, Batch.of(ports, given, length)

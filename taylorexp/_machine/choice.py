@@ -10,7 +10,7 @@ from typing import Any
 
 from .arrays import driver
 from .arrays.operations import Operations
-from .batches import Batch
+from .batches import Batch, line_up, shapes_of
 from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
 from .request import (
@@ -52,17 +52,13 @@ def run_batch(
     length: int,
 ) -> Outcome:
     """On arrays of one working dtype with the axes of a `Batch`, whose runs have this length."""
-    ports, arrays, batch = _line_up(program, operands, length)
-    kernel = batch_kernel_for(program, request, memory, operands, length)
-    launch = kernel and partial(kernel.run_batch, batch, arrays)
-    outcome = _attempt(launch, program, request, memory, arrays[0])
-    return outcome or driver.run_batch(ops, program, request, batch, ports, operands)
-
-
-def _line_up(program: Program, operands: Sequence[Any], length: int) -> tuple[Any, Any, Batch]:
-    pairs = (pair for pair in zip(program.ports, operands, strict=True) if pair[1] is not None)
-    ports, arrays = zip(*pairs, strict=True)
-    return ports, arrays, Batch.of(ports, arrays, length)
+    arrays = [x for x in operands if x is not None]
+    found = batch_kernel_for(program, request, memory, operands, length)
+    launch = found and partial(found[0].run_batch, found[1], arrays)
+    if outcome := _attempt(launch, program, request, memory, arrays[0]):
+        return outcome
+    ports, batch = line_up(program, shapes_of(operands), length)
+    return driver.run_batch(ops, program, request, batch, ports, operands)
 
 
 def _attempt(
@@ -113,13 +109,19 @@ def kernel_for(
 
 def batch_kernel_for(
     program: Program, request: Request, memory: Memory, operands: Sequence[Any], length: int = 1
-) -> Launch | None:
-    _, arrays, batch = _line_up(program, operands, length)
-    if batch.m > batch.n or type(memory) is Memory:
+) -> tuple[Launch, Batch] | None:
+    if type(memory) is Memory:
         return None
-    shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in operands]
-    engine = engine_for(request.engine)
-    return _choose(program, request, memory, engine, shape, arrays[0].dtype, tuple(given), False)
+    call = program, request, memory, engine_for(request.engine)
+    return _choose_for_batch(call, shapes_of(operands), operands[0].dtype, length)
+
+
+@lru_cache(maxsize=256)
+def _choose_for_batch(call: Any, shapes: Any, dtype: Any, length: int) -> Any:
+    _, batch = line_up(call[0], shapes, length)
+    shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in shapes]
+    launch = _choose(*call, shape, dtype, tuple(given), False) if batch.m <= batch.n else None
+    return launch and (launch, batch)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix

@@ -113,7 +113,7 @@ class Tracer:
         self._own_validity[output] = valid
         return output
 
-    def nested_program(self, **facts: bool) -> Any:
+    def nested_program(self, **facts: Any) -> Any:
         """For calling one as a part of this, which has its own `require`ments."""
         return _Nested(self, self.context._replace(**facts))
 

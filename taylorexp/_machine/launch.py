@@ -12,7 +12,7 @@ from .._schemes.ladder import Precision
 from .batches import Batch
 from .language import Context
 from .program import Program, trace_of
-from .request import Array, NoKernelError, Request, norm_limit
+from .request import Array, NoKernelError, Request, Shape, norm_limit
 from .threads import thread_limit
 from .trace import Trace
 
@@ -37,6 +37,27 @@ def address_of(x: np.ndarray) -> int:
         return x.ctypes.data
 
 
+def words_of(trace: Trace) -> list[tuple[str, str]]:
+    """What a kernel is told of its arrays: each word's name, and the array that it is of."""
+    operands, outputs = (
+        [f"{side}{k}" for k in range(len(x))]
+        for side, x in (("in", trace.operands), ("out", trace.outputs))
+    )
+    if trace.is_plain:
+        return [(name, x) for x in operands for name in OPERAND] + [("address", x) for x in outputs]
+    return [(name, "") for name in BATCH] + [
+        (name, x) for x in operands + outputs for name in ARRAY
+    ]
+
+
+def batch_words(batch: Batch, places: Sequence[tuple[int, Sequence[int], Shape]]) -> list[int]:
+    """From the address, the strides and the shape of each operand and output."""
+    words = [batch.inner, batch.length, batch.steps]
+    for address, (outer, inner, row, column), (many, several, rows, columns) in places:
+        words += address, inner * (several > 1), row, column, outer * (many > 1), rows, columns
+    return words
+
+
 class Task(NamedTuple):
     """A call that a kernel is wanted for."""
 
@@ -52,7 +73,7 @@ class Task(NamedTuple):
     def derivative(self) -> bool:
         return len(self.given) > len(self.program.operands)
 
-    def trace(self, **facts: bool) -> Trace:
+    def trace(self, **facts: Any) -> Trace:
         """For a kernel of which these facts of the `Context` hold."""
         context = Context(self.precision, self.parts == 2, self.n, pads=True)._replace(**facts)
         trace = trace_of(self.program, self.request.options, context, self.given)
@@ -166,13 +187,9 @@ class Launch:
     def run_batch(self, batch: Batch, arrays: Sequence[Array]) -> tuple[list[Array], bool]:
         """The same for a trace that is not plain."""
         outputs = [self._allocate(arrays[0], batch.shape_of(x))[0] for x in self.trace.outputs]
-        words = [batch.inner, batch.length, batch.steps]
-        for x in *arrays, *outputs:
-            address, (outer, inner, row, column) = self._locate(x)
-            many, several, *shape = x.shape
-            words += address, inner * (several > 1), row, column, outer * (many > 1), *shape
-        return outputs, self.start(words)
+        places = [(*self._locate(x), x.shape) for x in (*arrays, *outputs)]
+        return outputs, self.start(batch_words(batch, places))
 
     def start(self, words: list[int]) -> bool:
-        """For a plain trace they are each operand's `OPERAND`, and then each output's address."""
+        """Takes the `words_of` its trace."""
         raise NotImplementedError

@@ -66,7 +66,7 @@ class Job(NamedTuple):
     One that `adapts` saves work by reading the data. One that `stands_alone` reads nothing,
     and needs no operator.
 
-    `gradients(backend, request, wanted, results, upstream, *arrays)` is a rule of its own for those
+    `gradients(backend, request, wanted, outcome, upstream, *arrays)` is a rule of its own for those
     of the arrays. Where it gives None, the library differentiates the work.
     """
 

@@ -162,7 +162,7 @@ class Target(ABC):
     ceil, sqrt = map(_real_function, ("ceil", "sqrt"))
     exp, expm1, sin, cos = map(_real_function, ("exp", "expm1", "sin", "cos"))
     real, imag = staticmethod(attrgetter("real")), staticmethod(attrgetter("imag"))
-    complex, equal, logical_not = map(staticmethod, (Complex, Symbol.equals, invert))
+    complex, equal, logical_not = Complex, staticmethod(Symbol.equals), staticmethod(invert)
 
 
 def absolute(writer: Any, x: Any) -> Any:

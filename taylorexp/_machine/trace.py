@@ -164,7 +164,8 @@ def _prune(block: Block, needed: set[Value]) -> None:
         if node.op == "fold":  # the state stays, and the sequences that are used
             used = [k for k in range(len(node.results)) if k < node.data[0] or k in used]
         if node.op in ("branch", "fold"):
-            for owner in node, *node.blocks:
+            owners: list[Any] = [node, *node.blocks]
+            for owner in owners:
                 owner.results = [owner.results[k] for k in used]
         for inner in node.blocks:
             _prune(inner, needed)

@@ -86,7 +86,7 @@ def gradients(
                           Y
 
     Doubling the step takes the corner C to Φᴴ C + C Φᴴ + B̄ Γᴴ + 2 Q̄ R N, where each factor is
-    the short step's, B̄ and Q̄ are the integrals of Ḡ_Γ and G for Y, and R is e^Z less two such steps.
+    the short step's, B̄ and Q̄ are the integrals of Ḡ_Γ and G for Y, and R is e^Z less two steps.
     """
     _, _, units, scaled = _system(xp, a, dt)
     up, down = xp.power_of_two(-units), xp.power_of_two(units)

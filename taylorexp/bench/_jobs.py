@@ -38,7 +38,7 @@ def _with_backward(function: Any, x: Any, upstream: Any) -> np.ndarray:
 
 
 def _checker(truth: np.ndarray, index: Any = ...) -> Callable[[Any], None]:
-    return lambda result: require_close(result[index], truth, float, 100)
+    return lambda result: require_close(np.asarray(result)[index], truth, float, 100)
 
 
 def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
@@ -87,14 +87,37 @@ def _discretize(size: Size, rng: np.random.Generator) -> _Contest:
     return lambda: discretize(a, dt, b=b, q=q).q, "SciPy on blocks", scipy and blocks, check
 
 
+def _systems(backward: bool, size: Size, rng: np.random.Generator) -> _Contest | None:
+    """One step for each system, as a Kalman filter that is being fitted takes them."""
+    if not (torch := installed("torch")):
+        return None
+    count, n = size
+    a, g = rng.standard_normal((2, count, n, n)) / n**0.5
+    a, q = (a - np.eye(n)) * rng.exponential(0.5, (count, 1, 1)), torch.tensor(g @ g.swapaxes(1, 2))
+
+    def block(a: Any) -> Any:
+        value = expm(torch.cat([torch.cat([a, q], -1), torch.cat([0 * q, -a.mT], -1)], -2))
+        return value[:, :n, n:] @ value[:, :n, :n].mT
+
+    ours, theirs = (
+        partial(_with_backward, f, torch.tensor(a), q) if backward else partial(f, torch.tensor(a))
+        for f in (lambda a: discretize(a, 1.0, q=q).q, block)
+    )
+    last = series(np.block([[a[-1], q[-1].numpy()], [0 * a[-1], -a[-1].T]]), np.eye(2 * n))
+    return ours, "`expm` of Van Loan's block", theirs, _checker(last[:n, n:] @ last[:n, :n].T, -1)
+
+
 def whole_jobs(session: Session) -> None:
     many = [(3000, 4), (2000, 20), (500, 61), (130, 200)]
+    systems = [(8192, 4), (4096, 8), (1024, 16)]
     contests: list[tuple[str, Callable[..., _Contest | None], list[Size]]] = [
         ("`expm(a, t=)`", partial(_many_times, False), many),
         ("`expm(a, t=)` and backward", partial(_many_times, True), many),
         ("`expm_product` and backward", _product, [(1000, 2), (1000, 4), (500, 16)]),
         ("`magnus`, vectorized", _magnus, [(2000, 2)]),
         ("`discretize`", _discretize, [(10000, 6)]),
+        ("`discretize`, many systems", partial(_systems, False), systems),
+        ("the same, and backward", partial(_systems, True), systems),
     ]
 
     def row(name: str, make: Callable[..., _Contest | None], size: Size) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -37,12 +38,12 @@ def call(library, a, dt, b, q, **options):
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("max_norm", [None, 2000])
-def test_steps_of_any_length_and_sign(portable, dtype, max_norm):
+def test_steps_of_any_length_and_sign(library, dtype, max_norm):
     a = gaussian((2, 4, 4), [1, 2], dtype) - 2 * np.eye(4, dtype=dtype)
     b, g = gaussian((4, 4), 1, dtype, 1)[:, :3], gaussian((4, 4), 1, dtype, 2)
     steps, q = [1e-9, -0.75, 0.25, 50.0, 300.0, 0.0], g @ g.conj().T
     transition, held, noise = call(
-        portable, a, steps, b, q + (g - g.conj().T) / 4, max_norm=max_norm
+        library, a, steps, b, q + (g - g.conj().T) / 4, max_norm=max_norm
     )
     assert (held.shape, noise.shape, noise.dtype) == ((6, 2, 4, 3), (6, 2, 4, 4), dtype)
     assert (noise == noise.conj().swapaxes(-1, -2)).all()
@@ -69,9 +70,9 @@ def test_rates_times_steps_from_a_billionth_to_a_million(dtype):
 @pytest.mark.parametrize(
     ("n", "dtype"), [(3, "float32"), (6, "float32"), (9, "float64"), (16, "float64")]
 )
-def test_every_entry_of_the_noise_of_a_chain_of_integrators(portable, n, dtype):
+def test_every_entry_of_the_noise_of_a_chain_of_integrators(library, n, dtype):
     a, last, steps = np.eye(n, k=1, dtype=dtype), np.eye(n, dtype=dtype)[-1], [2.0**-7, 1.0, 24.0]
-    _, held, noise = call(portable, a, steps, last, np.outer(last, last))
+    _, held, noise = call(library, a, steps, last, np.outer(last, last))
     order = np.arange(n)[::-1]
     total, factorials = order + order[:, None] + 1, np.array([*map(math.factorial, order)], float)
     for k, dt in enumerate(steps):
@@ -85,12 +86,60 @@ def test_every_entry_of_the_noise_of_a_chain_of_integrators(portable, n, dtype):
             np.linalg.cholesky(noise[k])
 
 
-def test_gradients_in_every_argument():
-    arrays = gaussian((3, 3), 2), np.array([0.0, 0.3, -1.1, 4]), *gaussian((2, 3, 3), 1, seed=1)
+@pytest.mark.parametrize(("dtype", "n"), [("float64", 3), ("complex128", 2), ("float64", 17)])
+def test_gradients_in_every_argument(engine, dtype, n):
+    a, (b, q) = gaussian((2, n, n), 2, dtype), gaussian((2, n, n), 1, dtype, seed=1)
+    arrays = a, np.array([0.0, 0.3, -1.1, 4]), b[:, :2], q
     tensors = [torch.tensor(x, requires_grad=True) for x in arrays]
-    assert torch.autograd.gradcheck(
-        lambda a, dt, b, q: tuple(tx.discretize(a, dt, b=b, q=q)), tensors, fast_mode=True
+
+    def step(a, dt, b, q):
+        return tuple(tx.discretize(a, dt, b=b, q=q, engine=engine))
+
+    if dtype == "complex128":  # the noise needs a real step
+        tensors[1].requires_grad_(False)
+    assert torch.autograd.gradcheck(step, tensors, fast_mode=True)
+    assert n != 3 or torch.autograd.gradgradcheck(step, tensors, fast_mode=True)
+
+
+def test_the_gradient_of_a_stiff_step(engine):
+    rate = torch.tensor([[[1e-3]], [[1.0]], [[1e6]]], dtype=float, requires_grad=True)
+    one = torch.ones(1, 1, dtype=float)
+    step = tx.discretize(-rate, 2.0, b=one, q=one, engine=engine)
+    (found,) = torch.autograd.grad((step.b + step.q).sum(), rate)
+    truth = [
+        mpmath.diff(lambda r: -mpmath.expm1(-2 * r) / r - mpmath.expm1(-4 * r) / (2 * r), r)
+        for r in rate.flatten().tolist()
+    ]
+    np.testing.assert_allclose(found.flatten(), np.array(truth, float), 1e-12)
+
+
+@pytest.mark.parametrize("is_bounded", [False, True])
+@pytest.mark.parametrize(("dtype", "unit"), [("float32", 1e30), ("float64", 1e200)])
+def test_an_oscillator_in_mixed_units(library, dtype, unit, is_bounded):
+    a, b = np.array([[0, unit], [-1 / unit, 0]], dtype), np.array([1, 0], dtype)
+    _, held, noise = call(library, a, 2, b, np.diag(b), max_norm=3 * unit if is_bounded else None)
+    found, truth = [held[0], noise[0, 0]], [math.sin(2), 1 + math.sin(4) / 4]
+    np.testing.assert_allclose(found, truth, 30 * roundoff(dtype))
+
+
+@pytest.mark.parametrize("max_norm", [None, 1.01])
+def test_uranium_in_seconds(library, max_norm):
+    rate, one = 4.9e-18, np.ones((1, 1))
+    _, held, noise = call(library, -rate * one, 1 / rate, one, one, max_norm=max_norm)
+    truth = -math.expm1(-1) / rate, -math.expm1(-2) / (2 * rate)
+    np.testing.assert_allclose([held.item(), noise.item()], truth, 2e-15)
+
+
+@pytest.mark.parametrize("is_bounded", [False, True])
+@pytest.mark.parametrize(
+    ("rate", "size", "dt"), [(0, 1e27, 1), (0, 1e10, 1e-35), (1e12, 1e-30, 1), (1e25, 1e-30, 1)]
+)
+def test_inputs_and_noise_of_any_size(library, rate, size, dt, is_bounded):
+    a, b = np.diag(np.array([-rate, 0], "float32")), np.array([0, size], "float32")
+    _, held, noise = call(
+        library, a, dt, b, np.diag(b), max_norm=2 * rate + 1 if is_bounded else None
     )
+    np.testing.assert_allclose([held[1], noise[1, 1]], size * dt, 1e-6)
 
 
 def test_shapes_and_what_is_left_out():
@@ -108,10 +157,10 @@ def test_shapes_and_what_is_left_out():
         tx.discretize(a, 1j, q=np.eye(2))
 
 
-def test_what_is_not_valid_spoils_only_its_own_results(portable):
+def test_what_is_not_valid_spoils_only_its_own_results(library):
     a, b = gaussian((3, 2, 2), 1), np.ones((3, 2, 1))
     a[0, 0, 0], b[1, 0] = np.nan, np.inf
-    results = call(portable, a, [1, np.inf, 9], b, np.eye(2), max_norm=2)
+    results = call(library, a, [1, np.inf, 9], b, np.eye(2), max_norm=2)
     spoiled = [np.isnan(x).all((2, 3)).tolist() for x in results]
     assert [x[0] for x in spoiled] == [
         [True, False, False],

@@ -137,3 +137,12 @@ def test_a_large_diagonal_matrix_needs_no_product(portable, products):
     almost = np.diag(x) + 1e-30 * np.eye(100, k=-99)
     assert portable.run(tx.expm, almost)[99, 0] > 0
     assert np.isnan(portable.run(tx.expm, np.diag([*x, -np.inf]))).all()
+
+
+@pytest.mark.parametrize("max_norm", [None, 3e100])
+def test_mixed_units_beside_a_diagonal_of_ordinary_size(library, max_norm):
+    def matrix(unit):
+        return np.array([[-0.5, 2 * unit, 0], [-1 / unit, 0, 0], [0, 0, 1]])
+
+    found = library.run(tx.expm, matrix(1e100), max_norm=max_norm)[0, 0]
+    assert abs(found - reference.exp(matrix(1))[0, 0]) < 1e-15

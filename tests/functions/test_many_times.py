@@ -1,5 +1,7 @@
 """expm at many times, by shared powers and by the plain stack."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -86,8 +88,29 @@ def test_shapes_bad_times_and_bounds(portable):
     assert portable.run(tx.expm, a, t=[]).shape == (0, 3, 2, 2)
     spoiled = np.isnan(portable.run(tx.expm, a, t=[1, np.nan, 9], max_norm=2)).all((1, 2, 3))
     assert spoiled.tolist() == [False, True, True]
-    with pytest.raises(ValueError, match="one axis"):
-        portable.run(tx.expm, a, t=[[1]])
+
+
+@pytest.mark.parametrize(("n", "shape"), [(2, (3, 1, 2)), (12, (500, 4))])
+def test_times_with_several_axes(portable, n, shape):
+    a, t = gaussian((2, n, n), 1), np.random.default_rng(0).uniform(0, 3, shape)
+    truth, last = reference.exp(t.flat[-1] * a[1]), (-1,) * t.ndim
+    b = np.eye(n)[:, :1]
+    for result, expected in [
+        (portable.run(tx.expm, a, t=t.tolist()), truth),
+        (portable.run(tx.expm_multiply, a, b, t=t.tolist()), truth @ b),
+        (portable.run(lambda a, t, b, **x: tx.discretize(a, t, b=b, **x).a, a, t, b), truth),
+    ]:
+        assert result.shape == (*shape, 2, *expected.shape)
+        assert reference.error(result[last][1], expected) < 1e-14
+
+
+def test_the_result_is_allocated_once(shared):
+    a, t = gaussian((20, 20), 1), np.linspace(0, 9, 4000)
+    tx.expm(a, t=t)
+    tracemalloc.start()
+    size, peak = tx.expm(a, t=t).nbytes, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.3 * size
 
 
 def test_overflow_warns_once(shared):

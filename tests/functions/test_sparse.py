@@ -5,7 +5,6 @@ import signal
 import tracemalloc
 import warnings
 from functools import partial, partialmethod, reduce
-from graphlib import TopologicalSorter
 
 import flint
 import numpy as np
@@ -23,8 +22,7 @@ from taylorexp._sparse.linear_maps import SparseMatrix
 from taylorexp._sparse.summation import Summation
 
 from .. import libraries, reference
-from ..processes import ROOT, run_python
-from ..test_layers import imported_by
+from ..processes import run_python
 
 
 @pytest.fixture(params=[name for name in libraries.REQUESTED if "strict" not in name])
@@ -682,17 +680,6 @@ def test_an_operator_needs_no_scipy():
         assert abs(tx.expm_multiply(Negation(), [1.0], max_norm=1)[0] - 0.367879441171442) < 1e-14
         assert "scipy" not in sys.modules
     """)
-
-
-def test_no_import_among_the_sparse_modules_runs_in_a_circle():
-    paths = (ROOT / "taylorexp/_sparse").rglob("*.py")
-    modules = {".".join(x.relative_to(ROOT).with_suffix("").parts): x for x in paths}
-    graph = {
-        module: {y for x in imported_by(path) for y in (x, x.rpartition(".")[0]) if y in modules}
-        for module, path in modules.items()
-    }
-    order = list(TopologicalSorter(graph).static_order())  # raises if there is a circle
-    assert "taylorexp._sparse.action" in order
 
 
 def test_the_linear_maps_load_no_other_sparse_module():

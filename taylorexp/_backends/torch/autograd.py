@@ -7,6 +7,7 @@ The operator is what `torch.compile` and `torch.export` record. The Function in 
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,6 +36,8 @@ class Call(NamedTuple):
 class Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(a: Array, e: Array | None, call: Call) -> Array:
+        if torch.compiler.is_dynamo_compiling():  # of a backward pass, after a graph break
+            return sys.modules[f"{__package__}.traced"].eagerly(Differentiable.forward, a, e, call)
         with private.below_autograd():
             return _call_operator(a, e, call)
 

@@ -76,7 +76,7 @@ def _on_shards(
 
     def joined(x: torch.Tensor) -> Any:
         t = options.get("t")
-        leading = 1 if isinstance(t, list | tuple | range) else getattr(t, "ndim", 0)
+        leading = np.ndim(t) if isinstance(t, list | tuple | range) else getattr(t, "ndim", 0)
         shape = (*x.shape[:leading], *batch, *x.shape[leading + len(batch) :])
         shape = x.shape if placements == whole else torch.Size(shape)
         moved = [Shard(p.dim + leading) if p.is_shard() else p for p in placements]

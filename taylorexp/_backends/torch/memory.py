@@ -31,7 +31,8 @@ class _Tensors(Memory):
         return stack, stack.data_ptr(), (batch * size, row * size, column * size)
 
     def locate(self, x: Array) -> tuple[int, Sequence[int]]:
-        return x.data_ptr(), [stride * x.itemsize for stride in x.stride()]
+        size = x.itemsize
+        return x.data_ptr(), [stride * size for stride in x.stride()]
 
     def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
         is_alike = not shape and like.is_contiguous()

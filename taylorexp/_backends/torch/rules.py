@@ -20,14 +20,14 @@ def perform_eagerly(job: Job, request: Request, arrays: Sequence[Array]) -> Outc
 
 
 class _WithRule(torch.autograd.Function):
-    """It keeps only the arrays and the results."""
+    """It keeps only the arrays and the outcome."""
 
     @staticmethod
     def forward(ctx: Any, job: Job, request: Request, *arrays: Array) -> tuple[Array, ...]:
+        ctx.outcome = job.work(BACKENDS["torch"], request, *arrays)
         # `data` is no view as far as autograd knows, so the user may change a result in place.
-        results = [x.data for x in job.work(BACKENDS["torch"], request, *arrays).outputs]
-        ctx.call, ctx.versions = (job, request), [x._version for x in results]
-        ctx.results = [x.detach() for x in results]
+        results = [x.data for x in ctx.outcome.outputs]
+        ctx.call, ctx.results = (job, request), [x.detach() for x in results]
         ctx.save_for_backward(*arrays)
         return tuple(results)
 
@@ -36,10 +36,9 @@ class _WithRule(torch.autograd.Function):
         (job, request), backend = ctx.call, BACKENDS["torch"]
         arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
         if not again and all(map(is_ordinary, upstream)):
-            results = ctx.results
-            if [x._version for x in results] != ctx.versions:
-                results = job.work(backend, request, *arrays).outputs
-            if found := job.gradients(backend, request, wanted, results, upstream, *arrays):
+            is_changed = any(x._version for x in ctx.results)
+            outcome = job.work(backend, request, *arrays) if is_changed else ctx.outcome
+            if found := job.gradients(backend, request, wanted, outcome, upstream, *arrays):
                 return None, None, *found
         # Autograd follows the work itself, which it can then differentiate once more.
         with torch.enable_grad():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -48,12 +48,13 @@ class InPlaceOperations(Operations):
     def arrange(self, a: Array) -> Array:
         return self.copy(a) if self.batch_last(a) else a
 
-    def unsort(self, parts: Sequence[Array], order: Array) -> Array:
-        first = parts[0]
-        shape = order.shape[0], *first.shape[1:]
-        out = self.xp.empty(shape, dtype=first.dtype, device=self.device(first))
+    def assemble(self, parts: Iterable[Array], order: Array) -> Array:
+        out: Any = None
         start = 0
         for part in parts:
+            if out is None:
+                shape = order.shape[0], *part.shape[1:]
+                out = self.xp.empty(shape, dtype=part.dtype, device=self.device(part))
             out[order[start : start + part.shape[0]]] = part
             start += part.shape[0]
         return out

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import builtins
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
@@ -150,9 +150,13 @@ class Operations:
     def take(self, x: Array, indices: Array) -> Array:
         return self.xp.take(x, indices, axis=0)
 
+    def assemble(self, parts: Iterable[Array], order: Array) -> Array:
+        """Joins the parts of `take(x, order)`, and gives x. They may be made one at a time."""
+        return self.take(self.xp.concat([*parts]), self.xp.argsort(order))
+
     def unsort(self, parts: Sequence[Array], order: Array) -> Array:
-        """Joins the parts of `take(x, order)`, and gives x."""
-        return self.take(self.xp.concat(parts), self.xp.argsort(order))
+        """The same for stacks that are laid out by `arrange`."""
+        return self.assemble(parts, order)
 
     def adjoint(self, x: Array) -> Array:
         return self.xp.conj(x.mT) if self.is_complex(x) else x.mT

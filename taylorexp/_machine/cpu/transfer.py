@@ -31,10 +31,12 @@ class Stack:
         offsets: Sequence[Any],
         shape: Sequence[Any] | None = None,
     ) -> None:
-        self._target, self._w, n = target, target.w, target.geometry.n
+        self._target, self._w = target, target.w
+        n: Any = target.geometry.n
         self._address, self._offsets = address, offsets
         self._batch, self._row, self._column = strides
-        self._rows, self._columns = shape or (n, n)
+        self._rows: Any = shape[0] if shape else n
+        self._columns: Any = shape[1] if shape else n
         self._is_square = (self._rows * self._columns).equals(n * n) if shape else n > 0
         self._piece = min(4, target.w.width)
 
@@ -67,7 +69,7 @@ class Stack:
             mark.value = w.tainted(mark.value, vector)
             return vector
 
-        may_be_whole = self._is_square & (target.geometry.n > 1)
+        may_be_whole: Any = self._is_square & (target.geometry.n > 1)
         for in_pieces in w.either(may_be_whole) if target.lanes else [False]:
             if in_pieces:
                 for addresses, offsets in self._pieces(0):

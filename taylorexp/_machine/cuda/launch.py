@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import driver
 from ..arrays.host import HostOperations
 from ..batches import Batch
-from ..launch import DeviceMemory, Launch, Task
+from ..launch import DeviceMemory, Launch, Task, words_of
 from ..request import BrokenKernelError, CapturingError
-from .source import NAME, Source, source_for, words_of
+from .source import NAME, Source, source_for
 
 # By source and device: a kernel that has passed its check, or why there is none.
 _checked: dict[tuple[Source, DeviceMemory], Any] = {}
@@ -68,7 +68,7 @@ class CudaLaunch(Launch):
         memory, task, trace, samples = self._memory, self._task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
-            batch = Batch.of(trace.operands, samples, length=3)
+            batch = Batch.of(trace.operands, [x.shape for x in samples], length=3)
 
         def run_portable(arrays: list[np.ndarray]) -> list[np.ndarray]:
             if not batch:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..._schemes.ladder import Precision
 from ..emitter import Emitter, Turn
-from ..launch import ARRAY, BATCH, MOST_PRODUCTS, OPERAND
+from ..launch import ARRAY, MOST_PRODUCTS, OPERAND, words_of
 from ..request import NoKernelError
 from ..trace import Trace
 from .c_writer import CWriter
@@ -94,19 +94,6 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
         body=_write_body(trace, precision, parts, side)[1],
     )
     return Source(text, block, block // (side * side))
-
-
-def words_of(trace: Trace) -> list[tuple[str, str]]:
-    """The kernel's first parameters: each word's name, and the array that it is of."""
-    operands, outputs = (
-        [f"{side}{k}" for k in range(len(x))]
-        for side, x in (("in", trace.operands), ("out", trace.outputs))
-    )
-    if trace.is_plain:
-        return [(name, x) for x in operands for name in OPERAND] + [("address", x) for x in outputs]
-    return [(name, "") for name in BATCH] + [
-        (name, x) for x in operands + outputs for name in ARRAY
-    ]
 
 
 def _declared(word: tuple[str, str]) -> str:

@@ -114,10 +114,10 @@ def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
         cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1, function), PretendDevice(None))
 
 
-@pytest.mark.parametrize(("jet", "k"), [(1, 40), (2, 10)])
+@pytest.mark.parametrize(("jet", "k"), [(1, 80), (2, 30)])
 def test_a_long_program_is_refused_before_it_is_written(monkeypatch, jet, k):
     monkeypatch.delattr("taylorexp._machine.cuda.source._write_body")
-    with pytest.raises(NoKernelError, match="serves up to 64 products"):
+    with pytest.raises(NoKernelError, match="serves up to 128 products"):
         source_of("float32", jet, 4, "phi1", k=k)
 
 

@@ -1,0 +1,18 @@
+"""exp(tA) B, where the exponential is formed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._machine.program import Program
+from .._machine.trace import MATRIX, NUMBER, WIDE
+from .exponential import exponential
+
+
+def action(xp: Any, a: Any, t: Any, b: Any) -> Any:
+    xp.require(is_finite := xp.max(xp.abs(0.5 * b)) < math.inf)
+    return exponential(xp, a * t) @ (b * xp.where(is_finite, 1.0, math.nan))
+
+
+ACTION = Program("action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False)

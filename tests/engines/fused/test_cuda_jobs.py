@@ -1,0 +1,117 @@
+"""The kernels of the whole jobs, without a GPU: compiled for one, and run under the sanitizers."""
+
+import numpy as np
+import pytest
+
+from taylorexp._backends.numpy import NUMPY
+from taylorexp._drivers import action, discretization, product
+from taylorexp._machine.backend import Backend
+from taylorexp._machine.cuda import launch
+from taylorexp._machine.request import Request
+from tests import reference, standins
+from tests.cases import DTYPES, gaussian
+from tests.cuda_tools import PretendDevice, sanitized_device, spilled_bytes
+from tests.functions.test_discretization import exact
+from tests.functions.test_product import exact_partial_products
+from tests.reference import error, roundoff
+
+pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+class OnDevice(Backend):
+    def is_on_device(self, x):
+        return True
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Of kernels that have passed their check."""
+    seen, start = [], launch.CudaLaunch.start
+
+    def counted(self, words):
+        seen.extend([self._source.text] * (self._trial is None))
+        return start(self, words)
+
+    monkeypatch.setattr(launch.CudaLaunch, "start", counted)
+    return seen
+
+
+def both_ways(job, memory, arrays, upstream):
+    call = OnDevice("pretend", NUMPY.ops, memory), Request()
+    outcome = job.work(*call, *arrays)
+    return outcome.outputs, job.gradients(*call, [True] * len(arrays), outcome, upstream, *arrays)
+
+
+def system(n, dtype):
+    a, g, h = gaussian((3, 3, n, n), [0.1, 1, 9], dtype)
+    upstream = [x[None] for x in (h, g[..., :2], h @ g)]
+    return (a, np.array([0.5], dtype), g[..., :2], g @ g.conj().swapaxes(1, 2)), upstream
+
+
+LAYOUTS = [slow("float32", 2, "thread"), slow("complex64", 7, "address")]
+LAYOUTS += [slow("float64", 16, "thread"), slow("float32", 9, "thread")]
+
+
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 3, "address"), *LAYOUTS])
+def test_discretize(launches, dtype, n, sanitizer):
+    (a, dt, b, q), upstream = arrays = system(n, dtype)
+    results, gradients = both_ways(
+        discretization.DISCRETIZATION, sanitized_device(sanitizer), *arrays
+    )
+    assert len(launches) == 2
+    for k in range(3):
+        truths = reference.exp(a[k] / 2), *exact(a[k], 0.5, b[k], q[k])
+        for x, truth in zip(results, truths, strict=True):
+            assert error(x[0, k], truth) < 100 * roundoff(dtype)
+    # The CPU's are held to differences of the value.
+    _, expected = both_ways(discretization.DISCRETIZATION, NUMPY.memory, (a, dt, b, q), upstream)
+    for x, y in zip(gradients, expected, strict=True):
+        assert np.abs(x - y).max() < 300 * roundoff(dtype) * np.abs(y).max()
+
+
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS])
+@pytest.mark.parametrize("cumulative", [slow(False), True])
+def test_products(launches, cumulative, dtype, n, sanitizer):
+    job = product.PARTIAL_PRODUCTS if cumulative else product.PRODUCT
+    a = gaussian((35, 1, n, n), 0.3, dtype)
+    upstream = [a[::-1] if cumulative else a[0]]
+    (result,), (gradient,) = both_ways(job, sanitized_device(sanitizer), [a], upstream)
+    assert len(launches) == (4 + 6 if cumulative else 3 + 5)
+    truth = exact_partial_products(a[:, 0])
+    assert error(result[..., 0, :, :], truth if cumulative else truth[-1]) < 80 * roundoff(dtype)
+    assert error(gradient, both_ways(job, NUMPY.memory, [a], upstream)[1][0]) < 300 * roundoff(
+        dtype
+    )
+
+
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float64", 5, "address"), *LAYOUTS])
+def test_the_action(launches, dtype, n, sanitizer):
+    (a, t, b, _), _ = system(n, dtype)
+    b[0, 0, 0] = np.inf
+    backend = OnDevice("pretend", NUMPY.ops, sanitized_device(sanitizer))
+    (result,) = action.ACTION.work(backend, Request(), a, b, t).outputs[0]
+    assert len(launches) == 1
+    assert np.isnan(result[0]).all()
+    assert error(result[2], reference.exp(a[2] / 2) @ b[2]) < 30 * roundoff(dtype)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n", [2, 4, 8, 12, 16])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_none_spills(monkeypatch, dtype, n):
+    sources = set()
+    monkeypatch.setattr(launch.CudaLaunch, "start", lambda self, _: sources.add(self._source.text))
+    memory, (arrays, upstream) = PretendDevice(None), system(n, dtype)
+    a = gaussian((35, 1, n, n), 0.3, dtype)
+    with np.errstate(all="ignore"):
+        both_ways(discretization.DISCRETIZATION, memory, arrays, upstream)
+        both_ways(product.PARTIAL_PRODUCTS, memory, [a], [a])
+        action.ACTION.work(
+            OnDevice("pretend", NUMPY.ops, memory), Request(), *arrays[::2], arrays[1]
+        )
+    assert len(sources) >= 10
+    assert [spilled_bytes(text, "sm_80") for text in sorted(sources, key=len)] == [0] * len(sources)

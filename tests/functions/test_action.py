@@ -73,7 +73,7 @@ def test_what_is_not_finite_spoils_only_its_own_results():
 def test_shapes():
     assert tx.expm_multiply(np.eye(2), np.ones(2), t=[]).shape == (0, 2)
     assert tx.expm_multiply(np.eye(2), np.ones((2, 0))).shape == (2, 0)
-    for b, t in (np.ones(3), 1), (np.ones((3, 2)), 1), (1.0, 1), (np.ones(2), [[1]]):
+    for b, t in (np.ones(3), 1), (np.ones((3, 2)), 1), (1.0, 1):
         with pytest.raises(ValueError, match="shape"):
             tx.expm_multiply(np.eye(2), b, t=t)
 

@@ -62,7 +62,7 @@ class CudaLaunch(Launch):
         raise BrokenKernelError(f"the fused CUDA kernel failed on this device ({_checked[key]})")
 
     def _check(self, kernel: Any) -> Any:
-        """Against the portable engine on the host, in double precision."""
+        """Against the portable engine on the host."""
         import array_api_compat.numpy as xp
 
         memory, task, trace, samples = self._memory, self._task, self.trace, self._samples()
@@ -84,12 +84,12 @@ class CudaLaunch(Launch):
         results = map(
             memory.download, (trial.run_batch(batch, uploaded) if batch else trial.run(uploaded))[0]
         )
+        # A gradient's operands do not belong together, so its result depends on the squarings.
+        wide = samples if batch else [x.astype(np.result_type(x, float)) for x in samples]
         # A second run, on input that is moved by a few roundings, shows where nothing can agree.
-        roundoff, wide = (
-            2.0**-task.precision.bits,
-            [x.astype(np.result_type(x, float)) for x in samples],
-        )
-        moved = [x * (1 + 4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape)) for x in wide]
+        roundoff = 2.0**-task.precision.bits
+        shifts = (4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape) for x in wide)
+        moved = [(x + x * shift).astype(x.dtype) for x, shift in zip(wide, shifts, strict=True)]
         expected, nearby = map(run_portable, (wide, moved))
         for fused, portable, other in zip(results, expected, nearby, strict=True):
             with np.errstate(all="ignore"):
@@ -124,4 +124,4 @@ class CudaLaunch(Launch):
 
 
 def _errors(x: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    return np.abs(x - expected).max((-2, -1)) / (np.abs(expected).max((-2, -1)) + 1e-300)
+    return np.abs(x - expected).max((-2, -1)) / (np.abs(expected).max((-2, -1)) + 1e-37)

@@ -79,7 +79,7 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
         side *= 2
     tile = -(-n // side)
     block = side * side if side * side > WARP else 4 * WARP if side == 1 else 2 * WARP
-    is_lean = words == 1 and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
+    is_lean = trace.is_plain and words == 1 and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
     resident = 512 // block if is_lean else 1
 
     double = precision.itemsize == 8

@@ -266,11 +266,12 @@ def free_threaded(session):
 
 @nox.session
 def newest(session):
-    """The tests of values on the newest Python, with SciPy 1.18 or later. It needs micromamba."""
+    """The tests of values on the newest Python, SciPy and JAX. It needs micromamba."""
     python = conda_python(session, "python", "pip") / "bin/python"
-    packages = "-e", ".", "scipy>=1.18.1", "pytest", "python-flint"
+    packages = "-e", ".", "scipy>=1.18.1", "jax", "pytest", "python-flint"
     session.run(python, "-m", "pip", "install", "-q", *packages, external=True)
     files = "tests/functions/test_exponential.py", "tests/engines/test_rules.py"
+    files += ("tests/backends/test_jax.py",)
     arguments = "-m", "pytest", "-q", *files, "-k", "not flushed and not needs_no_product"
     libraries = {"TAYLOREXP_TEST_LIBRARIES": "numpy numpy-fused"}
     session.run(python, *arguments, external=True, env=libraries)

@@ -9,7 +9,7 @@ import pytest
 from .processes import ROOT
 
 # From the top down.
-LAYERS = "bench scipy torch integrate _integrators _api _backends _sparse _drivers _programs"
+LAYERS = "bench scipy jax torch integrate _integrators _api _backends _sparse _drivers _programs"
 LAYERS += " _machine _schemes _sources"
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -67,7 +67,7 @@ def test_a_circle_through_a_subpackage_would_be_found():
         order_of_parts("taylorexp._machine", planted)
 
 
-@pytest.mark.parametrize("layer", LAYERS.split()[4:-1])
+@pytest.mark.parametrize("layer", LAYERS.split()[5:-1])
 def test_a_layer_imports_only_from_itself_and_those_below(layer):
     names, layers = imports_of(f"taylorexp.{layer}"), LAYERS.split()
     own = {name.split(".")[1] for name in names if within(name, "taylorexp")}

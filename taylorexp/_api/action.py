@@ -47,6 +47,11 @@ def expm_multiply(
         from .sparse import multiply
 
         return multiply(a, b, t, request)
+    if callable(a) and not hasattr(a, "shape"):
+        raise TypeError(
+            "a plain function is no operator; pass an object with shape, dtype and @, such as "
+            "scipy.sparse.linalg.LinearOperator, or under a compiler the dense matrix"
+        )
     operands = prepare_with_numbers(a, b, numbers=t)
     a, b, t = operands.arrays
     batch_shape(a.shape, (columns := as_columns(b, a.shape)).shape)

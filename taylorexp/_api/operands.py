@@ -15,7 +15,7 @@ from .._machine.program import Program
 from .._machine.request import Array, Job, Request
 from .._machine.warning import warn
 
-_NUMBERS = float, int, complex
+_NUMBERS, _LISTS = (float, int, complex), (list, tuple)
 
 
 class Operands(NamedTuple):
@@ -61,14 +61,37 @@ def apply(program: Program, request: Request, a: Any) -> Array:
 def prepare(a: Any, *others: Any) -> Operands:
     """`a` must be a stack of square matrices; the others are promoted with it."""
     backend = backend_of(a)
+    if others and (found := _with_constants(a, *others)):
+        return found
     a = backend.accept(a)
     check_square(a.shape)
     if not others and a.dtype in backend.working_dtypes:
         return Operands(backend, [a], a.dtype)
-    arrays = [a, *[accept_beside(backend, a, other) for other in others]]
+    return _promoted(backend, [a, *[accept_beside(backend, a, other) for other in others]])
+
+
+def _promoted(backend: Backend, arrays: list[Array]) -> Operands:
     dtype = backend.result_dtype(arrays)
     working = backend.working_dtype(dtype)
     return Operands(backend, [backend.cast(x, working) for x in arrays], dtype)
+
+
+def _with_constants(*given: Any) -> Operands | None:
+    """None unless lists, or NumPy's arrays that it takes, stand beside another library's."""
+    foreign = [x for x in given if not isinstance(x, _LISTS) and backend_of(x) is not NUMPY]
+    if len(foreign) in (0, len(given)):
+        return None
+    backend, first = backend_of(foreign[0]), foreign[0]
+    if backend_of(given[0]) is NUMPY and not (backend.takes_numpy or isinstance(given[0], _LISTS)):
+        return None
+    arrays = [accept_beside(backend, first, x) for x in given if not isinstance(x, _LISTS)]
+    operands, places = _promoted(backend, arrays), iter(range(len(arrays)))
+    order = []
+    for x in given:
+        order.append(len(operands.arrays) if isinstance(x, _LISTS) else next(places))
+        operands = _with_numbers(operands, x) if isinstance(x, _LISTS) else operands
+    check_square(operands.arrays[order[0]].shape)
+    return operands._replace(arrays=[operands.arrays[k] for k in order])
 
 
 def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
@@ -78,10 +101,16 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
     """
     if numbers is None:
         raise TypeError("expected a number or an array of numbers, got None")
-    is_foreign = isinstance(numbers, np.ndarray) and backend_of(a) is not NUMPY
+    is_foreign = isinstance(numbers, np.ndarray) and any(
+        backend_of(x) is not NUMPY for x in (a, *others)
+    )
     if not (is_foreign or isinstance(numbers, (*_NUMBERS, list, tuple, range, np.generic))):
         return prepare(a, *others, numbers)
-    backend, arrays, dtype = prepare(a, *others)
+    return _with_numbers(prepare(a, *others), numbers)
+
+
+def _with_numbers(operands: Operands, numbers: Any) -> Operands:
+    backend, arrays, dtype = operands
     xp = backend.ops.xp
     if isinstance(numbers, (list, tuple, range)) and all(type(x) in _NUMBERS for x in numbers):
         # NumPy would make objects of integers past 64 bits.
@@ -113,8 +142,10 @@ def is_complex(backend: Backend, numbers: Any) -> bool:
 
 def accept_beside(backend: Backend, first: Array, other: Any) -> Array:
     """`other`, which must be of the library of `first` and on its device."""
-    if type(other) is not type(first) and library_of(other) != backend.name:
-        raise two_libraries(backend.name, library_of(other))
+    if type(other) is not type(first) and (library := library_of(other)) != backend.name:
+        if not (library == "numpy" and backend.takes_numpy):
+            raise two_libraries(backend.name, library)
+        other = backend.ops.xp.asarray(NUMPY.accept(other))
     other = backend.accept(other)
     if (here := backend.ops.device(first)) != (there := backend.ops.device(other)):
         raise ValueError(f"the arrays are on two devices, {here} and {there}")

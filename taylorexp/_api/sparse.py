@@ -34,7 +34,8 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
     except UnreadableError:
         raise TypeError(
             "with a sparse matrix or an operator, expm_multiply reads values as it goes, so it "
-            "cannot be traced or transformed; call it eagerly, and in PyTorch use backward()"
+            "cannot be traced or transformed; pass the dense matrix (.todense() of a BCOO), or "
+            "call it eagerly, and in PyTorch use backward()"
         ) from None
 
 

@@ -19,9 +19,6 @@ from .._programs import product as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
 
-# A kernel takes 1,024 steps in two launches. Array operations pay for each step of a run.
-_RUN_IN_A_KERNEL, _RUN_ON_ARRAYS = 32, 4
-
 
 def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, bool]:
     """Of a stack with any batch axes; and whether any overflowed."""
@@ -71,8 +68,7 @@ class Levels:
     def __init__(self, backend: Backend, request: Request, steps: NearIdentity) -> None:
         self._request = Request(engine=request.engine)
         self._levels: list[Sequence[Array]] = [[_with_two_axes(backend.ops.xp, x) for x in steps]]
-        is_fused = backend.runs_kernel(programs.PRODUCT, self._request, *self._levels[0])
-        self._length = _RUN_IN_A_KERNEL if is_fused else _RUN_ON_ARRAYS
+        self._length = backend.run_length(programs.PRODUCT, self._request, *self._levels[0])
         self._run = partial(backend.run, length=self._length)
         while self._levels[-1][0].shape[0] > self._length:
             self._levels.append(

@@ -23,6 +23,8 @@ class Backend:
 
     # Dtypes known to need no conversion. It is only a short cut, so it may be empty.
     working_dtypes: Collection[Any] = ()
+    # Whether NumPy's arrays are constants beside its own.
+    takes_numpy = False
 
     def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
         self.name, self.ops, self.memory = name, ops, memory or Memory(name)
@@ -122,6 +124,10 @@ class Backend:
 
     def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
         return batch_kernel_for(program, request, *self._place_for(operands)[1:]) is not None
+
+    def run_length(self, program: Program, request: Request, *operands: Any) -> int:
+        """For a fold. A kernel takes 1,024 steps in two launches; arrays pay for each step."""
+        return 32 if self.runs_kernel(program, request, *operands) else 4
 
     def _place_for(self, operands: Sequence[Any]) -> tuple[Operations, Memory, Sequence[Any]]:
         given = [x for x in operands if x is not None]

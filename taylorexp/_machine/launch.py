@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from ctypes import addressof, c_char
 from typing import Any, NamedTuple
@@ -48,6 +49,16 @@ def words_of(trace: Trace) -> list[tuple[str, str]]:
     return [(name, "") for name in BATCH] + [
         (name, x) for x in operands + outputs for name in ARRAY
     ]
+
+
+def contiguous(shape: Shape, itemsize: int) -> list[int]:
+    """The strides."""
+    return [itemsize * math.prod(shape[k + 1 :]) for k in range(len(shape))]
+
+
+def plain_words(operands: int, n: int, itemsize: int) -> list[int]:
+    """For contiguous stacks, with zero for each address."""
+    return [0, *contiguous((1, n, n), itemsize)] * operands + [0] * operands
 
 
 def batch_words(batch: Batch, places: Sequence[tuple[int, Sequence[int], Shape]]) -> list[int]:
@@ -169,7 +180,7 @@ class Launch:
             memory.locate,
             memory.allocate,
         )
-        self._shape = task.matrices, task.n, task.n
+        self.task, self._shape = task, (task.matrices, task.n, task.n)
 
     def run(self, inputs: Sequence[Array]) -> tuple[list[Array], bool]:
         """An output for each input, and whether any is known to have overflowed."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from .._schemes.ladder import SINGLE
 from .derivative import differentiate
 from .language import Context, Sequential, Tracer, leaves
 from .request import Options
@@ -42,6 +43,9 @@ class Program:
         self.ports = [Port(x.shape, True) if isinstance(x, Steps) else Port(x) for x in operands]
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
         PROGRAMS[name] = self
+
+    def outputs(self, options: Options, given: tuple[bool, ...]) -> list[Port]:
+        return trace_of(self, options, Context(SINGLE, False, 2, bound=0.0), given).outputs
 
     def __repr__(self) -> str:
         return self.name

@@ -268,3 +268,15 @@ def test_the_short_cut_for_a_lone_matrix_sees_every_kind_of_view(dtype):
     with pytest.warns(RuntimeWarning, match="overflow") as caught:
         tx.expm(1000 * np.abs(a.numpy()))
     assert len(caught) == 1
+
+
+def test_nested_lists_beside_any_library(portable):
+    a = np.zeros((2, 2), "float32")
+    for function in (
+        lambda x: tx.expm_multiply(x, [[1.0], [2.0]]),
+        lambda x: tx.expm_frechet(x, [[1, 0], [2, 0]])[1][:, :1],
+        lambda x: tx.discretize([[0, 0], [0, 0]], 1, b=[[1], [2]], q=x).b,
+    ):
+        result = portable.call(function, a)
+        assert result.tolist() == [[1], [2]]
+        assert result.dtype == ("float64" if portable.name == "numpy" else "float32")

@@ -1,4 +1,4 @@
-"""JAX, which compiles the portable engine, and needs no bound to do so."""
+"""JAX, which calls the kernels or compiles the portable engine, and needs no bound for either."""
 
 from functools import partial
 
@@ -8,6 +8,7 @@ import pytest
 from jax import numpy as jnp
 
 import taylorexp as tx
+import taylorexp.jax
 from taylorexp._backends.jax.operations import JaxOperations
 from tests import reference
 from tests.cases import gaussian, hard_cases, networks
@@ -39,7 +40,9 @@ def test_a_bound_and_its_gradient(monkeypatch, max_norm, platform):
 
     def loss(x):
         # The two platforms must not share a compilation.
-        value = tx.expm(x, max_norm=max_norm * (1.01 if platform == "gpu" else 1))
+        value = tx.expm(
+            x, max_norm=max_norm * (1.01 if platform == "gpu" else 1), engine="portable"
+        )
         return (value * upstream).sum(), value
 
     step = jax.jit(jax.vmap(jax.grad(loss, has_aux=True))).lower(a)
@@ -80,6 +83,7 @@ def test_only_the_squarings_that_the_largest_norm_needs(monkeypatch, function):
         return multiply(self, *arguments)
 
     monkeypatch.setattr(JaxOperations, "multiply", counting)
+    monkeypatch.setenv("TAYLOREXP_ENGINE", "portable")
     stack, counts = gaussian((2, 5, 5), 1, "float32"), []
     mapped = jax.jit(jax.vmap(function))
     for norm in 1, 2**10, 2**20:
@@ -127,7 +131,7 @@ OTHERS["NumPy's times"] = lambda a: tx.expm(a, t=np.array([0.5, 1j])).sum(0)
 
 
 @pytest.mark.parametrize(
-    "name", ["cosm", *slow("phim", "discretize", "expm_multiply", "expm_product")]
+    "name", ["cosm", "phim", "discretize", "expm_product", *slow("expm_multiply")]
 )
 def test_other_functions_under_jit_vmap_and_grad(name):
     function, stack = OTHERS[name], np.stack([A / 100, 4 * A])
@@ -202,5 +206,97 @@ def test_gradients_of_a_shared_and_a_sharded_operand():
             a, e = np.broadcast_arrays(*operands)
             for x, truth in zip(found, (np.exp(a) * e, np.exp(a))):
                 np.testing.assert_allclose(x, truth if len(x) == 2 else truth.sum(0)[None], 1e-13)
+
+        a = gaussian((4, 2, 2), 1)
+        noise = lambda a: tx.discretize(a, 0.5, q=np.eye(2)).q
+        for function in tx.expm, noise:
+            slope = jax.grad(lambda a: function(a).sum())
+            by_shards = jax.jit(jax.shard_map(slope, mesh=mesh, in_specs=P("x"), out_specs=P("x")))
+            assert "taylorexp_kernel" in by_shards.lower(a).as_text()
+            for found in by_shards(a), jax.pmap(slope)(a.reshape(2, 2, 2, 2)).reshape(a.shape):
+                np.testing.assert_allclose(found, slope(a), 1e-12)
+        sharded = jax.device_put(stack, jax.NamedSharding(mesh, P("x")))
+        assert "all-gather" not in (made := jax.jit(tx.expm).lower(sharded).compile()).as_text()
+        assert made(sharded).sharding.spec == P("x")
     """
     run_python(code, JAX_NUM_CPU_DEVICES=2)
+
+
+@pytest.mark.parametrize("name", ["expm", "cosm", "phim", "discretize", "expm_product"])
+def test_values_and_gradients_are_calls_of_the_kernel(name):
+    function = OTHERS.get(name, tx.expm)
+    text = jax.jit(jax.value_and_grad(lambda a: function(a).sum())).lower(A).as_text()
+    assert text.count("taylorexp_kernel") >= 2
+    assert "stablehlo.while" not in text
+
+
+def test_a_stack_that_threads_share_and_a_scan():
+    a = gaussian((5001, 3, 3), 4)
+    value, pull_back = jax.vjp(jax.jit(tx.expm), a)
+    assert error(np.asarray(value[-1]), reference.exp(a[-1])) < 1e-14
+    np.testing.assert_allclose(value, tx.expm(a), atol=1e-12)
+    assert error(np.asarray(pull_back(a)[0][-1]), reference.frechet(a[-1].T, a[-1])) < 1e-14
+    turned, _ = jax.lax.scan(lambda x, _: (tx.expm(jnp.asarray(A) / 50) @ x, None), E, length=50)
+    assert error(np.asarray(turned), reference.exp(A) @ E) < 1e-13
+
+
+@pytest.mark.parametrize("mode", ["reverse", *slow("forward", "second", "portable")])
+def test_a_job_mapped_over_its_steps_and_complex_systems(mode):
+    def loss(a, dt):
+        step = tx.discretize(
+            a, dt, b=E[0], q=G, engine="portable" if mode == "portable" else "auto"
+        )
+        return (step.a * G).real.sum() + step.b.imag.sum() + (step.q * E).imag.sum()
+
+    def along(x):
+        return jax.vmap(loss)(stack + x * 1j * E, steps + x).sum()
+
+    stack, steps = gaussian((2, 3, 3), 2, "complex128"), np.array([0.5, 3.0])
+    function = jax.jit(jax.grad(along) if mode == "second" else along)
+    found = jax.jit((jax.jacfwd if mode == "forward" else jax.grad)(function))(0.0)
+    assert float(found) == pytest.approx(float(function(1e-6) - function(-1e-6)) / 2e-6, rel=1e-6)
+
+
+def test_an_export_needs_nothing_of_ours():
+    exported = jax.export.export(jax.jit(tx.expm))(A)
+    assert "taylorexp_kernel" not in exported.mlir_module()
+    with pytest.raises(RuntimeError, match="an export"):
+        jax.export.export(jax.jit(partial(tx.expm, engine="fused")))(A)
+
+
+def test_the_persistent_cache_serves_a_new_process(tmp_path):
+    code = """
+        import jax, numpy as np, taylorexp as tx
+        hits = []
+        jax.monitoring.register_event_listener(lambda x, **_: hits.append(x.endswith("_hits")))
+        np.testing.assert_allclose(jax.jit(tx.expm)(np.eye(2)), np.e * np.eye(2), 1e-6)
+        assert sum(hits) == {}
+    """
+    cache = {"JAX_COMPILATION_CACHE_DIR": tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
+    for hits in 0, 1:
+        run_python(code.format(hits), **cache)
+
+
+def test_numpy_constants_and_lists_beside_its_arrays():
+    assert error(np.asarray(jax.jit(lambda t: tx.expm(A, t=t))(0.5)), reference.exp(A / 2)) < 1e-14
+    step = tx.discretize(jnp.zeros((2, 2), "float32"), 3, b=[1, 2], q=np.eye(2, dtype="float32"))
+    assert (step.b.tolist(), step.q.tolist(), step.q.dtype) == ([3, 6], [[3, 0], [0, 3]], "float32")
+
+
+def test_what_cannot_be_served_says_what_to_pass():
+    from jax.experimental.sparse import BCOO
+
+    action = partial(tx.expm_multiply, BCOO.fromdense(jnp.asarray(A)), max_norm=4)
+    assert error(np.asarray(action(jnp.asarray(E))), reference.exp(A) @ E) < 1e-14
+    with pytest.raises(TypeError, match="todense"):
+        jax.jit(action)(E)
+    with pytest.raises(TypeError, match="LinearOperator"):
+        tx.expm_multiply(lambda x: x, jnp.ones(2))
+
+
+def test_jaxs_own_signatures():
+    turn = 2.0**20 * np.array([[0, 1], [-1, 0]])
+    found = taylorexp.jax.expm(turn, upper_triangular=False, max_squarings=16)
+    assert found[0, 1] == pytest.approx(np.sin(2.0**20), abs=1e-9)
+    slope = taylorexp.jax.expm_frechet(A, E, method="SPS", compute_expm=False)
+    assert error(np.asarray(slope), reference.frechet(A, E)) < 1e-14

@@ -1,4 +1,4 @@
-"""expm inside numba.njit."""
+"""The functions inside numba.njit."""
 
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +10,8 @@ import pytest
 import taylorexp as tx
 from tests import reference
 from tests.cases import gaussian, hard_cases
+from tests.functions.test_discretization import exact
+from tests.functions.test_product import exact_partial_products
 from tests.processes import output_of, run_python, start_python
 
 
@@ -100,3 +102,33 @@ def test_numba_is_left_unimported():
         tx.expm([[1.0]])
         assert "numba" not in sys.modules
     """)
+
+
+def test_every_function_that_has_a_kernel():
+    @numba.njit
+    def each(a, e):
+        related = tx.expm1m(a), tx.cosm(a), tx.sinm(a), tx.phim(a, 2), tx.expm_frechet(a, e)[1]
+        return *related, tx.expm_multiply(a, e), tx.expm_multiply(a, e[0]), tx.expm_product(a)
+
+    a, e = gaussian((40, 3, 3), 0.5), gaussian((3, 3), 1, seed=1)
+    *found, vector, product = each(a, e)
+    x, value = a[-1], reference.exp(a[-1])
+    truths = reference.expm1(x), *reference.cos_and_sin(x), reference.phi(x, 2)
+    for result, truth in zip(found, [*truths, reference.frechet(x, e), value @ e], strict=True):
+        assert reference.error(result[-1], truth) < 1e-14
+    np.testing.assert_allclose(vector[-1], value @ e[0], 1e-13)
+    assert reference.error(product, exact_partial_products(a)[-1]) < 1e-13
+
+
+def test_discretize():
+    @numba.njit
+    def steps(a, dt, b, q):
+        return tx.discretize(a, dt, b=b, q=q), tx.discretize(a[1], 2.0, q=q)
+
+    a, q, b = gaussian((2, 2, 2), 2), np.eye(2), np.arange(6.0).reshape(2, 3)
+    whole, noise = steps(a, np.array([0.5, 1, 2]), b, q)
+    assert (whole.a.shape, whole.b.shape, noise.b) == ((3, 2, 2, 2), (3, 2, 2, 3), None)
+    truths = reference.exp(2 * a[1]), *exact(a[1], 2.0, b, q)
+    for found, truth in zip(whole, truths, strict=True):
+        assert reference.error(found[2, 1], truth) < 1e-14
+    assert reference.error(noise.q, truths[2]) < 1e-14

@@ -1,22 +1,25 @@
-"""JAX, which compiles the portable engine."""
+"""JAX, which calls the kernels on the CPU, and elsewhere compiles the portable engine."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ..._machine.backend import Backend
+from ..._machine.choice import engine_for
 from ..._machine.program import Program
 from ..._machine.request import Array, Job, Outcome, Request, UnreadableError
 from ..._sparse.linear_maps import LinearMap, Operator
-from . import primitive
-from .operations import DIFFERENTIATED, PLAIN, usual_settings
+from . import jobs, primitive
+from .operations import DIFFERENTIATED, PLAIN
 
 
 class JaxBackend(Backend):
     working_dtypes = frozenset(map(jnp.dtype, ("float32", "float64", "complex64", "complex128")))
+    takes_numpy = True
 
     def is_on_device(self, x: Array) -> bool:
         """A bound taken from the data would make it compile anew for every call."""
@@ -44,15 +47,36 @@ class JaxBackend(Backend):
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         if job.adapts:
-            return Outcome(_work(job, request, *arrays))
+            return Outcome(jobs.work(self.name, job, request, *arrays))
         return Outcome(_compiled(job, request, *arrays))
 
 
-def _work(job: Job, request: Request, *arrays: Array) -> list[Array]:
-    with usual_settings():
-        return job.work(JAX, request, *arrays).outputs
+class _KernelBackend(JaxBackend):
+    """For work that has a derivative rule round it. Its programs are lowered as kernels."""
+
+    def run(self, program: Program, request: Request, *operands: Any, length: int = 1) -> Outcome:
+        return Outcome(jobs.run(program, request, operands, length))
+
+    def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
+        """That is not known yet, but a program compiles sooner than JAX's own derivative."""
+        return True
+
+    def run_length(self, program: Program, request: Request, *operands: Any) -> int:
+        is_fused = jax.default_backend() == "cpu" and engine_for(request.engine) != "portable"
+        return (
+            super().run_length(program, request)
+            if is_fused
+            else JAX.run_length(program, request, *operands)
+        )
 
 
 # Run step by step, a loop would be compiled anew in every call.
-_compiled = jax.jit(_work, static_argnums=(0, 1))
-JAX = JaxBackend("jax", DIFFERENTIATED, primitive.MEMORY)
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(job: Job, request: Request, *arrays: Array) -> list[Array]:
+    if job.gradients and all(isinstance(size, int) for x in arrays for size in x.shape):
+        return list(jobs.with_own_gradients(job, request, *arrays))
+    return jobs.work(JAX.name, job, request, *arrays)
+
+
+JAX = JaxBackend("jax", DIFFERENTIATED)
+_KernelBackend("jax kernels", PLAIN)

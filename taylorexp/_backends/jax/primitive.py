@@ -1,12 +1,13 @@
 """The primitive of a program, f(A) or L(A, E), and its rules.
 
-It is linear in E and has a transpose, so forward and reverse mode both work, to any order.
+It is linear in E and has a transpose, so forward and reverse mode both work, to any order. With
+`transposed` it is of Aᵀ, which a kernel reads with no copy.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,62 +16,103 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._machine import choice
-from ..._machine.launch import Memory
+from ..._machine.arrays import driver
+from ..._machine.launch import plain_words
 from ..._machine.program import Program
-from ..._machine.request import Array, Request
+from ..._machine.request import Array, NoKernelError, Request
 from ..._machine.second_derivative import second_derivative
+from . import kernels
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
-MEMORY, _PRIMITIVE = Memory("jax"), Primitive("taylorexp")
+_PRIMITIVE = Primitive("taylorexp")
 
 
-@partial(jax.jit, static_argnums=(0, 1), inline=True)
-def apply(program: Program, request: Request, *inputs: Array) -> Array:
-    return _PRIMITIVE.bind(*_varying_alike(inputs), program=program, request=request)
+def apply(program: Program, request: Request, *inputs: Array, transposed: bool = False) -> Array:
+    return _compiled(program, request, transposed)(*inputs)
 
 
-def _varying_alike(inputs: Sequence[Array]) -> list[Array]:
+@lru_cache(maxsize=256)  # static arguments would take longer than a small matrix
+def _compiled(program: Program, request: Request, transposed: bool) -> Any:
+    def bind(*inputs: Array) -> Array:
+        return _PRIMITIVE.bind(
+            *varying_alike(inputs), call=(program, request), transposed=transposed
+        )
+
+    return jax.jit(bind, inline=True)
+
+
+def varying_alike(inputs: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, the cast is what sums a shared operand's gradient over the shards."""
     varying = [jax.typeof(x).manual_axis_type.varying for x in inputs]
     missing = (tuple(frozenset().union(*varying) - own) for own in varying)
     return [jax.lax.pcast(x, axes, to="varying") for x, axes in zip(inputs, missing, strict=True)]
 
 
-@partial(jax.jit, static_argnames=("program", "request"))
-def _run(*inputs: Array, program: Program, request: Request) -> Array:
-    return choice.run(program, request, PLAIN, MEMORY, inputs).outputs[-1]
+def _portable(call: Any, transposed: bool, a: Array, *e: Array) -> list[Array]:
+    program, request = call
+    if choice.engine_for(request.engine) == "fused" and program.takes_engine:
+        raise NoKernelError(
+            "in JAX the fused kernel serves one CPU device, or each shard of shard_map; "
+            "it does not serve a GPU, a sharded stack or an export"
+        )
+    return driver.run(PLAIN, program, request, [a.mT if transposed else a, *e]).outputs[-1:]
 
 
-def _jvp(primals: Any, tangents: Any, *, program: Program, request: Request) -> Any:
-    (a, *e), call = primals, partial(apply, program)
+def _fused(call: Any, transposed: bool, *inputs: Array) -> list[Array] | None:
+    (program, request), a = call, inputs[0]
+    launch = choice.kernel_for(program, request, kernels.HOST_MEMORY, a, len(inputs) > 1)
+    if not launch:
+        return [a] if 0 in a.shape else None
+    words = plain_words(len(inputs), a.shape[-1], a.dtype.itemsize)
+    words[2:4] = words[2:4][:: -1 if transposed else 1]
+    return kernels.custom_call(launch, words, inputs, [a.shape] * len(inputs))[-1:]
+
+
+def _lower(context: Any, *inputs: Any, call: Any, transposed: bool) -> Any:
+    return kernels.lower(
+        context, inputs, *(partial(f, call, transposed) for f in (_portable, _fused))
+    )
+
+
+def _run(*inputs: Array, call: Any, transposed: bool) -> Array:
+    with jax.disable_jit(False):
+        return apply(call[0], call[1], *inputs, transposed=transposed)
+
+
+def _jvp(primals: Any, tangents: Any, *, call: Any, transposed: bool) -> Any:
+    (a, *e), (program, request) = primals, call
     da, *de = (None if type(x) is ad.Zero else x for x in tangents)
+    if transposed:
+        a, da = a.mT, da if da is None else da.mT
+    of = partial(apply, program)
     with usual_settings():
         if not e:
-            return call(request, a), call(request, a, da)
-        parts = (
-            [] if da is None else [second_derivative(DIFFERENTIATED, call, request, a, e[0], da)]
-        )
-        parts += [call(request, a, x) for x in de if x is not None]
-        return call(request, a, *e), sum(parts[1:], parts[0])
+            return of(request, a), of(request, a, da)
+        parts = [] if da is None else [second_derivative(DIFFERENTIATED, of, request, a, e[0], da)]
+        parts += [of(request, a, x) for x in de if x is not None]
+        return of(request, a, *e), sum(parts[1:], parts[0])
 
 
-def _transpose(upstream: Array, a: Array, e: Any, *, program: Program, request: Request) -> Any:
-    """L(Aᵀ, G), in the form where `max_norm` still bounds A."""
+def _transpose(upstream: Array, a: Array, e: Any, *, call: Any, transposed: bool) -> Any:
+    """L(Aᵀ, G). That is also L(A, Gᵀ)ᵀ, which costs two copies, but `max_norm` still bounds A."""
+    program, request = call
     if type(upstream) is ad.Zero:
         return None, ad.Zero(e.aval)
+    if request.max_norm is None:
+        return None, apply(program, request, a, upstream, transposed=not transposed)
     return None, apply(program, request, a, upstream.mT).mT
 
 
-def _batch(inputs: Any, axes: Any, *, program: Program, request: Request) -> tuple[Array, int]:
+def _batch(inputs: Any, axes: Any, *, call: Any, transposed: bool) -> tuple[Array, int]:
     leading = [
         x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(inputs, axes, strict=True)
     ]
-    return apply(program, request, *jnp.broadcast_arrays(*leading)), 0
+    return apply(call[0], call[1], *jnp.broadcast_arrays(*leading), transposed=transposed), 0
 
 
 _PRIMITIVE.def_impl(_run)
 _PRIMITIVE.def_abstract_eval(lambda *inputs, **_: inputs[-1].update(weak_type=False))
-mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_run, multiple_results=False))
+mlir.register_lowering(_PRIMITIVE, _lower)
 ad.primitive_jvps[_PRIMITIVE] = _jvp
 ad.primitive_transposes[_PRIMITIVE] = _transpose
 batching.primitive_batchers[_PRIMITIVE] = _batch

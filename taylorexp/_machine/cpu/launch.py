@@ -79,7 +79,7 @@ def _typical_products(trace: Trace) -> int:
 class CpuLaunch(Launch):
     def __init__(self, task: Task, memory: HostMemory, may_unroll: bool = True) -> None:
         super().__init__(task, memory)
-        self._task, self._memory = task, memory
+        self._memory = memory
         count, n, itemsize = task.matrices, task.n, task.precision.itemsize
         unrolled = may_unroll and _unrolls(task)
         trace = self.trace = task.trace(has_settings=True) if unrolled else trace_for(task)
@@ -99,8 +99,8 @@ class CpuLaunch(Launch):
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
     def start(self, words: list[int]) -> bool:
-        if (needed := self._needed_strides) and words[1 : 1 + len(needed)] != needed:
-            return CpuLaunch(self._task, self._memory, may_unroll=False).start(words)
+        if self._needed_strides and (other := self.for_words(words)) is not self:
+            return other.start(words)
         job = self._job[:]
         job.fromlist(words)
         if self._useful_threads > 1:
@@ -111,14 +111,20 @@ class CpuLaunch(Launch):
                 pass
         return job[_OVERFLOWED] != 0
 
-    def template(self) -> tuple[int, int, list[int]]:
-        """For a caller with no Python: the kernel's address, its workspace's bytes, and its job."""
+    def template(self) -> tuple[dict[str, int], list[int]]:
+        """For a caller with no Python: the words of a `RECORD` that it knows, and its job."""
         address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
-        return address, self._layout.workspace_bytes, self._job.tolist()
+        needs = {"workspace": self._layout.workspace_bytes, "threads": self._useful_threads}
+        return {"kernel": address, **needs}, self._job.tolist()
+
+    def for_words(self, words: list[int]) -> CpuLaunch:
+        """Itself, unless its kernel is one for contiguous matrices and these are not."""
+        is_served = words[1 : 1 + len(self._needed_strides)] == self._needed_strides
+        return self if is_served else CpuLaunch(self.task, self._memory, may_unroll=False)
 
     def _is_done(self, job: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""
-        count = self._task.matrices
+        count = self.task.matrices
         for _ in range(_POLLS):
             if job[_DONE] == count:
                 self._work(job)  # it finds none, but orders our reads after their writes

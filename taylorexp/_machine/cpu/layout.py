@@ -19,6 +19,9 @@ from ..launch import address_of
 # The words of a job. Each operand's `OPERAND` follows them, and then the address of each output.
 # `next` is the first matrix that no thread has taken, and `done` counts those that are written.
 JOB = ("next", "done", "overflowed", "products", "count", "chunk", "layout", "limit")
+# The words of a record, for a caller with no Python. "steps" is a place in its job. The places of
+# the addresses of its "arrays" follow, and then the "words" of the job.
+RECORD = ("key", "next", "kernel", "workspace", "threads", "words", "arrays", "steps")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"

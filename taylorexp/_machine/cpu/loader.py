@@ -106,6 +106,7 @@ def external_functions() -> dict[str, Any]:
     """All that a kernel calls. Left to itself, LLVM takes them from any library, or from none."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     functions = {PREFIX + name: getattr(library, name) for name in ("sin", "cos")}
+    functions |= {PREFIX + name: getattr(library, name) for name in ("calloc", "free")}
     if sys.platform == "win32":
         functions["__chkstk"] = ctypes.CDLL("ntdll")["__chkstk"]  # for a large stack frame
     return functions

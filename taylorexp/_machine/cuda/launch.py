@@ -30,13 +30,13 @@ def _is_transient(error: Exception) -> bool:
 class CudaLaunch(Launch):
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
         super().__init__(task, memory)
-        self._task, self._memory, self._trial = task, memory, trial
+        self._memory, self._trial = memory, trial
         self.trace = task.trace()
         self._source = source_for(self.trace, task.precision, task.parts, task.n)
         self._real = np.dtype(f"f{task.precision.itemsize}")
 
     def start(self, words: list[int]) -> bool:
-        task, key = self._task, (self._source, self._memory)
+        task, key = self.task, (self._source, self._memory)
         if self._trial is None and key not in _checked and self._memory.capturing():
             raise CapturingError
         arguments: list[Any] = [
@@ -65,7 +65,7 @@ class CudaLaunch(Launch):
         """Against the portable engine on the host."""
         import array_api_compat.numpy as xp
 
-        memory, task, trace, samples = self._memory, self._task, self.trace, self._samples()
+        memory, task, trace, samples = self._memory, self.task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
             batch = Batch.of(trace.operands, [x.shape for x in samples], length=3)
@@ -101,7 +101,7 @@ class CudaLaunch(Launch):
 
     def _samples(self) -> list[np.ndarray]:
         """Norms for every scheme and a few squarings, with some matrices near multiples of I."""
-        task, n = self._task, self._task.n
+        task, n = self.task, self.task.n
         count = max(2 * self._source.matrices + 1, 9)  # no whole number of blocks
         ports = self.trace.operands
         shape = (len(ports), count, n, n * task.parts)

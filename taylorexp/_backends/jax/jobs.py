@@ -1,0 +1,176 @@
+"""Whole jobs as kernels, with their own gradients.
+
+Any other derivative, such as a forward or a second one, is JAX's own of the portable engine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..._machine import choice
+from ..._machine.arrays import driver
+from ..._machine.backend import BACKENDS
+from ..._machine.batches import Batch, line_up, shapes_of
+from ..._machine.launch import batch_words, contiguous
+from ..._machine.program import Program
+from ..._machine.request import Array, Job, Outcome, Request
+from . import kernels
+from .operations import PLAIN, usual_settings
+from .primitive import varying_alike
+
+# A program on a `Batch`. It has no derivative.
+_RUN = Primitive("taylorexp_run")
+# forward(*fixed, *tangents), which is linear in the tangents, and whose transpose is `backward`.
+_LINEAR = Primitive("taylorexp_linear")
+_RUN.multiple_results = _LINEAR.multiple_results = True
+
+
+def run(program: Program, request: Request, operands: Sequence[Any], length: int) -> list[Array]:
+    given = tuple(x is not None for x in operands)
+    arrays = varying_alike([x for x in operands if x is not None])
+    return list(_RUN.bind(*arrays, call=(program, request, given, length)))
+
+
+def _lined_up(call: Any, arrays: Sequence[Any]) -> tuple[list[Any], Any, Batch]:
+    (program, _, given, length), each = call, iter(arrays)
+    operands = [next(each) if is_given else None for is_given in given]
+    ports, batch = line_up(program, shapes_of(operands), length)
+    return operands, ports, batch
+
+
+def _portable(call: Any, *arrays: Array) -> list[Array]:
+    operands, ports, batch = _lined_up(call, arrays)
+    return driver.run_batch(PLAIN, call[0], call[1], batch, ports, operands).outputs
+
+
+def _fused(call: Any, *arrays: Array) -> list[Array] | None:
+    program, request, _, length = call
+    operands = _lined_up(call, arrays)[0]
+    if not (
+        found := choice.batch_kernel_for(program, request, kernels.HOST_MEMORY, operands, length)
+    ):
+        return None
+    launch, batch = found
+    shapes, size = [*map(batch.shape_of, launch.trace.outputs)], arrays[0].dtype.itemsize
+    places = [(0, contiguous(x, size), x) for x in (*(x.shape for x in arrays), *shapes)]
+    return kernels.custom_call(launch, batch_words(batch, places), arrays, shapes)
+
+
+def _results_of_run(*arrays: Any, call: Any) -> list[Any]:
+    (program, request, given, _), batch = call, _lined_up(call, arrays)[2]
+    ports = program.outputs(request.options, given)
+    return [_shaped(arrays[0], batch.shape_of(port)) for port in ports]
+
+
+def _shaped(model: Any, shape: tuple[int, ...]) -> Any:
+    return model.update(shape=shape, weak_type=False, sharding=model.sharding.update(spec=jax.P()))
+
+
+def _run_many(arrays: Sequence[Array], axes: Sequence[Any], *, call: Any) -> tuple[Any, Any]:
+    """The new axis joins the inner one."""
+    arrays = [
+        x[:, None] if k is None else jnp.moveaxis(x, k, 1)
+        for x, k in zip(arrays, axes, strict=True)
+    ]
+    sizes = jnp.broadcast_shapes(*(x.shape[1:3] for x in arrays))
+
+    def joined(x: Array) -> Array:
+        if x.shape[1:3] != (1, 1):
+            x = jnp.broadcast_to(x, (x.shape[0], *sizes, *x.shape[3:]))
+        return x.reshape(x.shape[0], -1, *x.shape[3:])
+
+    results = _RUN.bind(*map(joined, arrays), call=call)
+    return [x.reshape(x.shape[0], *sizes, *x.shape[2:]) for x in results], [1] * len(results)
+
+
+_RUN.def_impl(jax.jit(_RUN.bind, static_argnames="call"))
+_RUN.def_abstract_eval(_results_of_run)
+batching.primitive_batchers[_RUN] = _run_many
+mlir.register_lowering(
+    _RUN, lambda at, *x, call: kernels.lower(at, x, partial(_portable, call), partial(_fused, call))
+)
+
+
+def work(backend: str, job: Job, request: Request, *arrays: Array) -> list[Array]:
+    with usual_settings():
+        return job.work(BACKENDS[backend], request, *arrays).outputs
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_own_gradients(job: Job, request: Request, *arrays: Array) -> list[Array]:
+    return varying_alike([*work("jax kernels", job, request, *arrays), *arrays])[: -len(arrays)]
+
+
+@partial(with_own_gradients.defjvp, symbolic_zeros=True)
+def _differentiate(job: Job, request: Request, arrays: Any, tangents: Any) -> tuple[Any, Any]:
+    wanted = [type(x) is not jax.custom_derivatives.SymbolicZero for x in tangents]
+    results = with_own_gradients(job, request, *arrays)
+    count, fixed = len(arrays), len(arrays) + len(results)
+
+    def chosen(items: Sequence[Any]) -> list[Any]:
+        return [x for x, is_wanted in zip(items, wanted, strict=False) if is_wanted]
+
+    def of_chosen(given: Sequence[Array], *changed: Array) -> list[Array]:
+        each = iter(changed)
+        arrays = (
+            next(each) if is_wanted else x for x, is_wanted in zip(given, wanted, strict=False)
+        )
+        return work("jax", job, request, *arrays)
+
+    def forward(*given: Array) -> list[Array]:
+        return list(jax.jvp(partial(of_chosen, given), chosen(given), list(given[fixed:]))[1])
+
+    def by_jax(*given: Array) -> list[Array]:
+        return list(jax.vjp(partial(of_chosen, given), *chosen(given))[1](list(given[fixed:])))
+
+    @jax.custom_jvp
+    def backward(*given: Array) -> list[Array]:
+        """JAX's cotangents are the conjugates of gradients."""
+        upstream, call = [*map(jnp.conj, given[fixed:])], (BACKENDS["jax kernels"], request, wanted)
+        with usual_settings():
+            found = job.gradients(*call, Outcome([*given[count:fixed]]), upstream, *given[:count])
+        return by_jax(*given) if found is None else [*map(jnp.conj, chosen(found))]
+
+    backward.defjvp(lambda given, changes: jax.jvp(by_jax, given, changes))
+    inputs = varying_alike([*arrays, *results, *chosen(tangents)])
+    return results, _LINEAR.bind(*inputs, forward=forward, backward=backward, split=(count, fixed))
+
+
+def _transpose(
+    upstream: Any, *given: Any, backward: Callable[..., Any], split: Any, **_: Any
+) -> Any:
+    fixed, tangents = given[: split[1]], given[split[1] :]
+    found = backward(*fixed, *map(ad.instantiate_zeros, upstream))
+    pairs = zip(tangents, found, strict=True)
+    return [None] * len(fixed) + [y if ad.is_undefined_primal(x) else None for x, y in pairs]
+
+
+def _linear_many(given: Any, axes: Any, *, split: Any, **maps: Any) -> tuple[Any, Any]:
+    size = next(x.shape[k] for x, k in zip(given, axes, strict=True) if k is not None)
+    given = [
+        jnp.broadcast_to(x, (size, *x.shape)) if k is None else jnp.moveaxis(x, k, 0)
+        for x, k in zip(given, axes, strict=True)
+    ]
+    results = _LINEAR.bind(*given, split=split, **{name: jax.vmap(f) for name, f in maps.items()})
+    return results, [0] * len(results)
+
+
+def _forward(*given: Array, forward: Callable[..., Any], **_: Any) -> Any:
+    return forward(*given)
+
+
+_LINEAR.def_impl(_forward)
+_LINEAR.def_abstract_eval(lambda *given, split, **_: given[slice(*split)])
+mlir.register_lowering(_LINEAR, mlir.lower_fun(_forward, multiple_results=True))
+ad.primitive_jvps[_LINEAR] = lambda given, changes, forward, **_: jax.jvp(
+    forward, tuple(given), tuple(map(ad.instantiate_zeros, changes))
+)
+ad.primitive_transposes[_LINEAR] = _transpose
+batching.primitive_batchers[_LINEAR] = _linear_many

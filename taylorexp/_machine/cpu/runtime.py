@@ -1,0 +1,197 @@
+"""The C functions by which compiled code calls any kernel. Every argument and result is a word.
+
+    add(record)                                   makes a record known
+    find(key)                                     the record, or zero
+    call(record, addresses, count, steps, frame)  zero if memory ran out
+    xla(frame)                                    the handler of XLA's custom call
+
+`frame` is XLA's, whose threads then share the work; or zero, for the caller's thread alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+
+from ..._schemes.ladder import SINGLE
+from ..symbols import Symbol
+from .layout import CACHE_LINE, JOB, PREFIX, RECORD
+from .llvm import ADDRESS, INT32, WORD, Writer
+
+_BUCKETS, _MOST_ARRAYS = 1021, 16
+# The words in front of a job, which its threads share. The last to leave frees it.
+_RECORD, _USERS, _JOB = range(3)
+# Places in the structures of xla/ffi/api/c_api.h, in words, as of its version 0.1.
+_FRAME = {"extension": 1, "api": 2, "context": 3, "arguments": 7, "results": 12, "attributes": 20}
+_API = {"create_error": 6, "schedule": 17, "count_threads": 18}
+_DATA, _METADATA, _VERSION, _TRAITS, _NOT_FOUND = 3, 3, 3, 4, 5
+_MESSAGE = (
+    b"taylorexp is out of memory, or this executable was not lowered in this process; "
+    b"to store one, pass engine='portable'\0"
+)
+
+
+class _Function:
+    """One that is being written."""
+
+    def __init__(self, outer: Writer, name: str, arguments: int) -> None:
+        self.code = outer.define(PREFIX + name, WORD, [WORD] * arguments)
+        self.code.linkage = ""
+        self.w, self.arguments = outer.inside(self.code)
+
+    def at(self, address: Any, index: Any = 0) -> Symbol:
+        return self.w.convert("inttoptr", address + 8 * index, ADDRESS)
+
+    def get(self, address: Any, index: Any = 0) -> Symbol:
+        return self.w.load(self.at(address, index), WORD)
+
+    def set(self, address: Any, index: Any, value: Any) -> None:
+        self.w.store(self.at(address, index), value)
+
+    def field(self, record: Any, name: str) -> Symbol:
+        return self.get(record, RECORD.index(name))
+
+    def address(self, code: Any) -> Symbol:
+        return self.w.convert("ptrtoint", Symbol(self.w, code), WORD)
+
+    def words(self, *values: Any, count: int = 0) -> Symbol:
+        """On the stack."""
+        address = self.address(self.w.allocate(ir.ArrayType(WORD, count or len(values))))
+        for k, value in enumerate(values):
+            self.set(address, k, value)
+        return address
+
+    def call(self, address: Symbol, *arguments: Any, result: Any = WORD) -> Symbol:
+        kind = ir.FunctionType(result, [WORD] * len(arguments)).as_pointer()
+        return self.w.invoke(self.w.convert("inttoptr", address, kind).code, *arguments)
+
+    def call_xla(self, frame: Any, name: str, *fields: Any) -> Symbol:
+        """It gives an error, or zero."""
+        function = self.get(self.get(frame, _FRAME["api"]), _API[name])
+        return self.call(function, self.words(16 + 8 * len(fields), 0, *fields))
+
+    def library(self, name: str, *arguments: Any) -> Symbol:
+        return self.w.external(PREFIX + name, WORD, *map(self.w.code, arguments))
+
+    def up_to(self, stop: Symbol) -> Iterator[Symbol]:
+        with self.w.when(stop > 0):
+            yield from self.w.count(0, stop)
+
+    def give(self, value: Any, if_only: Symbol | None = None) -> None:
+        if if_only is None:
+            self.w.builder.ret(self.w.code(value))
+            return
+        with self.w.when(if_only):
+            self.give(value)
+
+
+def write_module(triple: str, vector_bytes: int) -> str:
+    w, _ = Writer.at_entry(triple, SINGLE, vector_bytes)
+    w.builder.ret(INT32(0))
+    table = ir.GlobalVariable(w.builder.module, ir.ArrayType(WORD, _BUCKETS), "table")
+    table.linkage, table.initializer = "internal", ir.Constant(table.value_type, None)
+    _define_xla(w, _define_table(w, table), _define_call(w))
+    return str(w.builder.module)
+
+
+def _define_table(w: Writer, table: Any) -> Any:
+    def bucket(f: _Function, key: Symbol) -> Symbol:
+        return f.at(f.address(table), key - f.w.quotient(key, _BUCKETS) * _BUCKETS)
+
+    f = _Function(w, "add", 1)
+    (record,) = f.arguments
+    first = bucket(f, f.field(record, "key"))
+    f.set(record, RECORD.index("next"), head := f.w.load(first, WORD))
+    f.give(f.w.add_atomically(first, record - head))  # after which other threads see it whole
+
+    f = _Function(w, "find", 1)
+    (key,) = f.arguments
+    found = f.w.variable(f.w.load_atomically(bucket(f, key)))
+    with f.w.repeat_while(lambda: found.value > 0):
+        f.give(found.value, f.field(found.value, "key").equals(key))
+        found.value = f.field(found.value, "next")
+    f.give(0)
+    return f.code
+
+
+def _define_call(w: Writer) -> Any:
+    work = f = _Function(w, "work", 1)
+    (shared,) = f.arguments
+    record = f.get(shared, _RECORD)
+    memory = f.library("calloc", f.field(record, "workspace") + CACHE_LINE, 1)
+    f.give(0, memory.equals(0))
+    workspace, more = (memory + CACHE_LINE - 1) & -CACHE_LINE, f.w.variable(Symbol(f.w, INT32(0)))
+    with f.w.loop(lambda: more.value > 0):
+        more.value = f.call(f.field(record, "kernel"), shared + 8 * _JOB, workspace, result=INT32)
+    f.library("free", memory)
+    f.give(1)
+
+    leave = f = _Function(w, "leave", 1)
+    with f.w.when(f.w.add_atomically(f.at(*f.arguments, _USERS), -1).equals(1)):
+        f.library("free", *f.arguments)
+    f.give(0)
+
+    # A helper that starts late finds no work left, and touches none of the arrays.
+    helper = f = _Function(w, "help", 1)
+    f.w.invoke(work.code, *f.arguments)
+    f.give(f.w.invoke(leave.code, *f.arguments))
+
+    f = _Function(w, "call", 5)
+    record, addresses, count, steps, frame = f.arguments
+    words, arrays = f.field(record, "words"), f.field(record, "arrays")
+    shared = f.library("calloc", words + _JOB, 8)
+    f.give(0, shared.equals(0))
+    job, places = shared + 8 * _JOB, record + 8 * len(RECORD)
+    for k in f.up_to(words):
+        f.set(job, k, f.get(places, arrays + k))
+    for k in f.up_to(arrays):
+        f.set(job, f.get(places, k), f.get(addresses, k))
+    with f.w.when(count > 0):  # else they are the record's own
+        f.set(job, JOB.index("count"), count)
+    with f.w.when(steps > 0):
+        f.set(job, f.field(record, "steps"), steps)
+    f.set(shared, _RECORD, record)
+    f.set(shared, _USERS, 1)
+    with f.w.when((frame > 0) & (f.field(record, "threads") > 1)):
+        context, threads = f.get(frame, _FRAME["context"]), f.words(1)
+        f.call_xla(frame, "count_threads", context, threads)
+        for _ in f.up_to(f.w.least(f.get(threads), f.field(record, "threads")) - 1):
+            f.w.add_atomically(f.at(shared, _USERS), 1)
+            with f.w.when(
+                f.call_xla(frame, "schedule", context, f.address(helper.code), shared) > 0
+            ):
+                f.w.invoke(leave.code, shared)
+    has_worked, done = f.w.invoke(work.code, shared), f.at(job, JOB.index("done"))
+    with f.w.when(has_worked.equals(0)):  # so that no helper takes any more
+        taken = f.w.add_atomically(f.at(job, JOB.index("next")), 2**60)
+        f.w.add_atomically(done, f.w.greatest(f.get(job, JOB.index("count")) - taken, 0))
+    with f.w.loop(lambda: f.w.load_atomically(done) < f.get(job, JOB.index("count"))):
+        pass
+    f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
+    f.w.invoke(leave.code, shared)
+    f.give(has_worked)
+    return f.code
+
+
+def _define_xla(w: Writer, find: Any, call: Any) -> None:
+    f = _Function(w, "xla", 1)
+    (frame,) = f.arguments
+    with f.w.when((extension := f.get(frame, _FRAME["extension"])) > 0):  # it asks for our version
+        metadata = f.get(extension, _METADATA)
+        f.set(metadata, _VERSION, 1 << 32)
+        f.set(metadata, _TRAITS, Symbol(f.w, INT32(0)))
+        f.give(0)
+    addresses, filled = f.words(count=_MOST_ARRAYS), f.w.variable(0)
+    for side in _FRAME["arguments"], _FRAME["results"]:
+        for k in f.up_to(f.get(frame, side)):
+            f.set(addresses, filled.value, f.get(f.get(f.get(frame, side + 2), k), _DATA))
+            filled.value = filled.value + 1
+    key = f.get(f.get(f.get(f.get(frame, _FRAME["attributes"])), 1))
+    with f.w.when((record := f.w.invoke(find, key)) > 0):
+        f.give(0, f.w.invoke(call, record, addresses, 0, 0, frame) > 0)
+    text = ir.Constant(ir.ArrayType(ir.IntType(8), len(_MESSAGE)), bytearray(_MESSAGE))
+    message = ir.GlobalVariable(w.builder.module, text.type, "message")
+    message.linkage, message.initializer, message.global_constant = "internal", text, True
+    f.give(f.call_xla(frame, "create_error", f.address(message), _NOT_FOUND))

@@ -39,7 +39,10 @@ def entry(
 
                 with working_on(a):
                     return function(*args, **options)
-            if chunkwise and any(x.__module__.startswith("dask.array") for x in type(a).__mro__):
+            may_be_chunked = chunkwise and "dask.array" in sys.modules
+            if may_be_chunked and any(
+                x.__module__.startswith("dask.array") for x in type(a).__mro__
+            ):
                 from .._backends.dask import map_chunks
 
                 return map_chunks(public, stacks, args, options)

@@ -15,6 +15,8 @@ from .._machine.backend import Backend
 from .._machine.request import Array, not_dense
 from .numpy import NUMPY
 
+_JAX = f"{__name__}.jax"
+
 
 def library_of(x: Any) -> str:
     return "dask" if compat.is_dask_array(x) else backend_of(x).name
@@ -28,6 +30,8 @@ def backend_of(x: Any) -> Backend:
     """NumPy's takes whatever is no other library's array: lists and data frames, for example."""
     if type(x) is np.ndarray:
         return NUMPY
+    if (jax := sys.modules.get(_JAX)) is not None and isinstance(x, jax.jax.Array):
+        return jax.JAX  # the search below takes longer than a small matrix
     if (torch := sys.modules.get("torch")) is not None and isinstance(x, torch.Tensor):
         import taylorexp._backends.torch as torch_backend  # far quicker than `from … import`
 

@@ -29,8 +29,9 @@ class JaxBackend(Backend):
         return jnp.finfo(dtype).dtype
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
+        value = primitive.apply(program, request, inputs[0])
         return Outcome(
-            [primitive.apply(program, request, *inputs[: k + 1]) for k in range(len(inputs))]
+            [value, self.derivative(program, request, *inputs)] if inputs[1:] else [value]
         )
 
     def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:

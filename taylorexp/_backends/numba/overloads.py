@@ -36,7 +36,7 @@ def _dtype(a: Any, *others: Any, axes: int = 2) -> Any:
 def _size(a: Any) -> int:
     if a.shape[-2] != a.shape[-1]:
         raise ValueError("expected square matrices (..., n, n)")
-    return a.shape[-1]  # type: ignore[no-any-return]
+    return a.shape[-1]
 
 
 @register_jitable

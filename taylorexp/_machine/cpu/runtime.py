@@ -129,7 +129,7 @@ def _define_call(w: Writer) -> Any:
     f.give(1)
 
     leave = f = _Function(w, "leave", 1)
-    with f.w.when(f.w.add_atomically(f.at(*f.arguments, _USERS), -1).equals(1)):
+    with f.w.when(f.w.add_atomically(f.at(f.arguments[0], _USERS), -1).equals(1)):
         f.library("free", *f.arguments)
     f.give(0)
 

@@ -107,6 +107,16 @@ def compilers(session):
 
 
 @nox.session
+def mlx(session):
+    """The shared tests and MLX's own, on its arrays."""
+    install(session, "cpu-torch", "test", "mlx")  # the shared tests' modules import PyTorch
+    files = ["tests/api", "tests/functions", "tests/engines/test_rules.py"]
+    files += ["tests/backends/test_mlx.py", "tests/backends/test_new_function.py"]
+    files += ["tests/test_integrate.py"]
+    pytest(session, "-q", "-k", "mlx", *files, *session.posargs, TAYLOREXP_TEST_LIBRARIES="mlx")
+
+
+@nox.session
 def cupy_stand_in(session):
     """All of the CuPy half of gpu_tests, on the CPU. `tests` runs a selection."""
     install(session, "cpu-torch", "test", "cuda-checks")

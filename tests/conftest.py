@@ -10,6 +10,8 @@ os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
+collect_ignore = [] if "mlx" in libraries.REQUESTED else ["backends/test_mlx.py"]
+
 
 @pytest.fixture(params=libraries.REQUESTED)
 def library(request):

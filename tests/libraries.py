@@ -34,6 +34,16 @@ class Library(NamedTuple):
         return isinstance(x, np.ndarray)
 
 
+def _to_mlx(x):
+    import mlx.core as mx
+    import pytest
+
+    if x.dtype == np.complex128:
+        pytest.skip("MLX has no complex128")
+    # Left to itself, it rounds float64 to float32.
+    return mx.array(x, mx.float64 if x.dtype == np.float64 else None)
+
+
 def load(name):
     """A library that cannot be imported is an error, never a skip."""
     library, _, variant = name.partition("-")
@@ -51,6 +61,9 @@ def load(name):
         import cupy
 
         return Library(name, cupy.asarray, cupy.asnumpy, engine)
+    if library == "mlx":
+        # Even on the CPU it takes the paths that are meant for a device.
+        return Library("mlx-device", _to_mlx, np.array)
     import array_api_strict as strict
 
     assert library == "strict", f"no library is called {name}"

@@ -47,6 +47,10 @@ def backend_of(x: Any) -> Backend:
         from .jax import JAX
 
         return JAX
+    if (mx := sys.modules.get("mlx.core")) is not None and isinstance(x, mx.array):
+        from .mlx import MLX
+
+        return MLX
     # The standard cannot say where a device is, so only this name is taken for the host.
     return _standard(compat.array_namespace(x), "cpu" in str(compat.device(x)).lower())
 

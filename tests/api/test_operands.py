@@ -39,7 +39,7 @@ def test_shapes_and_dtypes_are_kept(auto, function, shape):
 
 @every_function
 def test_integers_and_booleans_take_the_default_dtype(portable, function):
-    default = "float32" if "torch" in portable.name else "float64"
+    default = "float32" if portable.name.startswith(("torch", "mlx")) else "float64"
     for dtype in "int64", "uint8", "bool":
         a = np.array([[1, 0], [1, 1]], dtype)
         result = portable.call(function, a)

@@ -63,7 +63,9 @@ def test_orders_and_products(library, products, method, dtype, expected):
         assert sum(products) == count
         products.clear()
         library.run(tx.expm_frechet, -a, a, method=method)  # of +a, each entry would be kept
-        assert sum(products) == 3 * count
+        assert (
+            sum(products) == (3 + ("mlx" in library.name)) * count
+        )  # there exp(A) is its own call
 
 
 def test_pade_counts_its_solve_as_four_thirds(portable, products):
@@ -114,9 +116,10 @@ def test_the_shift_is_taken_only_where_it_halves_the_norm():
 
 
 def test_plan_has_the_shape_of_the_stack(portable):
+    whole = np.int32 if "mlx" in portable.name else np.arange(0).dtype
     for shape in (2, 3, 4, 4), (4, 4), (0, 4, 4), (2, 0, 0):
         for counts in portable.call(tx.plan, np.ones(shape)):
-            assert (counts.shape, counts.dtype) == (shape[:-2], np.arange(0).dtype)
+            assert (counts.shape, counts.dtype) == (shape[:-2], whole)
 
 
 @pytest.mark.parametrize("outlier", [gaussian((4, 4), 1e200), np.diag([-1e200, 1, 2, 3])])

@@ -27,6 +27,8 @@ def route(request, monkeypatch):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("t", [[2.5, -1, 0, 0.25, 2.5, 1.125], [0.0], [1j, 0.5 - 2j, -1, 3j]])
 def test_many_times_in_any_order(portable, route, dtype, t):
+    if "mlx" in portable.name and np.result_type(dtype, *t) == np.complex128:
+        pytest.skip("MLX has no complex128")
     a, b = gaussian((2, 1, 5, 5), [[1], [6]], dtype), gaussian((3, 5, 2), 1, dtype)
     result = portable.run(tx.expm_multiply, a, b, t=t)
     assert result.shape == (len(t), 2, 3, 5, 2)

@@ -25,7 +25,7 @@ from .. import libraries, reference
 from ..processes import run_python
 
 
-@pytest.fixture(params=[name for name in libraries.REQUESTED if "strict" not in name])
+@pytest.fixture(params=[x for x in libraries.REQUESTED if not x.startswith(("strict", "mlx"))])
 def library(request):
     return libraries.load(request.param)
 
@@ -472,6 +472,8 @@ def test_every_format_and_layout():
 
 
 def test_an_operator_sees_the_shape_of_b_and_keeps_its_buffers(portable):
+    if "mlx" in portable.name:
+        pytest.skip("MLX has no complex128")
     a = scattered(5, 6)
     for shape in (5,), (5, 1), (2, 5, 3):
         b, operator = np.ones(shape), Operator(5, portable.array(a).__matmul__)

@@ -1,0 +1,191 @@
+"""MLX, on the portable engine. A program of one matrix has its own derivatives and `vmap` rule."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from types import SimpleNamespace
+from typing import Any
+
+import mlx.core as mx
+import numpy as np
+
+from .._machine import choice
+from .._machine.arrays.operations import Operations, State
+from .._machine.backend import Backend
+from .._machine.program import Program
+from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
+from .._machine.second_derivative import second_derivative
+
+# Finite entries can give a column sum past the largest number, by a factor of n.
+_SPARE_DOUBLINGS = 32
+
+
+def _without_device(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *arguments, device=None, **options: function(*arguments, **options)
+
+
+class _Namespace:
+    """`mlx.core`, with what it lacks of the Array API standard."""
+
+    def __init__(self) -> None:
+        self.bool, self.complex128 = mx.bool_, object()  # no array has the second
+        for name in "arange", "empty", "eye", "full", "zeros":
+            setattr(self, name, _without_device(getattr(mx, name)))
+        self.linalg = SimpleNamespace(
+            diagonal=partial(mx.diagonal, axis1=-2, axis2=-1),
+            vector_norm=lambda x, axis: mx.sqrt(mx.sum(mx.square(mx.abs(x)), axis=axis)),
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(mx, name)
+
+    def asarray(self, x: Any, dtype: Any = None, device: None = None, copy: Any = None) -> Array:
+        return mx.array(x, dtype=dtype)
+
+    def astype(self, x: Array, dtype: Any, copy: bool = True) -> Array:
+        return x.astype(dtype)
+
+    def argsort(self, x: Array, stable: bool = True) -> Array:
+        return mx.argsort(x)
+
+    def zeros_like(self, x: Array, dtype: Any = None) -> Array:
+        return self.full_like(x, 0, dtype)
+
+    def ones_like(self, x: Array, dtype: Any = None) -> Array:
+        return self.full_like(x, 1, dtype)
+
+    def full_like(self, x: Array, value: Any, dtype: Any = None) -> Array:
+        return mx.full(x.shape, value, dtype or x.dtype)
+
+    def exp(self, x: Array) -> Array:
+        """MLX's float32 one is off by up to 60 roundoffs, and overflows early."""
+        return mx.exp(x.astype(mx.complex64)).real if x.dtype == mx.float32 else mx.exp(x)
+
+
+class MlxOperations(Operations):
+    """For inside a custom function, whose rules stand in for those of these operations."""
+
+    def device(self, x: Array) -> None:
+        """An array is on no device. Its operations run on the default stream."""
+
+    def read(self, x: Array) -> float:
+        return float(_evaluated(x))
+
+    def read_all(self, x: Array) -> np.ndarray:
+        return np.array(_evaluated(x))
+
+    def take(self, x: Array, indices: Array) -> Array:
+        return mx.take(x, mx.stop_gradient(indices), axis=0)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        """MLX solves only real systems, and only on the CPU."""
+        if not self.is_complex(a):
+            return mx.linalg.solve(a, b, stream=mx.cpu)
+        rows = [a.real, -a.imag], [a.imag, a.real]
+        real = self.concat([self.concat(row, -1) for row in rows], -2)
+        return self.complex(*mx.split(self.solve(real, self.concat([b.real, b.imag], -2)), 2, -2))
+
+
+class DifferentiatedOperations(MlxOperations):
+    """For work that MLX differentiates itself."""
+
+    traces_derivatives = True
+
+    def constant(self, x: Array) -> Array:
+        return mx.stop_gradient(x)
+
+
+class BlindOperations(MlxOperations):
+    """They read nothing, so they take every branch and as many steps as any matrix could need."""
+
+    def branches(self, is_bounded: bool) -> bool:
+        return True
+
+    def repeat_for_all(
+        self, counts: Array, step: Callable[[Any, State], State], state: State
+    ) -> State:
+        # Given Python's numbers, `compile` would build another kernel for each step.
+        for done in mx.arange(self.precision(counts).max_exponent + _SPARE_DOUBLINGS):
+            state = step(done, state)
+        return state
+
+
+def _evaluated(x: Array) -> Array:
+    try:
+        mx.eval(x)
+    except ValueError as error:
+        if "function transformations" not in str(error):
+            raise
+        raise UnreadableError("mx.vmap or mx.compile") from error
+    return x
+
+
+@lru_cache(maxsize=256)
+def _function(program: Program, request: Request) -> Any:
+    """f(A) of one stack, or L(A, E) of two. Its rules call it again, so they nest."""
+
+    @mx.custom_function
+    def function(*inputs: Array) -> Array:
+        try:
+            return choice.run(program, request, PLAIN, MLX.memory, inputs).outputs[-1]
+        except UnreadableError:
+            # `vmap` traces this before it puts the rule below in its place. `compile` keeps it.
+            return choice.run(program, request, BLIND, MLX.memory, inputs).outputs[-1]
+
+    second = partial(second_derivative, DIFFERENTIATED, partial(MLX.derivative, program), request)
+    adjoint = DIFFERENTIATED.adjoint
+
+    @function.jvp
+    def _jvp(primals: Any, tangents: Any) -> Array:
+        (a, *e), (da, *de) = _several(primals), _several(tangents)
+        if not e:
+            return function(a, da)
+        parts = [] if da is None else [second(a, e[0], da)]
+        parts += [function(a, x) for x in de if x is not None]
+        return sum(parts[1:], parts[0])
+
+    @function.vjp
+    def _vjp(primals: Any, upstream: Array, _: Array) -> Any:
+        """L(Aᴴ, G), in the form where `max_norm` still bounds A."""
+        (a, *e), g = _several(primals), adjoint(upstream)
+        first = adjoint(function(a, g))
+        return (adjoint(second(a, e[0], g)), first) if e else first
+
+    @function.vmap
+    def _vmap(inputs: Any, axes: Any) -> tuple[Array, int]:
+        pairs = zip(_several(inputs), _several(axes), strict=True)
+        leading = [x[None] if k is None else mx.moveaxis(x, k, 0) for x, k in pairs]
+        return function(*mx.broadcast_arrays(*leading)), 0
+
+    return function
+
+
+def _several(x: Any) -> Sequence[Any]:
+    """A rule is given a lone argument bare."""
+    return x if isinstance(x, (tuple, list)) else (x,)
+
+
+class MlxBackend(Backend):
+    def result_dtype(self, arrays: Sequence[Array]) -> Any:
+        floating = [x.dtype for x in arrays if mx.issubdtype(x.dtype, mx.inexact)]
+        return mx.result_type(*floating) if floating else mx.float32
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        if dtype is _XP.complex128:
+            raise TypeError(
+                f"MLX has no complex128; convert {name_of(x.dtype)} with .astype(mx.complex64)"
+            )
+        return super().cast(x, dtype)
+
+    def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
+        return Outcome([_function(program, request)(*inputs[: k + 1]) for k in range(len(inputs))])
+
+    def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:
+        return _function(program, request)(a, e)
+
+
+_XP = _Namespace()
+PLAIN, BLIND = MlxOperations(_XP), BlindOperations(_XP)
+DIFFERENTIATED = DifferentiatedOperations(_XP)
+MLX = MlxBackend("mlx", DIFFERENTIATED)

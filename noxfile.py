@@ -81,7 +81,13 @@ def figures(session):
     install(session, "cpu-torch", "figures")
     for script in "accuracy", "paper", "speed":
         session.run("python", "-m", f"docs.figures.{script}")
-    for example in "double_slit", "driven_qutrit", "kalman_filter", "two_qubit_gate":
+    for example in (
+        "double_slit",
+        "driven_qutrit",
+        "kalman_filter",
+        "rigid_motions",
+        "two_qubit_gate",
+    ):
         session.run("python", f"docs/examples/{example}.py", f"docs/figures/{example}.png")
 
 
@@ -169,7 +175,11 @@ def scipy_suite(session):
     modules = "linalg.tests.test_matfuncs", "linalg.tests.test_batch"
     modules += "sparse.linalg.tests.test_matfuncs", "sparse.linalg.tests.test_expm_multiply"
     options = "-q", "-c", os.devnull, "-p", "no:cacheprovider", "-p", "tests.scipy_swap"
-    chosen = "-k", "expm or cosm or sinm", "--pyargs", *(f"scipy.{name}" for name in modules)
+    # docs/migrating.md says why these differ.
+    others = "(TestLogM and (singular or ZeroDivision)) or (TestSqrtM and strict_upper)"
+    others += " or (Fractional and mixed_sign) or (matmat and sqrtm and (float32 or complex64))"
+    names = f"(expm or cosm or sinm or logm or sqrtm or fractional) and not ({others})"
+    chosen = "-k", names, "--pyargs", *(f"scipy.{name}" for name in modules)
     pytest(session, *options, *chosen, *session.posargs)
 
 

@@ -37,6 +37,7 @@ from tests.functions.test_exponential import (
     test_tol_bounds_the_backward_error,
     test_triangular_input_gives_an_exactly_triangular_result,
 )
+from tests.functions.test_logarithms import test_on_a_device_the_hard_cases_are_right_or_all_nan
 from tests.functions.test_phi import test_phi_on_singular_tiny_and_stiff_matrices
 from tests.functions.test_product import test_the_whole_and_every_partial_product
 from tests.functions.test_sparse import (

@@ -9,11 +9,14 @@ from ._api.action import expm_multiply
 from ._api.condition import expm_cond
 from ._api.exponential import expm, expm1m, expm_frechet
 from ._api.jobs import discretize, expm_product
+from ._api.logarithms import logm, powm, sqrtm
 from ._api.planning import plan, theta
 from ._api.polynomials import geometric_sum, polyvalm
 from ._api.related import cosm, phim, sinm
+from ._machine.warning import AccuracyWarning
 
 __all__ = [
+    "AccuracyWarning",
     "cosm",
     "discretize",
     "expm",
@@ -24,10 +27,13 @@ __all__ = [
     "expm_product",
     "geometric_sum",
     "integrate",
+    "logm",
     "phim",
     "plan",
     "polyvalm",
+    "powm",
     "sinm",
+    "sqrtm",
     "theta",
 ]
 __version__ = "0.2.0"

@@ -13,13 +13,28 @@ from . import expm as _expm
 from . import expm_cond as _expm_cond
 from . import expm_frechet as _expm_frechet
 from . import expm_multiply as _expm_multiply
+from . import logm as _logm
+from . import powm as _powm
 from . import sinm as _sinm
+from . import sqrtm as _sqrtm
 from ._api.sparse import multiply as _multiply_operator
 from ._backends import scipy_sparse as _scipy_sparse
+from ._backends.numpy import NUMPY as _NUMPY
+from ._drivers import second_opinion as _second_opinion
 from ._machine.request import Request as _Request
 from ._sparse.linear_maps import FalseBoundError as _FalseBoundError
 
-__all__ = ["cosm", "expm", "expm_cond", "expm_frechet", "expm_multiply", "sinm"]
+__all__ = [
+    "cosm",
+    "expm",
+    "expm_cond",
+    "expm_frechet",
+    "expm_multiply",
+    "fractional_matrix_power",
+    "logm",
+    "sinm",
+    "sqrtm",
+]
 
 
 def expm(A: Any) -> Any:
@@ -31,8 +46,7 @@ def expm(A: Any) -> Any:
     if type(A) is not np.ndarray and _is_sparse(A):
         _check_square(A.shape)
         return _scipy_sparse.block_by_block(expm, A)
-    a = _array(A)
-    return _expm(_square(a.reshape(1, 1) if a.ndim < 2 and a.size == 1 else a))
+    return _expm(_matrices(A))
 
 
 def expm_frechet(
@@ -59,6 +73,59 @@ def cosm(A: Any) -> Any:
 def sinm(A: Any) -> Any:
     """For `scipy.linalg.sinm`."""
     return _sinm(_square(_array(A)))
+
+
+def logm(A: Any, disp: Any = None) -> Any:
+    """For `scipy.linalg.logm`: the principal value, complex if need be, in double precision."""
+    a = _in_double(_matrices(A))
+    result = _principal(_logm, _second_opinion.QUIET_LOGARITHM, a)
+    return result if _displays(disp) else (result, _norm(_expm(result) - a, 1) / _norm(a, 1))
+
+
+def sqrtm(A: Any, disp: Any = None, blocksize: Any = None) -> Any:
+    """For `scipy.linalg.sqrtm`: the principal value, complex if need be."""
+    result = _principal(_sqrtm, _second_opinion.QUIET_ROOT, a := _matrices(A))
+    return (
+        result
+        if _displays(disp)
+        else (result, _norm(result @ result - a, "fro") ** 2 / _norm(a, "fro"))
+    )
+
+
+def fractional_matrix_power(A: Any, t: float) -> Any:
+    """For `scipy.linalg.fractional_matrix_power`: the principal value, complex if need be."""
+    a = _square(_array(A))
+    if t == int(t):
+        return _powm(a, t)
+    return _principal(lambda x: _powm(x, t), _second_opinion.QUIET_LOGARITHM, _in_double(a), False)
+
+
+def _principal(function: Any, quietly: Any, a: np.ndarray, is_that: bool = True) -> Any:
+    """A real matrix that the program `quietly` leaves in doubt may have a complex value."""
+    if np.iscomplexobj(a):
+        return function(a)
+    result = _NUMPY.compute(quietly, _Request(), a).outputs[0]
+    if not (np.isnan(result).any((-2, -1)) & np.isfinite(a).all((-2, -1))).any():
+        return result if is_that else function(a)
+    result = function(a.astype(np.result_type(a, "F")))
+    noise = np.finfo(a.dtype).eps ** 0.5 * np.abs(result).max((-2, -1), keepdims=True)
+    return result if (np.abs(result.imag) > noise).any() else result.real.copy()
+
+
+def _displays(disp: Any) -> bool:
+    if disp is not None:
+        message = "The `disp` argument is deprecated and will be removed in SciPy 1.18.0."
+        warnings.warn(message, DeprecationWarning, stacklevel=3)
+    return disp is None or bool(disp)
+
+
+def _norm(a: np.ndarray, kind: Any) -> Any:
+    return np.linalg.norm(a, kind, (-2, -1))
+
+
+def _matrices(x: Any) -> np.ndarray:
+    a = _array(x)
+    return _square(a.reshape(1, 1) if a.ndim < 2 and a.size == 1 else a)
 
 
 def expm_multiply(

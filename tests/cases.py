@@ -1,6 +1,8 @@
 """Test matrices, shared with gpu_tests."""
 
+import json
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -177,3 +179,16 @@ def gradient_cases():
                 Case(f"{name}, {dtype}", a, expected, 100 * moved if moved > floor else floor)
             )
     return cases
+
+
+def stored_cases(name):
+    """Each has its matrix, the truth from high precision, and a bound from its sensitivity."""
+
+    def unpacked(x):
+        return np.array(x["re"]) + 1j * np.array(x["im"]) if isinstance(x, dict) else np.array(x)
+
+    cases = json.loads((Path(__file__).parent / "data" / f"{name}.json").read_text())
+    return [
+        x | {"a": unpacked(x["a"]).astype(x["dtype"]), "expected": unpacked(x["expected"])}
+        for x in cases
+    ]

@@ -22,7 +22,7 @@ def swap(name, *modules):
         setattr(module, name, counted)
 
 
-for name in "cosm", "expm_cond", "expm_frechet", "sinm":
+for name in "cosm", "expm_cond", "expm_frechet", "fractional_matrix_power", "logm", "sinm", "sqrtm":
     swap(name, scipy.linalg)
 # The public sparse `expm` stays SciPy's, since the tests of `expm_multiply` compare with it.
 swap("expm", scipy.linalg, _matfuncs)

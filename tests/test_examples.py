@@ -16,6 +16,7 @@ from docs.examples import (
     kalman_filter,
     markov_chain,
     orthogonal_layer,
+    rigid_motions,
     two_qubit_gate,
 )
 
@@ -82,6 +83,12 @@ def test_the_double_slit_keeps_its_probability_and_has_youngs_fringes():
         densities[-1][(x > 60) & (abs(lag - k) < 0.05)].mean() for k in (0, 0.5, 1)
     )
     assert centre > bright > 10 * dark
+
+
+def test_the_poses_between_two_rigid_motions_are_rigid():
+    poses = rigid_motions.main()
+    np.testing.assert_allclose(poses[:, :2, :2] @ poses[:, :2, :2].mT, [np.eye(2)] * 13, atol=1e-14)
+    np.testing.assert_allclose(poses[6] @ poses[6], rigid_motions.END, atol=1e-14)
 
 
 def run_doctest(test):

@@ -21,7 +21,7 @@ A, E = gaussian((2, 4, 4), 3, np.float64)
 def test_the_signatures_are_scipys(name):
     def parameters(module):
         found = inspect.signature(getattr(module, name)).parameters.values()
-        return [(x.name, x.kind, x.default) for x in found]
+        return [(x.name, x.kind, x.default) for x in found if x.name not in ("disp", "blocksize")]
 
     theirs = scipy.sparse.linalg if name == "expm_multiply" else scipy.linalg
     assert parameters(ours) == parameters(theirs)
@@ -113,3 +113,10 @@ def test_an_operator_without_its_adjoint_is_told_so():
     for a in scipy.sparse.linalg.LinearOperator((3, 3), np.negative), Negation(float, (3, 3)):
         with pytest.raises(TypeError, match="needs its rmatvec"):
             ours.expm_multiply(a, np.ones(3), traceA=-3)
+
+
+def test_principal_values_are_complex_if_need_be():
+    assert ours.sqrtm([[4, 0], [0, 9]]).dtype == float
+    np.testing.assert_allclose(ours.sqrtm(-np.eye(2)), 1j * np.eye(2), atol=1e-15)
+    np.testing.assert_allclose(ours.logm(-1.0), [[np.pi * 1j]], atol=1e-15)
+    np.testing.assert_allclose(ours.fractional_matrix_power([[-8]], 1 / 3), [[1 + 3**0.5 * 1j]])

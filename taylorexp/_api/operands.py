@@ -49,7 +49,12 @@ def apply(program: Program, request: Request, a: Any) -> Array:
     """The whole of a call on one stack."""
     backend = backend_of(a)
     # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
-    if backend.is_plain(a) and len(shape := a.shape) == 2 and shape[0] == shape[1]:
+    if (
+        backend.is_plain(a)
+        and not program.on_host
+        and len(shape := a.shape) == 2
+        and shape[0] == shape[1]
+    ):
         kernel = kernel_for(program, request, backend.memory, a)
         if kernel and not (outcome := kernel.run((a,)))[1]:
             return outcome[0][0]

@@ -46,6 +46,10 @@ class Backend:
         """Whether the library follows no work on `x`, for a derivative or for a compiler."""
         return not self.ops.traces_derivatives
 
+    def has_fall_back(self, x: Array) -> bool:
+        """Whether a program's `on_host` will see this array."""
+        return self.ops.on_host
+
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
         xp = self.ops.xp
         if floating := [x.dtype for x in arrays if not xp.isdtype(x.dtype, ("integral", "bool"))]:

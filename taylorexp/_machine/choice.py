@@ -35,6 +35,15 @@ def run(
     program: Program, request: Request, ops: Operations, memory: Memory, inputs: Sequence[Array]
 ) -> Outcome:
     """On a stack and any direction, of one shape and working dtype."""
+    if program.on_host and ops.on_host and 0 not in inputs[0].shape:
+        engine = partial(_run, program, ops, memory)
+        return program.on_host(engine, ops, request, inputs)
+    return _run(program, ops, memory, request, inputs)
+
+
+def _run(
+    program: Program, ops: Operations, memory: Memory, request: Request, inputs: Sequence[Array]
+) -> Outcome:
     a, derivative = inputs[0], len(inputs) > 1
     kernel = kernel_for(program, request, memory, a, derivative)
     if not kernel and memory.looks_banded(a):

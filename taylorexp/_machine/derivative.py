@@ -63,6 +63,8 @@ class _Pairs:
         state = self._whole(args[1:], node.args[1:])
         if node.op == "repeat":
             return xp.repeat(first, body(*node.blocks), state, node.data)
+        if node.op == "iterate":
+            return xp.iterate(body(*node.blocks), state, first)
         return xp.underflowing(first, body(*node.blocks), state)
 
     def _whole(self, pairs: Sequence[Pair], models: Sequence[Value]) -> list[Pair]:
@@ -104,8 +106,8 @@ class _Pairs:
             return dx / y
         if op in ("plus_diagonal", "broadcast"):
             return dx
-        if op == "adjoint":
-            return xp.adjoint(dx)
+        if op in ("adjoint", "conj"):
+            return getattr(xp, op)(dx)
         if op == "abs":  # a measurement
             return None
         raise TypeError(f"{op} of a matrix has no derivative")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import add
 from typing import Any, NamedTuple, Protocol
 
 from .entries import Entries, Formula
@@ -113,8 +114,12 @@ class Emitter:
             target.multiply(self._allocate(first), left, right, plus[0] if plus else None)
         elif node.op == "adjoint":
             target.adjoint(self._allocate(first), self._held[args[0]])
-        elif node.op == "max_of_rows":
-            self._entries(args).store_row_maxima(args[0], self._allocate(first))
+        elif node.op in ("max_of_rows", "sum_of_rows"):
+            combine = add if node.op == "sum_of_rows" else target.maximum
+            self._entries(args).reduce_rows(args[0], combine, self._allocate(first))
+        elif node.op == "solve":
+            matrix, self._held[first] = self._own(args, live)
+            target.solve(matrix, self._held[first])
         elif node.op in ("limit", "setting"):
             self._numbers[first] = target.limit if node.data is None else target.setting(node.data)
         elif first.shape == NUMBER:
@@ -188,6 +193,8 @@ class Emitter:
         times, *state = node.args
         self._loop(node, live, self._numbers.get(times, times), state)
 
+    _iterate = _repeat
+
     def _fold(self, node: Node, live: set[Value]) -> None:
         self._loop(node, live, self._ports.steps(), node.args[: node.data[0]])
 
@@ -200,8 +207,14 @@ class Emitter:
         self._set(registers, state)
         self._keep_only(kept)
         done = target.variable(0.0)
-        is_masked = target.in_step and not isinstance(times, float)
-        with target.repeat_while(lambda: done.value < times):
+        is_masked = target.in_step and (node.op == "iterate" or not isinstance(times, float))
+
+        def goes_on() -> Any:
+            is_early = done.value < times
+            return is_early & registers[0].get() if node.op == "iterate" else is_early
+
+        with target.repeat_while(goes_on):
+            is_done = ~goes_on()
             self._bind(parameters, places, registers)
             turn = Turn(done.value, node.op == "fold" and node.data[1])
             for x, sequence in zip(body.parameters[count:], node.args[count:], strict=False):
@@ -213,7 +226,7 @@ class Emitter:
             slots = self._own(arrays, needed)
             self._set(registers, results)
             if is_masked:
-                with target.when(is_done := turn.index >= times):
+                with target.when(is_done):
                     self._restore(is_done, arrays, slots, places)
                     for register, x in zip(registers, _numbers_among(parameters), strict=True):
                         register.set(self._numbers[x], is_done)

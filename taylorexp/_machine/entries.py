@@ -75,6 +75,8 @@ class Entries:
                 if on_diagonal is False
                 else target.where(on_diagonal, args[0] + term, args[0])
             )
+        if node.op == "below_diagonal":
+            return as_symbol(target, target.where(target.is_below(cell), args[0], 0.0), x.kind)
         if node.op == "broadcast":
             return as_symbol(target, args[0], x.kind)
         return (OPERATORS.get(node.op) or getattr(target, node.op))(*args)
@@ -90,7 +92,7 @@ class Entries:
             nodes = [x.node for x in self._inline if x.node]
             read = [*self._inline, *(x for node in nodes for x in values_among(node.args))]
             is_plain = all(x.is_matrix or x.shape == NUMBER for x in read)
-            cells = target.cells(is_plain and all(node.op != "plus_diagonal" for node in nodes))
+            cells = target.cells(is_plain and not any("_diagonal" in node.op for node in nodes))
         for cell in cells:
             for place, entry in zip(places, self.at(cell, values), strict=True):
                 place[cell if first.is_matrix else cell[0]] = entry
@@ -115,14 +117,15 @@ class Entries:
                 reduction.end_column(j)
         return [x.of_matrix() if values[0].is_matrix else x.of_column() for x in each]
 
-    def store_row_maxima(self, x: Value, place: Storage) -> None:
+    def reduce_rows(self, x: Value, combine: Any, place: Storage) -> None:
         target = self._target
         for i in target.rows():
-            largest = target.variable(0.0)
+            total = target.variable(0.0)
             for j in target.columns():
-                size = target.in_column(j, self.at((i, j), [x])[0], 0.0)
-                largest.value = target.maximum(largest.value, size)
-            place[i] = target.across(largest.value, target.maximum)
+                total.value = combine(
+                    total.value, target.in_column(j, self.at((i, j), [x])[0], 0.0)
+                )
+            place[i] = target.across(total.value, combine)
 
 
 class Formula:

@@ -23,6 +23,7 @@ from .trace import (
 
 _VIEWS = "diagonal", "as_row"
 _INLINE = {*OPERATORS, *FUNCTIONS, *_VIEWS, "broadcast", "plus_diagonal", "weighted_sums"}
+_INLINE.add("below_diagonal")
 REDUCTIONS = "norm", "min_off_diagonal", "sum", "min", "max"
 
 

@@ -166,6 +166,10 @@ class Tracer:
             return x
         return self.emit("plus_diagonal", [x, values], x.shape, x.kind)
 
+    def below_diagonal(self, x: Any) -> Any:
+        """Its entries there, and zero elsewhere."""
+        return self.emit("below_diagonal", [x], x.shape, x.kind)
+
     def with_derivative(self, value: Any, model: Any) -> Any:
         """A matrix with the entries of `value`, and the derivative of `model`."""
         if not self._for_pairs:
@@ -210,12 +214,20 @@ class Tracer:
     def _measure(self, op: str, x: Any) -> Any:
         return self.emit(op, [x], NUMBER, x.kind if op == "sum" else Kind.REAL)
 
-    # The 1-norm of a matrix; its least entry off the diagonal; a sum; the least of a column.
+    # The 1-norm of a matrix; its least entry off the diagonal; the least of a column.
     norm, min_off_diagonal = (
         partialmethod(_measure, "norm"),
         partialmethod(_measure, "min_off_diagonal"),
     )
-    sum, min = partialmethod(_measure, "sum"), partialmethod(_measure, "min")
+    min = partialmethod(_measure, "min")
+
+    def sum(self, x: Any, axis: int | None = None) -> Any:
+        """Of all the entries, or with axis -1 of each row of a real matrix."""
+        return (
+            self._measure("sum", x)
+            if axis is None
+            else self.emit("sum_of_rows", [x], COLUMN, Kind.REAL)
+        )
 
     def max(self, sizes: Any, axis: int | None = None) -> Any:
         """Of entries that are not negative: of all, or with axis -1 of each row of a matrix."""
@@ -256,6 +268,10 @@ class Tracer:
         if isinstance(times, (int, float)) and not times:
             return state
         return self._call("repeat", times, step, state, most)
+
+    def iterate(self, step: Callable[[State], State], state: State, most: Any) -> State:
+        """Each matrix takes steps while the first part of its state holds, at `most` so many."""
+        return self._call("iterate", most, step, state, None)
 
     def fold(
         self, step: Callable[..., Any], state: State, *sequences: Any, reverse: bool = False
@@ -298,7 +314,7 @@ class Tracer:
         node = self.record(
             op, [number if isinstance(number, Value) else float(number), *given], [block], data
         )
-        for x in parameters if op == "repeat" else block.results:
+        for x in block.results if op == "underflowing" else parameters:
             self.result_of(node, *_common([x]))
         self.conform(block, node.results)
         return rebuilt(result, iter(node.results))

@@ -88,7 +88,7 @@ class Task(NamedTuple):
         """For a kernel of which these facts of the `Context` hold."""
         context = Context(self.precision, self.parts == 2, self.n, pads=True)._replace(**facts)
         trace = trace_of(self.program, self.request.options, context, self.given)
-        if trace.counts["solve"]:
+        if ("method", "pade") in self.request.options:
             raise NoKernelError("there is no fused kernel for method='pade'")
         return trace
 

@@ -42,6 +42,8 @@ class Program:
         self.name, self.body, self.operands, self.takes_engine = name, body, operands, takes_engine
         self.ports = [Port(x.shape, True) if isinstance(x, Steps) else Port(x) for x in operands]
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
+        # on_host(engine, ops, request, inputs) stands round each call that the CPU makes eagerly.
+        self.on_host: Any = None
         PROGRAMS[name] = self
 
     def outputs(self, options: Options, given: tuple[bool, ...]) -> list[Port]:

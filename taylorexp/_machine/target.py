@@ -83,6 +83,10 @@ class Target(ABC):
     @abstractmethod
     def on_diagonal(self, cell: Cell) -> Any: ...
 
+    def is_below(self, cell: Cell) -> Any:
+        """Whether it is under the diagonal."""
+        return cell[0] > cell[1]
+
     def in_row(self, i: Any, value: Any, filler: float) -> Any:
         """The value, but the filler where the row is only padding."""
         return value
@@ -118,6 +122,10 @@ class Target(ABC):
     @abstractmethod
     def multiply(self, out: Any, left: Entries, right: Entries, plus: Entries | None) -> None:
         """out = left @ right + plus, where `out` is none of the others."""
+
+    def solve(self, a: Any, b: Any) -> None:
+        """B ← A⁻¹ B. It may destroy A."""
+        raise NotImplementedError
 
     def adjoint(self, out: Any, x: Any) -> None:
         """Into other storage."""

@@ -56,3 +56,13 @@ def phi_ladder(k: int, precision: Precision) -> Ladder:
         steps.append(Step(f"P{j - 1}", {"A": Fraction(1, j)}, {f"P{j}": 1}, {"I": 1}))
     theta = taylor_series(degree + 1).threshold(2.0**-precision.bits)
     return Ladder((Scheme(degree + 1, steps),), (theta,), precision.headroom, entrywise=True)
+
+
+@cache
+def atanh_ladder(precision: Precision) -> Ladder:
+    """One scheme, for atanh(Z) / Z = Σ Y^k / (2k + 1) in Y = Z²."""
+    degree = 9 if precision == SINGLE else 16
+    steps, _ = paterson_stockmeyer_steps([Fraction(1, 2 * k + 1) for k in range(degree + 1)])
+    # The tail is under θ^(degree + 1) / (2 degree + 3) / (1 − θ), and θ is under 0.3.
+    theta = (0.7 * (2 * degree + 3) * 2.0**-precision.bits) ** (1 / (degree + 1))
+    return Ladder((Scheme(degree, steps),), (theta,), precision.headroom)

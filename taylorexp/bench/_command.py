@@ -7,7 +7,17 @@ import os
 import platform
 from importlib import metadata
 
-from . import _compiled, _gradients, _jobs, _related, _scale, _sparse, _speed, _structured
+from . import (
+    _compiled,
+    _gradients,
+    _jobs,
+    _logarithms,
+    _related,
+    _scale,
+    _sparse,
+    _speed,
+    _structured,
+)
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
@@ -24,6 +34,7 @@ _CPU = {
     "sparse": _sparse.sparse_problems,
     "compiled": _compiled.inside_compilers,
     "related": _related.related_functions,
+    "logarithms": _logarithms.logarithms,
 }
 _CUDA = {"speed": _speed.on_cuda, "gradients": _gradients.forward_and_backward}
 

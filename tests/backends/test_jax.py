@@ -298,5 +298,20 @@ def test_jaxs_own_signatures():
     turn = 2.0**20 * np.array([[0, 1], [-1, 0]])
     found = taylorexp.jax.expm(turn, upper_triangular=False, max_squarings=16)
     assert found[0, 1] == pytest.approx(np.sin(2.0**20), abs=1e-9)
+    root = taylorexp.jax.sqrtm(np.stack([A, A + A.T, np.diag([-4.0, 0, 9])]))
+    assert error(np.asarray(root[:2] @ root[:2]), np.stack([A, A + A.T])) < 1e-13
+    np.testing.assert_allclose(np.diag(root[2]), [2j, 0, 3], atol=1e-14)
     slope = taylorexp.jax.expm_frechet(A, E, method="SPS", compute_expm=False)
     assert error(np.asarray(slope), reference.frechet(A, E)) < 1e-14
+
+
+@pytest.mark.parametrize("engine", ["auto", *slow("portable")])
+def test_the_way_back_and_its_gradient(engine):
+    def loss(x, p):
+        a = tx.expm(x)
+        return ((tx.logm(a, engine=engine) + tx.powm(a, p)) * G).sum()
+
+    slope, in_p = jax.jit(jax.grad(loss, (0, 1)))(A / 2, 0.3)
+    assert error(np.asarray(slope), G + 0.3 * reference.frechet(0.15 * A.T, G)) < 1e-13
+    assert float(in_p) == pytest.approx((A / 2 @ reference.exp(0.15 * A) * G).sum())
+    assert np.isnan(jax.jit(partial(tx.sqrtm, engine=engine))(np.diag([-1.0, 2, 3]))).all()

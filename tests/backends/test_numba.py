@@ -120,6 +120,16 @@ def test_every_function_that_has_a_kernel():
     assert reference.error(product, exact_partial_products(a)[-1]) < 1e-13
 
 
+def test_the_way_back():
+    @numba.njit
+    def each(a):
+        return tx.logm(a), tx.sqrtm(a), tx.powm(a, -2.5)
+
+    x = gaussian((3, 3), 1)
+    truths = x, reference.exp(x / 2), reference.exp(-2.5 * x)
+    assert max(map(reference.error, each(reference.exp(x)), truths)) < 1e-14
+
+
 def test_discretize():
     @numba.njit
     def steps(a, dt, b, q):

@@ -76,6 +76,14 @@ class JaxOperations(Operations):
         result: State = lax.fori_loop(0, _most(counts), step, state)
         return result
 
+    def repeat_while(
+        self, flags: Callable[..., Array], step: Callable[..., State], state: State
+    ) -> State:
+        found: State = lax.while_loop(
+            lambda x: flags(*x).any(), lambda x: (x[0] + 1, step(*x)), (0, state)
+        )[1]
+        return found
+
     def product(self, left: Array, right: Array) -> Array:
         """XLA fuses a sum that is written out, where it is slow to reduce along a short axis."""
         if not 0 < (n := left.shape[-1]) <= _SHORT_AXIS or left.ndim < 3:

@@ -25,7 +25,9 @@ from ..._machine.warning import warn
 from ..._programs import product
 from ..._programs.discretization import DISCRETIZATION
 from ..._programs.exponential import EXPONENTIAL
+from ..._programs.logarithm import INVERSE, LOGARITHM
 from ..._programs.phi import PHI
+from ..._programs.root import SQUARE_ROOT
 from ..._programs.trigonometric import COSINE, SINE
 from ..numpy import NumPyMemory
 
@@ -47,6 +49,9 @@ FUNCTIONS: dict[str, tuple[Any, tuple[bool, ...], dict[str, Any]]] = {
     "held and noise": (DISCRETIZATION, (True,) * 4, {}),
     "factor": (product.FACTOR, _ONE, {}),
     "runs": (product.PRODUCT, _TWO, {}),
+    "logm": (LOGARITHM, _ONE, {}),
+    "sqrtm": (SQUARE_ROOT, _ONE, {}),
+    "inverse": (INVERSE, _ONE, {}),
 }
 
 

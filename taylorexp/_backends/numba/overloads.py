@@ -63,7 +63,7 @@ def _overload_plain(name: str) -> None:
         return compiled
 
 
-for _name in "expm", "expm1m", "cosm", "sinm":
+for _name in "expm", "expm1m", "cosm", "sinm", "logm", "sqrtm":
     _overload_plain(_name)
 
 
@@ -99,29 +99,55 @@ def _expm_frechet(a: Any, e: Any) -> Any:
     return compiled
 
 
+@register_jitable
+def _times(a: Any, b: Any, dtype: Any) -> Any:
+    """Of stacks, which Numba's own product does not take."""
+    batch = np.broadcast_shapes(a.shape[:-2] + (1, 1), b.shape[:-2] + (1, 1))
+    result = np.zeros(batch[:-2] + b.shape[-2:], dtype)
+    for k in range(a.shape[-1]):
+        np.add(result, a[..., k : k + 1] * b[..., k : k + 1, :], result)
+    return result
+
+
 @overload(_PUBLIC.expm_multiply)
 def _expm_multiply(a: Any, b: Any) -> Any:
-    kind, is_vector = kind_of("expm", dtype := _dtype(a, b)), b.ndim == 1
+    kind = kind_of("expm", dtype := _dtype(a, b))
 
-    def of_matrices(a: Any, b: Any) -> Any:
-        n = _size(a)
-        if b.shape[-2] != n:
+    @register_jitable
+    def of_columns(a: Any, b: Any) -> Any:
+        if b.shape[-2] != _size(a):
             raise ValueError("b must have as many rows as the matrices")
-        value, batch = (
-            _of_one_stack(kind, 0, a, dtype),
-            np.broadcast_shapes(a.shape[:-2] + (1, 1), b.shape[:-2] + (1, 1)),
-        )
-        result = np.zeros(batch[:-2] + b.shape[-2:], dtype)
-        for k in range(n):
-            np.add(result, value[..., k : k + 1] * b[..., k : k + 1, :], result)
-        return result
-
-    inner = register_jitable(of_matrices)
+        return _times(_of_one_stack(kind, 0, a, dtype), b, dtype)
 
     def of_vector(a: Any, b: Any) -> Any:
-        return inner(a, np.expand_dims(b, 1))[..., 0]
+        return of_columns(a, np.expand_dims(b, 1))[..., 0]
 
-    return of_vector if is_vector else of_matrices
+    return of_vector if b.ndim == 1 else of_columns
+
+
+@overload(_PUBLIC.powm)
+def _powm(a: Any, p: Any) -> Any:
+    if not isinstance(p, types.Integer | types.Float):
+        raise TypingError(f"in compiled code p must be one real number, got {p}")
+    dtype = _dtype(a)
+    log, exp, root, inverse = (kind_of(x, dtype) for x in ("logm", "expm", "sqrtm", "inverse"))
+
+    def compiled(a: Any, p: Any) -> Any:
+        if p == 0.5:
+            return _of_one_stack(root, 0, a, dtype)
+        k = int(p) if abs(p) < 2.0**62 else 0
+        x = (p - k) * _of_one_stack(log, 0, a, dtype) if p != k else np.zeros(a.shape, dtype)
+        result = _of_one_stack(exp, 0, x.astype(dtype), dtype)
+        base, k = (
+            _of_one_stack(inverse, 0, a, dtype) if k < 0 else _spread(a, a.shape, dtype),
+            abs(k),
+        )
+        while k:
+            result = _times(result, base, dtype) if k & 1 else result
+            base, k = _times(base, base, dtype), k >> 1
+        return result
+
+    return compiled
 
 
 @overload(_PUBLIC.expm_product)

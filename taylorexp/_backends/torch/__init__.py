@@ -93,6 +93,9 @@ class TorchBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         return torch.compiler.is_compiling() or not x.is_cpu
 
+    def has_fall_back(self, x: Array) -> bool:
+        return autograd.is_ordinary(x) and x.is_cpu
+
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
         return torch.compiler.is_compiling() or super().has_kernel(program, request, a)
 

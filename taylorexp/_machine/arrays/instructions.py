@@ -16,7 +16,16 @@ from ..trace import CONSTANTS, FUNCTIONS, MATRIX, OPERATORS, Block, Node, Value,
 from .words import Words
 
 # These take the run itself, and are the interpreter's.
-_OF_THE_RUN = "branch", "repeat", "fold", "underflowing", "matmul", "weighted_sums", "limit"
+_OF_THE_RUN = (
+    "branch",
+    "repeat",
+    "iterate",
+    "fold",
+    "underflowing",
+    "matmul",
+    "weighted_sums",
+    "limit",
+)
 _NEW = "matmul", "add", "multiply", "weighted_sums"
 
 
@@ -62,7 +71,9 @@ class Instructions:
             self._add(block)
             pairs = zip(node.results, block.results, strict=True)
             self.loose.update(
-                x for x, y in pairs if op == "repeat" or (y in self.loose and op != "fold")
+                x
+                for x, y in pairs
+                if op in ("repeat", "iterate") or (y in self.loose and op != "fold")
             )
         function: Any = None
         if op == "broadcast":

@@ -36,7 +36,8 @@ class Interpreter:
         self._code = _instructions(trace.body, ops, ops.precision(first).itemsize)
         self._dtypes = ops.xp.bool, self._code.words.real_dtype, first.dtype
         self._compiles = ops.branches(is_bounded)
-        self._reader = Reader(ops, trace.body, may_read=not (is_bounded or self._compiles))
+        may_read = not (is_bounded or self._compiles)
+        self._reader = Reader(ops, trace.body, may_read, trace.counts["iterate"] > 0)
         self._values, self._lifts = dict(self._code.constants), False
         self._bases: dict[Any, Basis] = {}
 
@@ -157,6 +158,29 @@ class Interpreter:
         if ops.traces_derivatives:
             return ops.repeat(int(counts.max()), masked, state)
         return self._in_sorted_order(body, step, state, times, np.bincount(counts).tolist())
+
+    def _iterate(self, node: Node, most: Any, *given: Any) -> Sequence[Any]:
+        ops, (body,) = self._ops, node.blocks
+
+        def goes_on(done: Any, state: list[Array]) -> Array:
+            return (
+                state[0] & (most > done)
+                if type(most) is not float or self._compiles
+                else state[0]
+                if done < most
+                else state[0] & ~state[0]
+            )
+
+        def step(done: Any, state: list[Array]) -> list[Array]:
+            active, after = (
+                goes_on(done, state),
+                self._arrays(body.results, self._block(body, state)),
+            )
+            if ops.on_host and not ops.may_hold(~active):
+                return after
+            return [ops.where(active, new, old) for new, old in zip(after, state, strict=True)]
+
+        return ops.repeat_while(goes_on, step, self._arrays(node.args[1:], given))
 
     def _fold(self, node: Node, *given: Any) -> list[Any]:
         """A sequence is a list of stacks. Those past the end of the last run are shorter."""

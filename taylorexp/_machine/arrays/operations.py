@@ -92,6 +92,15 @@ class Operations:
         """As often as the largest count says."""
         raise NotImplementedError
 
+    def repeat_while(
+        self, flags: Callable[..., Array], step: Callable[..., State], state: State
+    ) -> State:
+        """As long as any is set. Both functions take the steps done, and the state."""
+        done = 0
+        while self.read(self.xp.astype(self.xp.any(flags(done, state)), self.xp.int32)):
+            state, done = step(done, state), done + 1
+        return state
+
     def read(self, x: Array) -> float:
         return float(x)
 
@@ -271,7 +280,14 @@ class Operations:
         return xp.sqrt(weighted / self.clip(trace(power), 2.0**-60, math.inf))
 
     def solve(self, a: Array, b: Array) -> Array:
-        return self.xp.linalg.solve(a, b)
+        """Not finite where a matrix is singular."""
+        xp = self.xp
+        with suppress(np.linalg.LinAlgError):  # NumPy raises for the whole stack
+            return xp.linalg.solve(a, b)
+        is_regular = xp.isfinite(xp.linalg.slogdet(a)[1])[..., None, None]
+        return xp.where(
+            is_regular, xp.linalg.solve(xp.where(is_regular, a, self.identity(a)), b), math.nan
+        )
 
     def basis(self, members: Sequence[Any], like: Array) -> Basis:
         return Basis(self, members)

@@ -36,11 +36,13 @@ class Reader:
 
     A device is read at the first branch, and again once the count of a loop is known. Each read
     takes every condition that has been worked out by then. Any other branch is simply taken.
+    A program that iterates must read at each step anyway, and so reads at each branch too.
     """
 
-    def __init__(self, ops: Operations, body: Block, may_read: bool) -> None:
+    def __init__(self, ops: Operations, body: Block, may_read: bool, iterates: bool) -> None:
         self._ops, (self._conditions, self._counts) = ops, _watched(body)
         self._may_read, self._has_read = may_read and bool(self._counts), False
+        self._reads_each = may_read and iterates
         # By the identity of an array, which is kept so that no other can take it.
         self._known: dict[int, tuple[Array, np.ndarray]] = {}
 
@@ -50,6 +52,9 @@ class Reader:
             return x
         if self._ops.on_host:
             return self._ops.largest(x)
+        if self._reads_each:
+            xp = self._ops.xp
+            return self._ops.read(xp.max(xp.astype(x, xp.int32) if x.dtype == xp.bool else x))
         if id(x) not in self._known and self._may_read:
             counts = self._unread(self._counts, values)
             if counts or not self._has_read:

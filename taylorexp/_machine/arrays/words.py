@@ -83,5 +83,11 @@ class Words:
     def max(self, x: Array) -> Array:
         return self.xp.max(self.ops.constant(x), axis=(-2, -1), keepdims=True)
 
+    def sum_of_rows(self, x: Array) -> Array:
+        return self.xp.sum(self.ops.constant(x), axis=-1, keepdims=True)
+
+    def below_diagonal(self, x: Array) -> Array:
+        return self.xp.tril(x, k=-1)
+
     def max_of_rows(self, x: Array) -> Array:
         return self.xp.max(self.ops.constant(x), axis=-1, keepdims=True)

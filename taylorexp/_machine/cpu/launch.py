@@ -67,13 +67,14 @@ def trace_for(task: Task) -> Trace:
 def _unrolls(task: Task) -> bool:
     """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
     is_short = (trace := trace_for(task)).counts["matmul"] <= _UNROLLED_PRODUCTS
-    is_value = trace.is_plain and not task.derivative
+    is_value = trace.is_plain and not (task.derivative or trace.counts["solve"])
     return task.matrices >= 256 and task.n <= 4 and is_value and is_short
 
 
 def _typical_products(trace: Trace) -> int:
-    """A call takes about a third of those in all the branches, and a fold has many steps."""
-    return max(1, trace.counts["matmul"] * (32 if trace.counts["fold"] else 1) // 3)
+    """A call takes about a third of those in all the branches. Some loops are long."""
+    steps = 32 if trace.counts["fold"] or trace.counts["iterate"] else 1
+    return max(1, trace.counts["matmul"] * steps // 3)
 
 
 class CpuLaunch(Launch):

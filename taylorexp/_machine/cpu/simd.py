@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell, Combine
 from .layout import RESERVED_SLOTS, Geometry
-from .llvm import Writer
+from .llvm import ADDRESS, WORD, Writer
 from .products import define_product, read_layout
 from .shuffles import gather
+from .solver import write_solver
 from .vectors import VectorTarget
 
 # The bit of x86's mode that makes subnormal results zero.
@@ -73,6 +75,7 @@ class SimdTarget(VectorTarget):
             workspace,
             workspace + read_layout(w, self.layout, "matrices"),
         )
+        self._job = job
         self.entry_bytes = w.vector_bytes if lanes else w.itemsize
         self.load_entry: Callable[[Symbol], Symbol] = w.load if lanes else w.load_splat
         self._indices = read_layout(w, self.layout, "indices")
@@ -109,6 +112,9 @@ class SimdTarget(VectorTarget):
     def on_diagonal(self, cell: Cell) -> Any:
         i, j = cell
         return (self.lanes and i is j) or self._index(i).equals(self._column_indices(j))
+
+    def is_below(self, cell: Cell) -> Any:
+        return self._index(cell[0]) > self._column_indices(cell[1])
 
     def in_column(self, j: Any, value: Any, filler: float) -> Any:
         if self.lanes:
@@ -156,6 +162,19 @@ class SimdTarget(VectorTarget):
                 w.invoke(self._product, self.layout, place, *factors, total, scale, flip)
                 total, previous = place, sign
         self.products.value = self.products.value + 1
+
+    @cached_property
+    def _solver(self) -> Any:
+        name = f"solve_{'lanes' if self.lanes else 'rows'}"
+        function = self.w.define(name, WORD, [ADDRESS] * (1 + 2 * self.parts))
+        w, (job, *planes) = self.w.inside(function)
+        write_solver(SimdTarget(w, self.parts, self.lanes, job, job), planes[::2], planes[1::2])
+        w.builder.ret(WORD(0))
+        return function
+
+    def solve(self, a: Slot, b: Slot) -> None:
+        self.w.invoke(self._solver, self._job, *chain(*zip(a.planes, b.planes, strict=True)))
+        self.products.value = self.products.value + 2
 
     def adjoint(self, out: Slot, x: Slot) -> None:
         if self.lanes:

@@ -109,6 +109,9 @@ class CudaLaunch(Launch):
         for start, multiple in (1, -3), (2, 2):
             reals[0, start::4, range(n), range(0, n * task.parts, task.parts)] += multiple
         reals[0] *= 8 * 10.0 ** (-18 * np.linspace(1, 0, count)[:, None, None] ** 4)
+        if self.trace.counts["solve"]:  # eigenvalues with roots and logarithms
+            reals[0] /= 8
+            reals[0][:, range(n), range(0, n * task.parts, task.parts)] += 4
         kind = f"c{2 * self._real.itemsize}" if task.parts == 2 else self._real
         samples = list(reals.astype(self._real).view(kind))
         if self.trace.is_plain:

@@ -84,7 +84,12 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
 
     double = precision.itemsize == 8
     shape = {"N": n, "SIDE": side, "TILE": tile, "BLOCK": block, "RESIDENT": resident}
-    definitions = {"DOUBLE": int(double), "PARTS": parts, **shape}
+    definitions = {
+        "DOUBLE": int(double),
+        "PARTS": parts,
+        "SOLVES": int(trace.counts["solve"] > 0),
+        **shape,
+    }
     text = _TEMPLATE.format(
         real="double" if double else "float",
         definitions="\n".join(f"#define {name} {value}" for name, value in definitions.items()),

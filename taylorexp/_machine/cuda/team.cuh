@@ -1,9 +1,10 @@
 // How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
 // one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, PARTS, BLOCK and RESIDENT before this.
+// The source defines real, N, SIDE, TILE, SOLVES, PARTS, BLOCK and RESIDENT before this.
 
 #define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
+#define LOOP(i, start, stop, step) _Pragma("unroll 1") for (int i = (start); i < (stop); i += (step))
 #define INLINE __device__ __forceinline__
 
 constexpr int GROUP = SIDE * SIDE;             // threads of one matrix
@@ -26,7 +27,10 @@ constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
 constexpr int UNROLLED = RESIDENT > 1 && N <= 32 ? 32 : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
-constexpr int ROOM = ((HELD * FACTORS > STAGE ? HELD * FACTORS : STAGE) + PACK - 1) / PACK * PACK;
+// A linear system is kept as [A B], by rows an odd number apart.
+constexpr int EQUATION = 2 * N * PARTS + 1, SYSTEM = SOLVES * (N * EQUATION | 1);
+constexpr int WORK = HELD * (FACTORS > SYSTEM ? FACTORS : SYSTEM);
+constexpr int ROOM = ((WORK > STAGE ? WORK : STAGE) + PACK - 1) / PACK * PACK;
 
 typedef real Tile[PARTS][TILE][TILE];
 struct __align__(RUN * sizeof(real) > 16 ? 16 : RUN * sizeof(real)) Run { real at[RUN]; };
@@ -83,6 +87,7 @@ struct Team {
     INLINE bool on_diagonal() const { return down() == across(); }
     INLINE bool has_row(int i) const { return PADDED == N || down() * TILE + i < N; }
     INLINE bool has_column(int j) const { return PADDED == N || across() * TILE + j < N; }
+    INLINE bool is_below(int i, int j) const { return down() * TILE + i > across() * TILE + j; }
     INLINE bool has(int i, int j) const { return has_row(i) && has_column(j); }
 
     INLINE void barrier() const {
@@ -167,6 +172,49 @@ struct Team {
             const real entry = SIDE == 1 ? x[part][j][i] : has(i, j) ? room[(slot() * N + row) * (LINE | 1) + column] : 0;
             out[part][i][j] = part ? -entry : entry;
         }
+    }
+
+    INLINE real* coefficient(int i, int j) const { return room + slot() * SYSTEM + i * EQUATION + j * PARTS; }
+    INLINE static real size(const real* z) { return PARTS > 1 ? fabs(z[0]) + fabs(z[PARTS - 1]) : fabs(z[0]); }
+    // to = keep * to + sign * x * y
+    INLINE static void combine(real* to, bool keep, real sign, const real* x, const real* y) {
+        real sum[PARTS];
+        FOR(part, PARTS) sum[part] = keep ? to[part] : 0;
+        FOR(p, PARTS) FOR(q, PARTS) sum[p ^ q] += (p & q ? -sign : sign) * x[p] * y[q];
+        FOR(part, PARTS) to[part] = sum[part];
+    }
+
+    // B becomes A^-1 B, by Gaussian elimination. Each thread takes whole columns of [A B].
+    INLINE void solve(const Tile& a, Tile& b) const {
+        barrier();
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) if (has(i, j)) {
+            real* place = coefficient(down() * TILE + i, across() * TILE + j);
+            place[part] = a[part][i][j], place[N * PARTS + part] = b[part][i][j];
+        }
+        LOOP(k, 0, N, 1) {
+            barrier();
+            int pivot = k;
+            real largest = 0;
+            LOOP(i, k + 1, N, 1) if (size(coefficient(i, k)) > largest) largest = size(coefficient(pivot = i, k));
+            if (4 * size(coefficient(k, k)) >= largest) pivot = k;
+            const real scale = size(coefficient(pivot, k));
+            real inverse[PARTS], square = 0;
+            FOR(part, PARTS) inverse[part] = coefficient(pivot, k)[part] / scale, square += inverse[part] * inverse[part];
+            FOR(part, PARTS) inverse[part] /= (part ? -square : square) * scale;
+            // Column k stays as it was, so its swapped entry is read from the old place.
+            LOOP(j, k + 1 + rank % GROUP, 2 * N, GROUP) {
+                real top[PARTS];
+                combine(top, false, 1, inverse, coefficient(pivot, j));
+                FOR(part, PARTS) coefficient(pivot, j)[part] = coefficient(k, j)[part], coefficient(k, j)[part] = top[part];
+                LOOP(i, k + 1, N, 1) combine(coefficient(i, j), true, -1, coefficient(i == pivot ? k : i, k), top);
+            }
+        }
+        barrier();
+        LOOP(j, N + rank % GROUP, 2 * N, GROUP) LOOP(done, 1, N, 1) LOOP(i, 0, N - done, 1)
+            combine(coefficient(i, j), true, -1, coefficient(i, N - done), coefficient(N - done, j));
+        barrier();
+        FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE)
+            b[part][i][j] = has(i, j) ? coefficient(down() * TILE + i, N + across() * TILE + j)[part] : 0;
     }
 
     // A team that is not full repeats its last matrix.

@@ -82,6 +82,12 @@ class TileTarget(Target):
     def on_diagonal(self, cell: Cell) -> Symbol:
         return self.w.define("{} == {} && team.on_diagonal()".format(*cell), "bool")
 
+    def is_below(self, cell: Cell) -> Symbol:
+        return self.w.define("team.is_below({}, {})".format(*cell), "bool")
+
+    def solve(self, a: Stored, b: Stored) -> None:
+        self.w.lines.append(f"team.solve({a.name}, {b.name});")
+
     def in_row(self, i: Any, value: Any, filler: float) -> Symbol:
         return self.select(self.w.define(f"team.has_row({i})", "bool"), value, filler)
 

@@ -1,5 +1,7 @@
 """The kernels of the whole jobs, without a GPU: compiled for one, and run under the sanitizers."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,10 @@ from taylorexp._backends.numpy import NUMPY
 from taylorexp._drivers import action, discretization, product
 from taylorexp._machine.backend import Backend
 from taylorexp._machine.cuda import launch
-from taylorexp._machine.request import Request
+from taylorexp._machine.launch import Task
+from taylorexp._machine.request import WORKING_KINDS, Request
+from taylorexp._programs.logarithm import LOGARITHM
+from taylorexp._programs.root import SQUARE_ROOT
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian
 from tests.cuda_tools import PretendDevice, sanitized_device, spilled_bytes
@@ -115,3 +120,38 @@ def test_none_spills(monkeypatch, dtype, n):
         )
     assert len(sources) >= 10
     assert [spilled_bytes(text, "sm_80") for text in sorted(sources, key=len)] == [0] * len(sources)
+
+
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS])
+@pytest.mark.parametrize("program", [slow(SQUARE_ROOT), LOGARITHM], ids=str)
+def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer):
+    x, e = gaussian((2, 3, n, n), [0.1, 1, 2], dtype)
+    x[2, :2, :2] += [[0, -2], [2, 0]]  # for a pivot
+    a, slope = (
+        np.stack([*y]).astype(dtype) for y in (map(reference.exp, x), map(reference.frechet, x, e))
+    )
+    task = Task(program, Request(), *WORKING_KINDS[dtype], (True, True), 3, n)
+    found, _ = launch.CudaLaunch(task, sanitized_device(sanitizer)).run([a, slope])
+    truths = (
+        (x, e)
+        if program is LOGARITHM
+        else np.swapaxes(
+            [
+                (reference.exp(y), reference.frechet(y, z))
+                for y, z in zip(x / 2, e / 2, strict=True)
+            ],
+            0,
+            1,
+        )
+    )
+    assert len(launches) == 1
+    assert max(map(error, found, truths)) < 100 * roundoff(dtype)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n", [2, 4, 8, 16])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_way_back_does_not_spill(dtype, n):
+    for program, jet in itertools.product((SQUARE_ROOT, LOGARITHM), (1, 2)):
+        task = Task(program, Request(), *WORKING_KINDS[dtype], (True,) * jet, 1, n)
+        assert not spilled_bytes(launch.CudaLaunch(task, PretendDevice(None))._source.text, "sm_80")

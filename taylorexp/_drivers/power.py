@@ -1,0 +1,109 @@
+"""A^p = A^k exp(f log A), for p = k + f with k whole and |f| < 1."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._machine.backend import Backend
+from .._machine.request import Array, Outcome, Request, UnreadableError
+from .._programs.exponential import EXPONENTIAL
+from .._programs.logarithm import INVERSE, LOGARITHM
+from .._programs.root import SQUARE_ROOT
+from .many_times import at_times
+from .second_opinion import HARD_POWER, QUIET_LOGARITHM
+
+
+def power(backend: Backend, request: Request, a: Array, p: Array, number: float | None) -> Outcome:
+    """The axes of `p` go first. `number` is its value, if that was given as one."""
+    ops, xp, values = backend.ops, backend.ops.xp, None if number is None else np.array(number)
+    if 0 in a.shape or 0 in p.shape:
+        return Outcome([backend.outer(p, a)])
+    if number == 0.5:
+        return backend.compute(SQUARE_ROOT, request, a)
+    if values is None and not backend.is_on_device(a):
+        with suppress(UnreadableError):
+            values = ops.read_all(xp.reshape(ops.constant(p), (-1,))).real.reshape(p.shape)
+    with ops.guard(a):
+        if values is None or not np.isfinite(values).all():
+            result = at_times(backend, request, _of(backend, LOGARITHM, request, a), p).outputs[0]
+        elif number is not None and number == int(number):
+            result = _whole_power(backend, request, a, int(number))
+        else:
+            result = _known_powers(backend, request, a, p, values)
+        result = _hermitian_if_due(backend, a, result)
+        return Outcome([result], ops.overflowed(result, xp.isinf(result)))
+
+
+def _of(backend: Backend, program: Any, request: Request, a: Array) -> Array:
+    return backend.compute(program, request, a).outputs[0]
+
+
+def _whole_power(backend: Backend, request: Request, a: Array, k: int) -> Array:
+    ops, xp = backend.ops, backend.ops.xp
+    a = a * xp.where(ops.all_finite(a), xp.ones_like(a[..., :1, :1]), math.nan)
+    base = result = _of(backend, INVERSE, request, a) if k < 0 else a
+    for bit in bin(abs(k))[3:]:
+        result = ops.matmul(result, result)
+        result = ops.matmul(result, base) if bit == "1" else result
+    return result if k else 0 * a + ops.identity(a)
+
+
+def _known_powers(backend: Backend, request: Request, a: Array, p: Array, values: Any) -> Array:
+    ops, xp, wholes = backend.ops, backend.ops.xp, np.trunc(values)
+    log = _of(backend, QUIET_LOGARITHM if backend.has_fall_back(a) else LOGARITHM, request, a)
+    is_hard, easy = ~ops.all_finite(log) & ops.all_finite(a), a
+    if is_redone := backend.has_fall_back(a) and ops.read_any(is_hard, False):
+        # Their NaN must not reach a gradient.
+        log = _of(backend, QUIET_LOGARITHM, request, easy := xp.where(is_hard, ops.identity(a), a))
+    fractions = p - backend.from_numbers(wholes, p) if wholes.any() else p
+    result = at_times(backend, request, log, fractions).outputs[0]
+
+    def for_each(function: Any, numbers: Any) -> Array:
+        found = {x: function(x) for x in set(numbers.ravel().tolist())}
+        return xp.reshape(xp.stack([found[x] for x in numbers.ravel().tolist()]), result.shape)
+
+    def of_hard(number: float) -> Array:
+        if number == int(number):
+            return _whole_power(backend, request, hard, int(number))
+        return _of(backend, HARD_POWER, request.with_options(p=number), hard)
+
+    if wholes.any():
+        result = ops.matmul(
+            for_each(lambda k: _whole_power(backend, request, easy, int(k)), wholes), result
+        )
+    if not is_redone:
+        return result
+    hard, n = xp.reshape(a, (-1, *a.shape[-2:])), a.shape[-1]
+    flags = ops.read_all(xp.reshape(is_hard, (-1,)))
+    chosen, places = (
+        xp.asarray(x, device=ops.device(a))
+        for x in (np.flatnonzero(flags), np.maximum(np.cumsum(flags) - 1, 0))
+    )
+    hard = xp.take(hard, chosen, axis=0)
+    redone = for_each(lambda x: xp.take(of_hard(x), places, axis=0), values)
+    if not backend.is_unwatched(p):  # A^(p + h) = A^p exp(h log A), for the derivatives in p
+        log = xp.reshape(
+            xp.take(_of(backend, LOGARITHM, request, hard), places, axis=0), (*a.shape[:-2], n, n)
+        )
+        log = xp.where(ops.all_finite(log), log, 0.0)
+        redone = ops.matmul(
+            redone, _of(backend, EXPONENTIAL, request, backend.outer(p - ops.constant(p), log))
+        )
+    return xp.where(is_hard, redone, result)
+
+
+def _hermitian_if_due(backend: Backend, a: Array, x: Array) -> Array:
+    """That of a Hermitian matrix is Hermitian, unless a negative eigenvalue leaves it far off."""
+    ops, xp = backend.ops, backend.ops.xp
+    is_due = xp.all(a == ops.adjoint(a), axis=(-2, -1), keepdims=True)
+    if backend.has_fall_back(a) and not ops.read_any(is_due, True):
+        return x
+    fixed = ops.constant(x)
+    mean = 0.5 * fixed + 0.5 * ops.adjoint(fixed)
+    skew, size = (xp.max(xp.abs(y), axis=(-2, -1), keepdims=True) for y in (fixed - mean, mean))
+    is_due = is_due & (skew <= 2.0 ** (-ops.precision(a).bits / 2 - 2) * size)
+    return xp.where(is_due, mean + (x - fixed), x)

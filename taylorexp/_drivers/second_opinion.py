@@ -1,0 +1,113 @@
+"""What the CPU does round a root, a logarithm or an inverse: it does again what is in doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._machine.arrays.operations import Operations
+from .._machine.program import Program
+from .._machine.request import Array, Outcome, Request
+from .._machine.warning import AccuracyWarning, warn
+from .._programs.logarithm import INVERSE, LOGARITHM, logarithm
+from .._programs.root import SQUARE_ROOT, square_root
+
+# From these sizes on `eigh` is the quicker, for a logarithm and for a root.
+_EIGH_FROM = {None: 24, 0.5: 48}
+_BLOCK_ENTRIES = 2**18
+Engine = Callable[[Request, Sequence[Array]], Outcome]
+
+# These give NaN, with no warning, wherever the CPU would do the matrix again.
+QUIET_ROOT = Program("sqrtm where it is sure", square_root)
+QUIET_LOGARITHM = Program("logm where it is sure", partial(logarithm, wary=True))
+# A^p on the CPU alone, for the matrices that it leaves.
+HARD_POWER = Program("powm by the fall-back", NotImplemented)
+
+
+def _on_host(
+    name: str, p: Any, engine: Engine, ops: Operations, request: Request, inputs: Sequence[Array]
+) -> Outcome:
+    a, xp, n = inputs[0], ops.xp, inputs[0].shape[-1]
+    if name == "powm" and p is None:
+        p, outputs = dict(request.options)["p"], [xp.full_like(x, np.nan) for x in inputs]
+    elif n >= _EIGH_FROM.get(p, np.inf) and (found := _by_eigh(ops, request, inputs, p)):
+        return Outcome(found)
+    else:
+        outcome = engine(request.with_options(wary=True), inputs)
+        outputs = outcome.outputs
+        with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
+            if not (outcome.overflowed or np.isnan(_in_numpy(outputs[-1])[..., 0, 0].sum())):
+                return outcome
+    from .fall_back import general
+
+    given = [_in_numpy(x).reshape(-1, n, n) for x in inputs]
+    results = [np.array(_in_numpy(x)).reshape(-1, n, n) for x in outputs]
+    is_valid = np.all([np.isfinite(x).all((1, 2)) for x in given], 0)
+    is_known, verdicts = np.all([np.isfinite(x).all((1, 2)) for x in results], 0), {}
+    function = general.inverse_of if p == -1 else general.function_of
+    with np.errstate(all="ignore"):
+        for k in np.flatnonzero(is_valid & ~is_known):
+            x, e, *_ = [*(y[k].astype(np.result_type(y, float)) for y in given), None]
+            found, verdict = function(x, e, p, ops.precision(a).bits)
+            for whole, part in zip(results, [*(found or ()), np.nan, np.nan], strict=False):
+                whole[k] = part
+            if not (verdict or all(np.isfinite(x[k]).all() for x in results)):
+                verdict = "has a result that is out of range, or could not be found"
+            verdicts[verdict] = True
+    if message := ". Another ".join(filter(None, verdicts)):
+        warn(f"{name}: at least one matrix {message}", AccuracyWarning)
+    return Outcome([xp.asarray(x.reshape(a.shape), device=ops.device(a)) for x in results])
+
+
+def _in_numpy(x: Array) -> np.ndarray:
+    return x if isinstance(x, np.ndarray) else np.from_dlpack(x)
+
+
+def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any) -> Any:
+    """For a stack that is Hermitian and safely positive definite, or else None."""
+    xp, shape, n = ops.xp, inputs[0].shape, inputs[0].shape[-1]
+    a, e, *_ = [*(_in_numpy(x).reshape(-1, n, n) for x in inputs), None]
+    if request.engine != "auto" or not np.array_equal(a[:, 0], a[:, :, 0].conj()):
+        return None
+    from .fall_back import hermitian
+
+    def in_library(function: Any, *arrays: Any) -> Any:
+        return function(
+            *(
+                xp.asarray(np.array(x), device=ops.device(inputs[0]))
+                if xp.__name__[-5:] != "numpy"
+                else x
+                for x in arrays
+            )
+        )
+
+    outputs, length = [np.empty_like(a) for _ in inputs], max(1, _BLOCK_ENTRIES // n**2)
+    for part in (slice(k, k + length) for k in range(0, len(a), length)):
+        is_served = np.isfinite(x := a[part]).all() and hermitian.is_evenly_scaled(x).all()
+        if not (is_served and np.array_equal(x, hermitian.adjoint(x))):
+            return None
+        values, vectors = map(_in_numpy, in_library(xp.linalg.eigh, x))
+        # Near I the logarithm is small, and the eigenvalues' errors would not be.
+        is_near_one = p is None and (np.abs(values - 1).max(-1) < 0.25).any()
+        if is_near_one or (values[:, 0] <= 16 * n * np.finfo(a.dtype).eps * values[:, -1]).any():
+            return None
+        with np.errstate(all="ignore"):
+            found = hermitian.by_eigenvectors(
+                values,
+                vectors,
+                e if e is None else e[part],
+                p,
+                lambda *x: _in_numpy(in_library(xp.matmul, *x)),
+            )
+        for whole, piece in zip(outputs, found, strict=True):
+            whole[part] = piece
+    return [xp.asarray(x.reshape(shape), device=ops.device(inputs[0])) for x in outputs]
+
+
+LOGARITHM.on_host = partial(_on_host, "logm", None)
+SQUARE_ROOT.on_host = partial(_on_host, "sqrtm", 0.5)
+INVERSE.on_host = partial(_on_host, "powm", -1)
+HARD_POWER.on_host = partial(_on_host, "powm", None)

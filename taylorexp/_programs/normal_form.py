@@ -1,0 +1,75 @@
+"""A = 4^e D B D⁻¹ or its transpose, exactly, for a balanced B with eigenvalues of size about 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._machine.trace import COLUMN
+from . import balancing
+
+
+class NormalForm(NamedTuple):
+    b: Any
+    exponent: Any  # e
+    is_triangular: Any
+    # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN unless it is right.
+    restored: Callable[[Any, Any], Any]
+
+
+def in_normal_form(xp: Any, a: Any) -> NormalForm:
+    largest = xp.max(xp.abs(0.5 * a))
+    xp.require(largest < math.inf)
+    is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
+    # No units change √|a_ij a_ji|.
+    roots = xp.sqrt(xp.abs(a))
+    size = xp.max(roots * xp.adjoint(roots))
+    first = _exponent(xp, xp.where(size > 0, size, largest))
+    norm = xp.norm(b := _quartered(xp, a, first))
+
+    def balanced() -> tuple[Any, Any, Any]:
+        units = balancing.exponents_of(xp, b, norm)
+        second = _exponent(xp, typical_eigenvalue(xp, x := balancing.similar(xp, b, units)))
+        return _quartered(xp, x, second), units, second
+
+    is_large = balancing.may_be_unbalanced(xp, norm)
+    b, units, second = xp.branch(is_large, balanced, (b, xp.broadcast_to(0.0, COLUMN), 0.0))
+    # Pivoting would fill the zeros of a lower triangle.
+    is_upper, is_lower = (xp.max(xp.below_diagonal(xp.abs(x))) <= 0 for x in (b, xp.adjoint(b)))
+    flips = is_lower & xp.logical_not(is_upper)
+
+    def upright(x: Any) -> Any:
+        return xp.branch(flips, lambda: xp.where(flips, xp.conj(xp.adjoint(x)), x), x)
+
+    def restored(x: Any, is_right: Any) -> Any:
+        x = upright(x)
+        x = xp.branch(is_large, lambda: balancing.similar(xp, x, -units), x)
+        x = xp.branch(is_hermitian, lambda: _hermitian_if_nearly(xp, x, is_hermitian), x)
+        return x * xp.where(is_right & (largest < math.inf), 1.0, math.nan)
+
+    return NormalForm(upright(b), first + second, is_upper | is_lower, restored)
+
+
+def typical_eigenvalue(xp: Any, b: Any) -> Any:
+    """About the root mean square of their sizes. The norm serves where cycles are long."""
+    mean_square = xp.sum(xp.abs(b) * xp.abs(xp.adjoint(b))) * xp.setting(1 / xp.n)
+    size = xp.maximum(xp.sqrt(mean_square), xp.norm(b) * xp.setting(0.25 / xp.n))
+    return xp.where(size > 0, size, 1.0)
+
+
+def _exponent(xp: Any, size: Any) -> Any:
+    """It is zero from 1/2 to 2, so that near I nothing cancels in log B + e log 4."""
+    return xp.where((size > 0) & (size < math.inf), xp.ceil(0.5 * xp.ceil_log2(size) - 0.5), 0.0)
+
+
+def _quartered(xp: Any, a: Any, times: Any) -> Any:
+    factor = xp.power_of_two(-times)
+    return a * factor * factor
+
+
+def _hermitian_if_nearly(xp: Any, x: Any, may_be: Any) -> Any:
+    """A negative eigenvalue leaves it far from that. The derivative keeps every direction."""
+    skew = 0.5 * x - 0.5 * xp.adjoint(x)
+    is_near = may_be & (xp.norm(skew) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
+    return xp.with_derivative(xp.where(is_near, 0.5 * x + 0.5 * xp.adjoint(x), x), x)

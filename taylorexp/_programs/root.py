@@ -1,0 +1,89 @@
+"""The principal square root, as the limit of the arithmetic and harmonic means of μI and A/μ.
+
+A result that cannot be vouched for is all NaN. The CPU then makes it again in a Schur basis.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._machine.program import Program
+from .._machine.trace import MATRIX
+from .normal_form import in_normal_form, typical_eigenvalue
+
+# An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
+_ATTEMPTS, _NEXT_START = 4, 2.7
+
+
+def cut_bits(bits: int) -> int:
+    """An eigenvalue within 2^−this of the negative axis, in angle, counts as on it."""
+    return 40 if bits > 24 else 16
+
+
+def square_root(xp: Any, a: Any, wary: bool = False) -> Any:
+    """If `wary`, an eigenvalue that rounding could move to 0 gives NaN, for a derivative."""
+    form, most = in_normal_form(xp, a), xp.precision.bits // 2 - 2.0
+    is_wary = wary and xp.context.differentiated
+    x, is_right = root(xp, form.b, form.is_triangular, most if is_wary else None, not is_wary)
+    return form.restored(x * xp.power_of_two(form.exponent), is_right)
+
+
+def root(
+    xp: Any, a: Any, is_triangular: Any, most: Any = None, may_be_singular: bool = False
+) -> tuple[Any, Any]:
+    """Of a matrix in normal form, in at `most` so many steps; and whether it is right."""
+    bits, n = xp.precision.bits, xp.n
+    # Each step doubles an eigenvalue's angle from the cut, or the root of a small one.
+    most = cut_bits(bits) + 7.0 if most is None else most
+    # The residual that the rounding of a good root leaves, with a margin of about ten.
+    allowed = xp.setting((24 + 6 * math.sqrt(n)) * 2.0**-bits)
+
+    def attempt(state: Any) -> Any:
+        _, _, _, start, steps = state
+        x, has_converged = _means(xp, a, start, steps)
+        terms = magnitude_of_square(xp, x)
+        is_right = _largest_row(xp, x @ x - a) <= allowed * terms
+        # On a null space Q stays put, but for noise that doubles at each step. So stop it early.
+        stops_early = may_be_singular and xp.logical_not(has_converged) & (steps >= most)
+        is_right = is_right & (has_converged | (may_be_singular and steps < most))
+        again = xp.logical_not(is_right) & (has_converged | stops_early)
+        # Where X X cancels heavily, a small residual proves too little.
+        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * _largest_row(xp, a))
+        steps = xp.where(stops_early, bits // 2 - 2, steps)
+        start = xp.where(stops_early, start, _NEXT_START * start)
+        return again, x, is_right & is_proof, start, steps
+
+    start = 0.7 * typical_eigenvalue(xp, a)  # not 1, which a half turn would meet at once
+    _, x, is_right, _, _ = xp.iterate(attempt, (True, a, False, start, most), _ATTEMPTS)
+    return x, is_right
+
+
+def _means(xp: Any, a: Any, start: Any, most: Any) -> tuple[Any, Any]:
+    """(P, Q) ← ((P + Q)/2, 2 P T), with T = (P + Q)⁻¹ Q, from μ² = `start`."""
+    roundoff, mu = 2.0**-xp.precision.bits, xp.sqrt(start)
+    # For W = 2T − I, the mean of the next P and Q is off by P W⁴/8, and its derivative by W³.
+    small = roundoff ** (1 / 3) if xp.context.differentiated else (4 * roundoff) ** 0.25
+    # Turning μ a little puts the negative axis on the side of +π.
+    turn = complex(1, 2.0 ** -(cut_bits(xp.precision.bits) + 1)) if xp.is_complex(a) else 1.0
+
+    def step(state: Any) -> Any:
+        _, p, q = state
+        t = xp.solve(total := p + q, q)
+        return xp.norm(xp.plus_diagonal(2 * t, -1.0)) > small, 0.5 * total, (2 * p) @ t
+
+    first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu * turn)
+    goes_on, p, q = xp.iterate(step, (True, first, a * ((1 / mu) * (1 / turn))), most)
+    return xp.where(goes_on, q, 0.5 * (p + q)), xp.logical_not(goes_on)
+
+
+def magnitude_of_square(xp: Any, x: Any) -> Any:
+    """‖ |X| |X| ‖ in the ∞-norm, in n² operations."""
+    return xp.max(xp.sum(xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)), axis=-1))
+
+
+def _largest_row(xp: Any, x: Any) -> Any:
+    return xp.max(xp.sum(xp.abs(x), axis=-1))
+
+
+SQUARE_ROOT = Program("sqrtm", square_root)

@@ -24,6 +24,12 @@ def portable(request):
     return libraries.load(request.param)
 
 
+@pytest.fixture(params=[x for x in libraries.REQUESTED if "device" not in x and x != "mlx"])
+def host(request):
+    """Where a matrix in doubt is done again."""
+    return libraries.load(request.param)
+
+
 @pytest.fixture(params=["portable", "fused"])
 def engine(request):
     return request.param

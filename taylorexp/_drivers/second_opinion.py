@@ -10,6 +10,7 @@ import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.program import Program
+from .._machine.redoing import in_numpy
 from .._machine.request import Array, Outcome, Request
 from .._machine.warning import AccuracyWarning, warn
 from .._programs.logarithm import INVERSE, LOGARITHM, logarithm
@@ -39,12 +40,12 @@ def _on_host(
         outcome = engine(request.with_options(wary=True), inputs)
         outputs = outcome.outputs
         with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
-            if not (outcome.overflowed or np.isnan(_in_numpy(outputs[-1])[..., 0, 0].sum())):
+            if not (outcome.overflowed or np.isnan(in_numpy(outputs[-1])[..., 0, 0].sum())):
                 return outcome
     from .fall_back import general
 
-    given = [_in_numpy(x).reshape(-1, n, n) for x in inputs]
-    results = [np.array(_in_numpy(x)).reshape(-1, n, n) for x in outputs]
+    given = [in_numpy(x).reshape(-1, n, n) for x in inputs]
+    results = [np.array(in_numpy(x)).reshape(-1, n, n) for x in outputs]
     is_valid = np.all([np.isfinite(x).all((1, 2)) for x in given], 0)
     is_known, verdicts = np.all([np.isfinite(x).all((1, 2)) for x in results], 0), {}
     function = general.inverse_of if p == -1 else general.function_of
@@ -62,14 +63,10 @@ def _on_host(
     return Outcome([xp.asarray(x.reshape(a.shape), device=ops.device(a)) for x in results])
 
 
-def _in_numpy(x: Array) -> np.ndarray:
-    return x if isinstance(x, np.ndarray) else np.from_dlpack(x)
-
-
 def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any) -> Any:
     """For a stack that is Hermitian and safely positive definite, or else None."""
     xp, shape, n = ops.xp, inputs[0].shape, inputs[0].shape[-1]
-    a, e, *_ = [*(_in_numpy(x).reshape(-1, n, n) for x in inputs), None]
+    a, e, *_ = [*(in_numpy(x).reshape(-1, n, n) for x in inputs), None]
     if request.engine != "auto" or not np.array_equal(a[:, 0], a[:, :, 0].conj()):
         return None
     from .fall_back import hermitian
@@ -89,7 +86,7 @@ def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any)
         is_served = np.isfinite(x := a[part]).all() and hermitian.is_evenly_scaled(x).all()
         if not (is_served and np.array_equal(x, hermitian.adjoint(x))):
             return None
-        values, vectors = map(_in_numpy, in_library(xp.linalg.eigh, x))
+        values, vectors = map(in_numpy, in_library(xp.linalg.eigh, x))
         # Near I the logarithm is small, and the eigenvalues' errors would not be.
         is_near_one = p is None and (np.abs(values - 1).max(-1) < 0.25).any()
         if is_near_one or (values[:, 0] <= 16 * n * np.finfo(a.dtype).eps * values[:, -1]).any():
@@ -100,7 +97,7 @@ def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any)
                 vectors,
                 e if e is None else e[part],
                 p,
-                lambda *x: _in_numpy(in_library(xp.matmul, *x)),
+                lambda *x: in_numpy(in_library(xp.matmul, *x)),
             )
         for whole, piece in zip(outputs, found, strict=True):
             whole[part] = piece

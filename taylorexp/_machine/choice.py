@@ -9,10 +9,12 @@ from functools import lru_cache, partial
 from typing import Any
 
 from .arrays import driver
+from .arrays.host import HostOperations
 from .arrays.operations import Operations
 from .batches import Batch, line_up, shapes_of
 from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
+from .redoing import with_marked_redone
 from .request import (
     ENGINES,
     WORKING_KINDS,
@@ -49,7 +51,32 @@ def _run(
     if not kernel and memory.looks_banded(a):
         kernel = kernel_for(program, request, memory, a, derivative, banded=True)
     outcome = _attempt(kernel and partial(kernel.run, inputs), program, request, memory, a)
-    return outcome or driver.run(ops, program, request, inputs)
+    if outcome and not outcome.overflowed:
+        return outcome
+    wary = _is_wary(program, ops, a)
+    outcome = outcome or driver.run(ops, program, request, inputs, wary=wary)
+    return _redone(outcome, program, request, ops, inputs, driver.run) if wary else outcome
+
+
+def _is_wary(program: Program, ops: Operations, a: Array) -> bool:
+    return program.marks is not None and ops.on_host and 0 not in a.shape
+
+
+def _redone(
+    outcome: Outcome, program: Any, request: Request, ops: Operations, arrays: Any, run: Any
+) -> Outcome:
+    again = partial(_in_wider_numbers, run, program, request._replace(max_norm=None))
+    return with_marked_redone(
+        outcome, ops, arrays, again, program.marks, request.max_norm is not None
+    )
+
+
+def _in_wider_numbers(run: Any, program: Program, request: Request, stacks: Any, spare: int) -> Any:
+    import array_api_compat.numpy as xp
+
+    return run(
+        HostOperations(xp), program, request, stacks, wary=not spare, spare_bits=spare
+    ).outputs
 
 
 def run_batch(
@@ -64,10 +91,19 @@ def run_batch(
     arrays = [x for x in operands if x is not None]
     found = batch_kernel_for(program, request, memory, operands, length)
     launch = found and partial(found[0].run_batch, found[1], arrays)
-    if outcome := _attempt(launch, program, request, memory, arrays[0]):
+    outcome = _attempt(launch, program, request, memory, arrays[0])
+    if outcome and not outcome.overflowed:
         return outcome
-    ports, batch = line_up(program, shapes_of(operands), length)
-    return driver.run_batch(ops, program, request, batch, ports, operands)
+
+    def portable(ops: Any, program: Any, request: Any, arrays: Any, **facts: Any) -> Outcome:
+        each = (x if x.ndim == 4 else x[None] for x in arrays)
+        given = [x if x is None else next(each) for x in operands]
+        ports, batch = line_up(program, shapes_of(given), length)
+        return driver.run_batch(ops, program, request, batch, ports, given, **facts)
+
+    wary = _is_wary(program, ops, arrays[0])
+    outcome = outcome or portable(ops, program, request, arrays, wary=wary)
+    return _redone(outcome, program, request, ops, arrays, portable) if wary else outcome
 
 
 def _attempt(
@@ -147,7 +183,7 @@ def _choose(
     count, n = math.prod(shape[:-2]), shape[-1]
     if engine == "portable" or count * n == 0:
         return None
-    task = Task(program, request, *WORKING_KINDS[name_of(dtype)], given, count, n)
+    task = Task(program, request, *WORKING_KINDS[name_of(dtype)], given, count, n, memory.wary)
     if engine == "fused" and program.takes_engine:
         return _launch_for(task, memory)
     try:

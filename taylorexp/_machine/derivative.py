@@ -27,14 +27,14 @@ def direction_scales(xp: Any, size: Any, precision: Precision) -> tuple[Any, Any
 def differentiate(xp: Tracer, body: Block, a: Any, e: Any) -> tuple[list[Any], list[Any]]:
     """f(A) and L(A, E), and for each whether its input was valid. `body` is the trace of f."""
     shrink, restore = direction_scales(xp, xp.norm(e * DIRECTION_SHRINK), xp.precision)
-    (value, slope), (valid, _) = _Pairs(xp).run(body, [(a, e * shrink)])
+    (value, slope), (valid, _) = Pairs(xp).run(body, [(a, e * shrink)])
     return [value, slope * xp.where(valid, restore, math.nan)], [valid, valid & (shrink > 0.0)]
 
 
 Pair = tuple[Any, Any]
 
 
-class _Pairs:
+class Pairs:
     """The second of a pair is None where the derivative is zero."""
 
     def __init__(self, xp: Tracer) -> None:
@@ -45,7 +45,7 @@ class _Pairs:
         self._pairs.update(zip(block.parameters, arguments, strict=True))
         for node in block.nodes:
             args = [*map(self._pair, node.args)]
-            results = self._control(node, args) if node.blocks else self._operation(node, args)
+            results = self._control(node, args) if node.blocks else self.operation(node, args)
             self._pairs.update(zip(node.results, results, strict=True))
         return [*map(self._pair, block.results)]
 
@@ -70,17 +70,20 @@ class _Pairs:
     def _whole(self, pairs: Sequence[Pair], models: Sequence[Value]) -> list[Pair]:
         """With a derivative for every matrix, as a state needs."""
         return [
-            (x, self.xp.broadcast_to(0.0, y.shape, y.kind) if dx is None and _varies(y) else dx)
+            (x, self.xp.broadcast_to(0.0, y.shape, y.kind) if dx is None and varies(y) else dx)
             for (x, dx), y in zip(pairs, models, strict=True)
         ]
 
-    def _operation(self, node: Node, args: list[Pair]) -> list[Pair]:
+    def copied(self, node: Node, args: list[Any]) -> list[Any]:
+        copy = self.xp.record(node.op, args, data=node.data)
+        return [self.xp.result_of(copy, x.shape, x.kind) for x in node.results]
+
+    def operation(self, node: Node, args: list[Pair]) -> list[Pair]:
         xp, values, slopes = self.xp, [x for x, _ in args], [dx for _, dx in args]
         if node.op == "with_derivative":
             return [(values[0], slopes[1])]
-        copy = xp.record(node.op, values, data=node.data)
-        results = [xp.result_of(copy, x.shape, x.kind) for x in node.results]
-        if not (_varies(results[0]) and any(dx is not None for dx in slopes)):
+        results = self.copied(node, values)
+        if not (varies(results[0]) and any(dx is not None for dx in slopes)):
             return [(x, None) for x in results]
         if node.op == "weighted_sums":
             (basis, rows), members = node.data, [dx for _, dx in self._whole(args, node.args)]
@@ -113,5 +116,5 @@ class _Pairs:
         raise TypeError(f"{op} of a matrix has no derivative")
 
 
-def _varies(x: Value) -> bool:
+def varies(x: Value) -> bool:
     return x.is_matrix and x.kind != Kind.BOOL

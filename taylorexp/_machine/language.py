@@ -39,6 +39,11 @@ class Context(NamedTuple):
     lifts: bool = False
     # Whether every operand and output is held as an n × n matrix, padded with zeros.
     pads: bool = False
+    # Whether the caller makes again what the program marks.
+    wary: bool = False
+    # For a run in two words, the bits that each slice of a factor spares. Else zero.
+    spare_bits: int = 0
+    will_widen: bool = False
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
@@ -80,6 +85,8 @@ class Sequential(Value):
 
 class Tracer:
     """The `xp` of a program. A Python constant may stand for any number."""
+
+    is_nested = False
 
     def __init__(self, context: Context, for_pairs: bool = False) -> None:
         self.context, self.block, self._for_pairs = context, Block(), for_pairs
@@ -392,6 +399,8 @@ class Tracer:
 
 
 class _Nested:
+    is_nested = True
+
     def __init__(self, outer: Tracer, context: Context) -> None:
         self._outer, self.context = outer, context
 

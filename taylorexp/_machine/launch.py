@@ -79,6 +79,7 @@ class Task(NamedTuple):
     given: tuple[bool, ...]  # as for `trace_of`
     matrices: int
     n: int
+    wary: bool = False
 
     @property
     def derivative(self) -> bool:
@@ -86,7 +87,9 @@ class Task(NamedTuple):
 
     def trace(self, **facts: Any) -> Trace:
         """For a kernel of which these facts of the `Context` hold."""
-        context = Context(self.precision, self.parts == 2, self.n, pads=True)._replace(**facts)
+        context = Context(
+            self.precision, self.parts == 2, self.n, pads=True, wary=self.wary
+        )._replace(**facts)
         trace = trace_of(self.program, self.request.options, context, self.given)
         if ("method", "pade") in self.request.options:
             raise NoKernelError("there is no fused kernel for method='pade'")
@@ -100,6 +103,8 @@ class Memory:
     """Where a library's arrays are. This one is out of any kernel's reach."""
 
     has_warned = False
+    # Whether Python sees the results, and can make some again.
+    wary = False
 
     def __init__(self, name: str = "") -> None:
         self.name = name
@@ -130,7 +135,7 @@ class Memory:
 
 
 class HostMemory(Memory):
-    thread_limit = staticmethod(thread_limit)
+    thread_limit, wary = staticmethod(thread_limit), True
 
     def gains(self, task: Task, looks_banded: bool) -> bool:
         """BLAS has the better large product, and shares one out."""

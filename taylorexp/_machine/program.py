@@ -11,6 +11,7 @@ from .derivative import differentiate
 from .language import Context, Sequential, Tracer, leaves
 from .request import Options
 from .trace import MATRIX, Port, Shape, Trace
+from .two_words import widen
 
 # Saved PyTorch programs name them.
 PROGRAMS: dict[str, Program] = {}
@@ -27,7 +28,8 @@ class Program:
 
     Operands and outputs have the dtype of the call, and a column holds sizes. Any may be None.
     `of_diagonal` is a quicker body that may serve a diagonal matrix. A program that `takes_engine`
-    is one whose caller can ask for a kernel, and must be told if there is none.
+    is one whose caller can ask for a kernel, and must be told if there is none. It `marks` this
+    output of a matrix that should be made again in wider numbers.
     """
 
     def __init__(
@@ -38,9 +40,11 @@ class Program:
         *,
         of_diagonal: Callable[..., Any] | None = None,
         takes_engine: bool = True,
+        marks: int | None = None,
     ) -> None:
         self.name, self.body, self.operands, self.takes_engine = name, body, operands, takes_engine
         self.ports = [Port(x.shape, True) if isinstance(x, Steps) else Port(x) for x in operands]
+        self.marks = marks
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
         # on_host(engine, ops, request, inputs) stands round each call that the CPU makes eagerly.
         self.on_host: Any = None
@@ -61,6 +65,13 @@ def trace_of(
 
     One more than a program of one matrix takes is a direction E. It then gives f(A) and L(A, E).
     """
+    if context.spare_bits:
+        narrow = trace_of(
+            program, options, context._replace(spare_bits=0, will_widen=True, lifts=False), given
+        )
+        wide = Tracer(context)
+        results = widen(wide, narrow.body, [*map(wide.operand, narrow.operands)])
+        return wide.finish(results[: len(narrow.outputs)], results[len(narrow.outputs) :])
     derivative = len(given) > len(program.operands)
     context = context._replace(differentiated=context.differentiated or derivative)
     if program.of_diagonal and context.n == 1 and not context.differentiated:

@@ -14,6 +14,7 @@ from .._machine.trace import COLUMN, MATRIX, NUMBER, WIDE
 from .._schemes.ladder import ladder_for
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
+from .cancellation import marked
 from .exponential import exponential, squared
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
@@ -61,6 +62,7 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
     noise = noise and _hermitian(
         xp, noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
     )
+    transition = marked(xp, transition, lambda: transition, norm)
     return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
 
 
@@ -88,7 +90,7 @@ def gradients(
     Doubling the step takes the corner C to Φᴴ C + C Φᴴ + B̄ Γᴴ + 2 Q̄ R N, where each factor is
     the short step's, B̄ and Q̄ are the integrals of Ḡ_Γ and G for Y, and R is e^Z less two steps.
     """
-    _, _, units, scaled = _system(xp, a, dt)
+    _, norm, units, scaled = _system(xp, a, dt)
     up, down = xp.power_of_two(-units), xp.power_of_two(units)
     q, for_noise = q and _hermitian(xp, q), q and _hermitian(xp, for_noise)
     y, h = xp.adjoint(scaled.x), dt * _short_step(xp, scaled.squarings)
@@ -134,7 +136,8 @@ def gradients(
         for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
     step = xp.conj(dt)
     for_q = q and _hermitian(xp, for_q * up * xp.as_row(up)) * step
-    return balancing.similar(xp, corner, units) * step, for_dt, b and for_b * up * step, for_q
+    for_a = marked(xp, balancing.similar(xp, corner, units) * step, lambda: phi, norm)
+    return for_a, for_dt, b and for_b * up * step, for_q
 
 
 def _system(xp: Any, a: Any, dt: Any) -> _System:
@@ -199,11 +202,12 @@ def _all_later_steps(xp: Any, first: NearIdentity, count: Any, scaled: Scaled) -
 
 
 DISCRETIZATION = Program(
-    "discretization", discretization, (MATRIX, NUMBER, WIDE, MATRIX), takes_engine=False
+    "discretization", discretization, (MATRIX, NUMBER, WIDE, MATRIX), takes_engine=False, marks=0
 )
 GRADIENTS = Program(
     "gradients of a discretization",
     gradients,
     (*DISCRETIZATION.operands, MATRIX, MATRIX, WIDE, MATRIX),
     takes_engine=False,
+    marks=0,
 )

@@ -10,6 +10,7 @@ from .._machine.program import Program
 from .._machine.trace import COLUMN
 from .._schemes.ladder import ladder_for
 from . import near_identity
+from .cancellation import marked
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
 from .scaling import doubled, scale
@@ -42,7 +43,10 @@ def near_exponential(
             xp, scaled, partial(squared, xp), NearIdentity(xp.broadcast_to(one, COLUMN), f)
         )
 
-    return xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
+    e = xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
+    return NearIdentity(
+        e.ones, marked(xp, e.rest, lambda: near_identity.whole(xp, e), scaled.given_norm)
+    )
 
 
 def squared(xp: Any, x: NearIdentity) -> NearIdentity:
@@ -75,7 +79,7 @@ def _of_diagonal(xp: Any, a: Any, minus_identity: bool = False, **_: Any) -> Any
     return xp.plus_diagonal(zeros, values)
 
 
-EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal)
+EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marks=0)
 
 
 def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tuple[Any, Any, Any]:

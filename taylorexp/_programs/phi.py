@@ -9,6 +9,7 @@ from .._machine.program import Program
 from .._machine.trace import COLUMN
 from .._schemes.related import phi_ladder
 from . import near_identity
+from .cancellation import marked
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
 from .scaling import doubled, scale
@@ -35,11 +36,12 @@ def phi(xp: Any, a: Any, k: int) -> Any:
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
         return near_identity.multiply(xp, e, e), after[::-1]
 
-    _, phis = doubled(xp, scaled, double, (exponential, phis))
+    e, phis = doubled(xp, scaled, double, (exponential, phis))
     result, whole = keep_signs(xp, scaled.nonnegative, phis[-1]), math.factorial(k)
-    if whole * xp.precision.least_normal < 1:
-        return result * (1 / whole)
-    return result * whole**-0.5 * whole**-0.5  # 1/k! would underflow, though φ_k need not
+    # 1/k! may underflow, though φ_k need not.
+    is_normal = whole * xp.precision.least_normal < 1
+    result = result * (1 / whole) if is_normal else result * whole**-0.5 * whole**-0.5
+    return marked(xp, result, lambda: near_identity.whole(xp, e), scaled.given_norm)
 
 
-PHI = Program("phim", phi)
+PHI = Program("phim", phi, marks=0)

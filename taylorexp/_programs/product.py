@@ -78,7 +78,7 @@ def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
 
 
 _STEPS = Steps(COLUMN), Steps(MATRIX)
-FACTOR = Program("exponential near the identity", factor)
+FACTOR = Program("exponential near the identity", factor, marks=1)
 PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)
 PARTIAL_PRODUCTS = Program(
     "partial products of a run", partial_products, (*_STEPS, COLUMN, MATRIX), takes_engine=False

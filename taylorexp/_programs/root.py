@@ -10,6 +10,7 @@ from typing import Any
 
 from .._machine.program import Program
 from .._machine.trace import MATRIX
+from .cancellation import largest_row, magnitude_of_square
 from .normal_form import in_normal_form, typical_eigenvalue
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
@@ -43,13 +44,13 @@ def root(
         _, _, _, start, steps = state
         x, has_converged = _means(xp, a, start, steps)
         terms = magnitude_of_square(xp, x)
-        is_right = _largest_row(xp, x @ x - a) <= allowed * terms
+        is_right = largest_row(xp, x @ x - a) <= allowed * terms
         # On a null space Q stays put, but for noise that doubles at each step. So stop it early.
         stops_early = may_be_singular and xp.logical_not(has_converged) & (steps >= most)
         is_right = is_right & (has_converged | (may_be_singular and steps < most))
         again = xp.logical_not(is_right) & (has_converged | stops_early)
         # Where X X cancels heavily, a small residual proves too little.
-        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * _largest_row(xp, a))
+        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * largest_row(xp, a))
         steps = xp.where(stops_early, bits // 2 - 2, steps)
         start = xp.where(stops_early, start, _NEXT_START * start)
         return again, x, is_right & is_proof, start, steps
@@ -75,15 +76,6 @@ def _means(xp: Any, a: Any, start: Any, most: Any) -> tuple[Any, Any]:
     first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu * turn)
     goes_on, p, q = xp.iterate(step, (True, first, a * ((1 / mu) * (1 / turn))), most)
     return xp.where(goes_on, q, 0.5 * (p + q)), xp.logical_not(goes_on)
-
-
-def magnitude_of_square(xp: Any, x: Any) -> Any:
-    """‖ |X| |X| ‖ in the ∞-norm, in n² operations."""
-    return xp.max(xp.sum(xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)), axis=-1))
-
-
-def _largest_row(xp: Any, x: Any) -> Any:
-    return xp.max(xp.sum(xp.abs(x), axis=-1))
 
 
 SQUARE_ROOT = Program("sqrtm", square_root)

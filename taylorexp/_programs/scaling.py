@@ -31,6 +31,7 @@ class Scaled(NamedTuple):
     square_is_zero: Any = False
     nonnegative: Any = False  # whether `keep_signs` has work to do
     underflows: Any = False  # whether the powers may fill with subnormal numbers
+    given_norm: Any = 0.0  # of A; zero where X² = 0 and one rounding of A could change all digits
 
 
 def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
@@ -81,7 +82,16 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
     underflows = _may_underflow(xp, pattern.least_size, norm, mean) & (first.halvings <= 0)
     squarings = first.halvings + more
     return Scaled(
-        x, square, needs.norm, squarings, most, shift, is_zero, needs.nonnegative, underflows
+        x,
+        square,
+        needs.norm,
+        squarings,
+        most,
+        shift,
+        is_zero,
+        needs.nonnegative,
+        underflows,
+        xp.where(is_zero & (norm > 2.0 ** (xp.precision.bits / 2)), 0.0, norm),
     )
 
 
@@ -141,7 +151,7 @@ def _without_noise(xp: Any, x: Any, norm: Any, square: Any, square_norm: Any) ->
 
     A fused multiply-add leaves such noise where the products of a nilpotent matrix cancel.
     """
-    allowed = 2.0 ** (4 - xp.precision.bits)
+    allowed = 2.0 ** (4 - xp.precision.bits * (1.75 if xp.context.will_widen else 1))
 
     def entry_by_entry() -> tuple[Any, Any]:
         diagonal = xp.abs(xp.diagonal(x))

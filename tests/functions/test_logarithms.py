@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import taylorexp as tx
-from tests import libraries, reference
+from tests import reference
 from tests.cases import gaussian, stored_cases
 from tests.reference import error, roundoff
 
@@ -16,11 +16,6 @@ FUNCTIONS = {"logm": tx.logm, "sqrtm": tx.sqrtm, "powm": lambda a, **x: tx.powm(
 SCALARS = {"logm": mpmath.log, "sqrtm": mpmath.sqrt, "powm": lambda x: x**-1.3}
 each_function = pytest.mark.parametrize("name", FUNCTIONS)
 TURN = np.array([[0.0, -1], [1, 0]])
-
-
-@pytest.fixture(params=[x for x in libraries.REQUESTED if "device" not in x and x != "mlx"])
-def host(request):
-    return libraries.load(request.param)
 
 
 def test_on_a_device_the_hard_cases_are_right_or_all_nan(library):

@@ -15,10 +15,11 @@ from jax.interpreters import mlir
 from ..._machine import choice
 from ..._machine.launch import Launch
 from ..._machine.request import Array, BrokenKernelError
-from ..numpy import NUMPY
+from ..numpy import NumPyMemory
 
 _TARGET = "taylorexp_kernel"
-HOST_MEMORY = NUMPY.memory
+HOST_MEMORY = NumPyMemory()
+HOST_MEMORY.wary = False
 
 
 def lower(

@@ -19,7 +19,9 @@ from .operations import Operations
 _LIFTS_ABOVE, _DIAGONAL_ABOVE = 32, 64
 
 
-def run(ops: Operations, program: Program, request: Request, inputs: Sequence[Array]) -> Outcome:
+def run(
+    ops: Operations, program: Program, request: Request, inputs: Sequence[Array], **facts: Any
+) -> Outcome:
     """For outputs that are shaped as the inputs. One input more than it takes is a direction."""
 
     def work(*blocks: Array) -> Outcome:
@@ -30,6 +32,7 @@ def run(ops: Operations, program: Program, request: Request, inputs: Sequence[Ar
             program.of_diagonal if quicker and program.of_diagonal else program,
             request,
             blocks,
+            **facts,
         )
 
     return blockwise(ops, work, inputs)
@@ -41,6 +44,7 @@ def interpret(
     request: Request,
     operands: Sequence[Any],
     differentiated: bool = True,
+    **facts: Any,
 ) -> Outcome:
     """On stacks with one batch axis, none of them empty. A sequence is a list of such stacks.
 
@@ -56,7 +60,9 @@ def interpret(
         differentiated and ops.traces_derivatives,
         ops.on_host and n > _LIFTS_ABOVE,
     )
-    context = Context(precision, ops.is_complex(first), n, bound, differentiated, lifts=lifts)
+    context = Context(
+        precision, ops.is_complex(first), n, bound, differentiated, lifts=lifts
+    )._replace(**facts)
     trace = trace_of(program, request.options, context, tuple(x is not None for x in operands))
     interpreter = Interpreter(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
     outputs, validity = interpreter.run(given)
@@ -73,6 +79,7 @@ def run_batch(
     batch: Batch,
     ports: Sequence[Port],
     arrays: Sequence[Array | None],
+    **facts: Any,
 ) -> Outcome:
     """For any program. The arrays, and the outputs, have the axes of a `Batch`."""
     xp, first = ops.xp, next(x for x in arrays if x is not None)
@@ -101,7 +108,7 @@ def run_batch(
     def block(start: int, stop: int) -> Outcome:
         remaining = iter(ports)
         parts = [x if x is None else of_part(x, next(remaining), start, stop) for x in arrays]
-        outputs, overflowed = interpret(ops, program, request, parts)
+        outputs, overflowed = interpret(ops, program, request, parts, **facts)
         joined = (
             in_order(x) if isinstance(x, tuple) else xp.reshape(x, (-1, batch.inner, *x.shape[1:]))
             for x in outputs

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,19 @@ from .._machine.backend import Backend
 from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
 from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, to_columns
 from .entry import entry
+from .forcing import check_shapes
 from .operands import Operands, as_columns, check_square, prepare_with_numbers
 
 
 @entry(1, chunkwise=False, compiles="")
-def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = None) -> Array:
+def multiply(
+    a: Any,
+    b: Any,
+    t: Any,
+    request: Request,
+    offset: complex | None = None,
+    forcing: Any = (None, None),
+) -> Array:
     """Return exp(tA) b for a sparse matrix or an operator `a`.
 
     With an `offset`, an operator stands for A = a + offset I. `max_norm` is then an estimate that
@@ -29,7 +38,9 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
     check_square(a.shape)
     try:
         if (sample := sparse_sample(a)) is not None:
-            return _sparse_matrix_action(a, sample, b, t, request)
+            return _sparse_matrix_action(a, sample, b, t, request, *forcing)
+        if any(x is not None for x in forcing):
+            raise TypeError("source and mass need a matrix, dense or sparse, and not an operator")
         return _operator_action(a, b, t, request, offset)
     except UnreadableError:
         raise TypeError(
@@ -41,8 +52,6 @@ def multiply(a: Any, b: Any, t: Any, request: Request, offset: complex | None = 
 
 def _operator_action(a: Any, b: Any, t: Any, request: Request, offset: complex | None) -> Array:
     """Apply an operator in its declared dtype, and again as complex if a product is complex."""
-    if request.max_norm is None:
-        raise TypeError("an operator needs max_norm, a bound on the 1-norm of every tA")
     backend = backend_of(b)
     b = backend.accept(b)
     if str(a.dtype).startswith("torch.") and backend.name != "torch":
@@ -53,11 +62,28 @@ def _operator_action(a: Any, b: Any, t: Any, request: Request, offset: complex |
         return _typed_operator_action(a, b, t, request, offset, _sample_of(backend, a, b, True))
 
 
-def _sparse_matrix_action(a: Any, sample: Array, b: Any, t: Any, request: Request) -> Array:
-    operands = prepare_with_numbers(sample, b, numbers=t)
-    backend, dtype = operands.backend, operands.arrays[0].dtype
-    dtype = dtype if "complex" in name_of(sample.dtype) else backend.real_dtype(dtype)
-    return _apply(operands, a.shape, lambda *_: backend.sparse_matrix(a, dtype), request)
+def _sparse_matrix_action(
+    a: Any, sample: Array, b: Any, t: Any, request: Request, source: Any, mass: Any
+) -> Array:
+    if mass is not None and sparse_sample(mass) is None:
+        raise TypeError("beside a sparse matrix, mass must be sparse too")
+    others = [x for x in (source, sparse_sample(mass)) if x is not None]
+    backend, (sample_, b, *others, t), delivered = prepare_with_numbers(
+        sample, b, *others, numbers=t
+    )
+    source = source if source is None else others[0]
+    check_shapes(a, b, source, mass)
+
+    def described(x: Any) -> LinearMap:
+        is_complex = "complex" in name_of(x.dtype)
+        return backend.sparse_matrix(x, b.dtype if is_complex else backend.real_dtype(b.dtype))
+
+    forcing = (
+        source if source is None else to_columns(backend.ops.xp, source),
+        mass if mass is None else described(mass),
+    )
+    operands = Operands(backend, [sample_, b, t], delivered)
+    return _apply(operands, a.shape, lambda *_: described(a), request, forcing)
 
 
 def _typed_operator_action(
@@ -70,7 +96,7 @@ def _typed_operator_action(
     def operator(b: Array, t: Array) -> LinearMap:
         sizes = np.abs(read_times(backend.ops, t))
         farthest = float(sizes[np.isfinite(sizes)].max(initial=0))
-        bound = cast(float, request.max_norm) / farthest if farthest else 0.0
+        bound = (request.max_norm or 0.0) / farthest if farthest else 0.0
         description = (
             lambda x: a @ x,
             tuple(b.shape),
@@ -123,9 +149,11 @@ def _apply(
     shape: tuple[int, ...],
     linear_map: Callable[[Array, Array], LinearMap],
     request: Request,
+    forcing: Any = (None, None),
 ) -> Array:
     """Check the shapes, build the map with `linear_map(b, times)`, and return exp(tA) b."""
     from .._sparse.action import sparse_action
+    from .other_ways import other_way
 
     backend, (_, b, t), _ = operands
     xp = backend.ops.xp
@@ -134,7 +162,9 @@ def _apply(
         return operands.deliver([backend.outer(t, b)], False)[0]
     times = xp.reshape(t, (-1,))
     with backend.ops.guard(b), np.errstate(all="ignore"):
-        a = linear_map(b, times)
-        result, valid = sparse_action(backend, a, b, times, operands.widen(request))
+        a, request = linear_map(b, times), operands.widen(request)
+        result, valid = sparse_action(
+            backend, a, b, times, request, partial(other_way, backend, request, times, *forcing)
+        )
         outcome = _where_valid(a.ops, valid, result)
     return xp.reshape(operands.deliver(*outcome)[0], (*t.shape, *b.shape))

@@ -19,12 +19,12 @@ from .time_stepping import evolve
 
 
 def sparse_action(
-    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request
+    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request, other_way: Any
 ) -> tuple[Array, Array]:
     """Return exp(tA) b for each time in the 1-D `t`, and a mask of the valid results.
 
     The times are on a new first axis. A result is invalid if its input is not finite, or if ‖tA‖₁
-    is over `max_norm`.
+    is over `max_norm`. `other_way(analysis, columns, times)` may give the result instead.
     """
     ops, xp = a.ops, a.ops.xp
     analysis = analyse(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
@@ -51,12 +51,17 @@ def sparse_action(
 
     columns = to_columns(xp, b)
     try:
-        result = backend.with_gradients(
-            lambda _, b, *__: evolve(analysis, b, times, b.dtype),
-            backward,
-            t,
-            columns,
-            *a.parameters,
+        result = other_way(analysis, columns, times)
+        result = (
+            result
+            if result is not None
+            else backend.with_gradients(
+                lambda _, b, *__: evolve(analysis, b, times, b.dtype),
+                backward,
+                t,
+                columns,
+                *a.parameters,
+            )
         )
     except FalseBoundError as error:
         if a.is_estimated and error.norm < math.inf:

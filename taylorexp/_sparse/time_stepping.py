@@ -11,7 +11,7 @@ import numpy as np
 from .._drivers.series import rays_of
 from .._machine.request import Array
 from .analysis import Analysis
-from .expansions import Expansion, log_growth_limit, real_if_so
+from .expansions import Expansion, real_if_so
 from .results import Results, Scale
 from .summation import FirstTerm
 
@@ -35,19 +35,8 @@ def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array
     ops, xp = analysis.a.ops, analysis.a.ops.xp
     if ops.is_complex(b) and not analysis.a.is_complex and not xp.any(xp.imag(b) != 0):
         b = xp.real(b)
-    if (
-        len(times) == 1
-        and (short := _short_step(analysis, b, real_if_so(times.item()))) is not None
-    ):
-        return xp.astype(short, dtype, copy=False)[None, ...]
-    # No series takes 64 products for each unit of the norm, so only far times need a look.
-    is_far = np.abs(times) * analysis.norm > MOST_PRODUCTS / 64
-    for ray in rays_of(times, is_far, analysis.precision):
-        end = real_if_so(times[ray[-1]].item())
-        if not abs(end) * analysis.norm < 2.0**100:
-            raise _too_much_work("too many")
-        if (products := analysis.expansion(end, b).products(end)) > MOST_PRODUCTS:
-            raise _too_much_work(f"about {products:.1e}")
+    if (products := products_needed(analysis, b, times, MOST_PRODUCTS)) > MOST_PRODUCTS:
+        raise too_much_work(f"about {products:.1e}" if products < math.inf else "too many")
 
     results = Results(
         ops, analysis.engine, (len(times), *b.shape), dtype=dtype, device=ops.device(b)
@@ -63,36 +52,24 @@ def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array
     return results.in_order_of(order[: results.row])
 
 
-def _too_much_work(count: str) -> ValueError:
+def products_needed(analysis: Analysis, b: Array, times: np.ndarray, least: float = 0) -> float:
+    """Return the most that a ray takes, or zero if that is surely under `least`."""
+    # No series takes 64 products for each unit of the norm, so only far times need a look.
+    is_far, most = np.abs(times) * analysis.norm > least / 64, 0.0
+    for ray in rays_of(times, is_far, analysis.precision):
+        end = real_if_so(times[ray[-1]].item())
+        if not abs(end) * analysis.norm < 2.0**100:
+            return math.inf
+        most = max(most, analysis.expansion(end, b).products(end))
+    return most
+
+
+def too_much_work(count: str) -> ValueError:
     return ValueError(
         f"exp(tA) b would take {count} products with A, and the limit is {MOST_PRODUCTS:,}. For a "
         "stiff problem use an implicit solver, such as scipy.integrate.solve_ivp with "
         "method='BDF', or make a small A dense. To go on regardless, split the time among calls."
     )
-
-
-def _short_step(analysis: Analysis, b: Array, time: complex) -> Array | None:
-    """Return exp(time A) b in a single step, or None if that might be inaccurate.
-
-    The step must be too short for errors to grow, and A and b far from the ends of the
-    floating-point range. Skipping the step control saves a fifth of a call.
-    """
-    ops, precision, offset = analysis.a.ops, analysis.precision, analysis.a.offset
-    if not 0 < 4 * abs(time) * (analysis.norm + abs(offset)) <= log_growth_limit(precision):
-        return None
-    size, ordinary = ops.column_sizes(b), 2.0 ** (precision.max_exponent // 8)
-    if not all(1 / ordinary < x < ordinary for x in (analysis.norm, *size.tolist())):
-        return None
-    # Scale b up at least as far as `Scale.moved_into_range` would, so that its tail does not
-    # underflow.
-    prescale = 2.0 ** max(0, math.frexp(2 * b.shape[0] / (min(size) * math.sqrt(analysis.norm)))[1])
-    series = analysis.expansion(time, b)
-    (weights,), logs = series.weights(np.array([time]))
-    first_term = FirstTerm(
-        series.centre, series.prunes, b * prescale, size * prescale, weights.item(0)
-    )
-    series.complete(sums := analysis.engine.summation(analysis.a, first_term), weights, None)
-    return sums.result() * (np.exp(logs + time * offset).item() / prescale)
 
 
 def _step_along_ray(
@@ -128,7 +105,7 @@ def _step_along_ray(
         # Steps cut short to save memory are bounded in number, and do not count to the limit.
         products += 0 if is_cut else sums.count
         if products > MOST_PRODUCTS + 2 * len(weights[-1]):
-            raise _too_much_work("too many")
+            raise too_much_work("too many")
         del sums, first_term, weights  # and their vectors
 
         after = ops.column_sizes(total)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .. import expm_multiply
+from ..scipy import expm
 from ._measure import Session, WrongResultError, duration, installed, series, times
 
 # For a grid of so many points a side: the small matrix, and the start along one side.
@@ -101,4 +102,51 @@ def sparse_problems(session: Session) -> None:
         ["problem", "n", "‖tA‖", "times", "time", "× SciPy", "error", "memory"],
         row,
         [(name, 8, 5, 2) for name in _PROBLEMS] if session.quick else cases,
+    )
+    _stiff_problems(session, sparse, linalg)
+
+
+def _stiff_problems(session: Session, sparse: Any, linalg: Any) -> None:
+    n, integrate = 300 if session.quick else 20_000, installed("scipy.integrate")
+    line = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    angles = np.pi * np.array([1, 2, 5, 40, 200]) / (n + 1)
+    modes, rates = np.sin(np.outer(angles, np.arange(1, n + 1))), -4 * np.sin(angles / 2) ** 2
+
+    def heat(norm: float) -> tuple[Any, ...]:
+        """With a source, so that the result does not die away."""
+        z, b = rates * norm / 4, modes.sum(0)
+        truth = (np.exp(z) + np.expm1(z) * rates[0] / rates) @ modes
+        ours = partial(expm_multiply, line, b, t=norm / 4, source=rates[0] * b)
+        options = {"method": "BDF", "jac": line, "rtol": 1e-8, "atol": 1e-8, "t_eval": [norm / 4]}
+        call = lambda _, x: line @ x + rates[0] * b, (0, norm / 4), b
+        return ours, truth, "BDF", partial(integrate.solve_ivp, *call, **options)
+
+    def decay(_: float) -> tuple[Any, ...]:
+        decays = 10 ** np.random.default_rng(0).uniform(-20, 20, n // 10)
+        feeds = decays[:-1] * (np.arange(1, len(decays)) % 20 > 0)
+        a, b = sparse.diags_array([feeds, -decays], offsets=[-1, 0], format="csr"), np.ones(n // 10)
+        return partial(expm_multiply, a, b), None, "our sparse `expm`", lambda: expm(a) @ b
+
+    def wave(width: float) -> tuple[Any, ...]:
+        operator, b = linalg.aslinearoperator(-0.5j * width * line), modes.sum(0)
+        ours = partial(expm_multiply, operator, b)
+        truth = np.exp(-0.5j * width * rates) @ modes
+        return ours, truth, "with `max_norm`", partial(ours, max_norm=2 * width)
+
+    def row(name: str, make: Any, norm: float) -> list[str]:
+        ours, truth, rival, theirs = make(norm)
+        truth = theirs() if truth is None else truth
+
+        def check(result: np.ndarray) -> None:
+            if not (error := np.abs(result - truth).max() / np.abs(truth).max()) < 1e-8:
+                raise WrongResultError(f"a result that was timed is off by {error:.1e}")
+
+        best = session.best_times({"ours": ours, "theirs": theirs}, check)
+        ratio = times(best["theirs"] / best["ours"])
+        return [name, f"{norm:.0e}", duration(best["ours"]), rival, ratio]
+
+    cases = [(f"heat with a source, n = {n:,}", heat, norm) for norm in (1e9, 1e12)]
+    cases += [(f"{n // 10:,} nuclides", decay, 1e20), ("a Hermitian operator", wave, 100)]
+    session.table(
+        "Stiff problems, and an operator.", ["problem", "‖tA‖", "time", "beside", "×"], row, cases
     )

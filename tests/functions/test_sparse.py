@@ -569,7 +569,6 @@ def test_an_operator_that_works_in_place_survives_a_step_that_is_done_again():
 @pytest.mark.parametrize(
     ("a", "b", "options", "kind", "words"),
     [
-        (aslinearoperator(np.eye(2)), [1, 1], {}, TypeError, "needs max_norm"),
         (Operator(2, lambda x: x[:, None]), [1, 1], {"max_norm": 1}, ValueError, r"\(2, 1\)"),
         (Operator(2, torch.neg, torch.float32), [1, 1], {"max_norm": 1}, TypeError, "torch and"),
         (sp.eye_array(2, 3), [1, 1, 1], {}, ValueError, "square"),
@@ -592,13 +591,11 @@ def test_other_functions_point_here():
             tx.expm(a)
 
 
-@pytest.mark.parametrize(
-    "name", ["heat", "Schrödinger", "a random walk", "advection and diffusion"]
-)
+@pytest.mark.parametrize("name", ["Schrödinger", "advection and diffusion"])
 @pytest.mark.parametrize("norm", [1e12, 1e300])
 def test_too_much_work_is_refused_before_any(name, norm, terms):
     with pytest.raises(ValueError, match=r"limit is 1,000,000.*implicit solver"):
-        tx.expm_multiply(ring(8, *RINGS[name][0]), np.ones(8), t=norm / 4)
+        tx.expm_multiply(ring(3000, *RINGS[name][0]), np.ones(3000), t=norm / 4)
     assert not terms
 
 

@@ -1,4 +1,4 @@
-"""The matrix exponential for NumPy, PyTorch, JAX and CuPy."""
+"""The matrix exponential and logarithm for NumPy, PyTorch, JAX and CuPy."""
 
 import sys as _sys
 from contextlib import suppress as _suppress
@@ -36,7 +36,7 @@ __all__ = [
     "sqrtm",
     "theta",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Saved graphs name a function by its module, which must be one that stays.
 for _name in set(__all__) - {"integrate"}:

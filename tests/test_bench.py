@@ -8,7 +8,7 @@ from .processes import output_of, start_python
 
 def test_every_table_of_the_benchmark():
     output = output_of(start_python("-m", "taylorexp.bench", "--quick"))
-    assert output.count("\n|---") == len(_command._CPU) + 1  # the structured matrices have two
+    assert output.count("\n|---") == len(_command._CPU) + 2  # structured and sparse have two
     assert "–" not in output  # the mark of a missing figure
 
 

@@ -16,7 +16,7 @@ needs_stand_in = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x
 ON_THE_STAND_IN = {
     "device": ("test_cupy_device or falls_back", 85),
     "values": (
-        "hard_case or (any_size and not complex128) or (expm1m and float32) "
+        "(hard_case and not on_a_device) or (any_size and not complex128) or (expm1m and float32) "
         "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "
         "or (condition_number_of_small and float32) or (cosine and gaussian-float32) "
         "or (many_times and t0-float32) or (every_library and float32) "

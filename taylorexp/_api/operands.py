@@ -83,7 +83,9 @@ def _promoted(backend: Backend, arrays: list[Array]) -> Operands:
 
 def _with_constants(*given: Any) -> Operands | None:
     """None unless lists, or NumPy's arrays that it takes, stand beside another library's."""
-    foreign = [x for x in given if not isinstance(x, _LISTS) and backend_of(x) is not NUMPY]
+    foreign = [
+        x for x in given if not isinstance(x, _LISTS) and library_of(x) not in ("numpy", "dask")
+    ]
     if len(foreign) in (0, len(given)):
         return None
     backend, first = backend_of(foreign[0]), foreign[0]

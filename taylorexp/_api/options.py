@@ -48,6 +48,12 @@ def tolerance(tol: Any) -> float:
     return value
 
 
+def positive(name: str, value: Any) -> float:
+    if not (number := _real(name, value)) > 0:
+        raise ValueError(f"{name} must be positive, got {number}")
+    return number
+
+
 def whole_number(name: str, value: Any, lowest: int, highest: int, shown: str = "") -> int:
     if isinstance(value, bool) or not (isinstance(value, int) or hasattr(value, "__index__")):
         raise TypeError(f"{name} must be an integer, got {value!r}")

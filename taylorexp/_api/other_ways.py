@@ -65,7 +65,7 @@ def other_way(
     if not (
         analysis.norm < np.inf
         and np.isfinite(given).all()
-        and (is_plain or np.isfinite(0 if source is None else pushes).all())
+        and (is_plain or np.isfinite(0 if pushes is None else pushes).all())
     ):
         return None if is_plain else t[:, None, None] * b * np.nan
     inertia = mass and sparse(mass).astype(

@@ -74,3 +74,12 @@ def _munthe_kaas_4(bracket: Bracket, stage: Stage) -> Any:
 
 
 MUNTHE_KAAS = {2: _munthe_kaas_2, 4: _munthe_kaas_4}
+
+
+def _heun(_: Bracket, stage: Stage) -> Any:
+    first = stage(0.0, None)
+    return 0.5 * (first + stage(1.0, first))
+
+
+# Of the same orders, with nodes at both ends of the step.
+MUNTHE_KAAS_WITH_ENDS = {2: _heun, 4: _munthe_kaas_4}

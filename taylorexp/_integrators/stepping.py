@@ -6,12 +6,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from .._api.options import check_choice
 from .._drivers.product import Levels
 from .._machine.request import Array, Request
 from .._programs.near_identity import NearIdentity
-from .flow import Flow, Step
-from .formulas import MUNTHE_KAAS, LinearRule
+from . import tolerance
+from .flow import Flow
+from .formulas import MUNTHE_KAAS, MUNTHE_KAAS_WITH_ENDS, LinearRule
+from .grid import Step
 
 # Steps are exponentiated together until they hold this many entries, or are this many.
 _HOST_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES, _BATCH_STEPS = 2**16, 2**22, 1024
@@ -19,9 +23,16 @@ _HOST_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES, _BATCH_STEPS = 2**16, 2**22, 1024
 _SMALL_STEP = 512
 
 
-def linear(rule: LinearRule, f: Callable[[Any], Any], flow: Flow, vectorized: bool) -> Array:
+def linear(
+    rule: LinearRule, f: Callable[[Any], Any], flow: Flow, vectorized: bool, tol: float | None
+) -> Array:
     if vectorized not in (False, True):
         raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
+    if tol is not None and 0 not in flow.state.shape:
+        tolerance.linear(
+            rule, f, flow, vectorized, tolerance.Budget(flow, tol, 2 * len(rule.nodes))
+        )
+        return flow.result()
     most = _DEVICE_BATCH_ENTRIES if flow.backend.is_on_device(flow.state) else _HOST_BATCH_ENTRIES
     with flow.noting_overflow():
         for by_node in (_all_at_once if vectorized else _one_by_one)(rule, f, flow, most):
@@ -34,14 +45,14 @@ def _one_by_one(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[lis
     """For each batch of steps, h f at each node, with the steps along a first axis."""
     values: list[Array] = []
     nodes = len(rule.nodes)
-    for done, step in enumerate(flow.steps(), 1):
+    for done, step in enumerate(flow.grid.steps(), 1):
         # The product with h is a copy, so f may hand back one buffer every time.
         values += [flow.times_step(step, flow.sample(f, step, c)) for c in rule.nodes]
         steps = len(values) // nodes
         if (
             steps * math.prod(values[0].shape) >= most
             or steps == _BATCH_STEPS
-            or done == flow.count
+            or done == flow.grid.count
         ):
             values = [flow.backend.cast(k, flow.state.dtype) for k in values]
             if len({tuple(k.shape) for k in values}) > 1:
@@ -52,10 +63,14 @@ def _one_by_one(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[lis
 
 def _all_at_once(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[list[Array]]:
     # One step shows how large f's values are.
-    entries = math.prod(flow.sample_steps(f, 0, 1, rule.nodes)[0].shape) if flow.count else 1
+    entries = (
+        math.prod(flow.sample_steps(f, np.arange(1), rule.nodes)[0].shape) if flow.grid.count else 1
+    )
     length = max(1, most // max(entries, 1))
-    for first in range(0, flow.count, length):
-        yield flow.sample_steps(f, first, min(first + length, flow.count), rule.nodes)
+    for first in range(0, flow.grid.count, length):
+        yield flow.sample_steps(
+            f, np.arange(first, min(first + length, flow.grid.count)), rule.nodes
+        )
 
 
 def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
@@ -108,6 +123,7 @@ def nonlinear(
     generator: Callable[[Step, float, Array], Array],
     flow: Flow,
     move: Callable[[Array, Array], Array],
+    tol: float | None,
 ) -> Array:
     check_choice("order", order, tuple(MUNTHE_KAAS))
 
@@ -117,15 +133,41 @@ def nonlinear(
         with flow.ops.guard(x):
             return operation(flow.backend.cast(x, dtype), flow.backend.cast(y, dtype))
 
-    def advance(step: Step) -> Array:
+    def advance(step: Step, with_ends: bool = False) -> Array:
         def stage(fraction: float, exponent: Array | None) -> Array:
             x = flow.state if exponent is None else guarded(move, exponent, flow.state)
             return flow.times_step(step, generator(step, fraction, x))
 
-        exponent = MUNTHE_KAAS[order](lambda x, y: guarded(flow.bracket, x, y), stage)
+        exponent = (MUNTHE_KAAS_WITH_ENDS if with_ends else MUNTHE_KAAS)[order](
+            lambda x, y: guarded(flow.bracket, x, y), stage
+        )
         return guarded(move, exponent, flow.state)
 
     with flow.noting_overflow():
-        for step in flow.steps():
-            flow.extend(advance(step)[None, ...])
+        if tol is not None and 0 not in flow.state.shape:
+            tolerance.nonlinear(advance, flow, tolerance.Budget(flow, tol, order))
+            return flow.result()
+        if not _in_one_loop(advance, flow):
+            for step in flow.grid.steps():
+                flow.extend(advance(step)[None, ...])
     return flow.result()
+
+
+def _in_one_loop(advance: Callable[[Step], Array], flow: Flow) -> bool:
+    """By the library's own loop, if it has one and f takes a traced time."""
+    backend, grid, xp, start = flow.backend, flow.grid, flow.ops.xp, flow.state
+    if backend.scan is None or grid.count < 2:
+        return False
+    like = xp.zeros((), dtype=xp.result_type(float))
+    ends = backend.from_numbers(grid.values, like) if grid.times is None else grid.times
+    lengths = None if grid.lengths is None else backend.from_numbers(grid.lengths, like)
+
+    def turn(state: Array, step: Step) -> Array:
+        flow.state = state
+        return advance(step)
+
+    states = backend.scan(turn, start, Step(ends[:-1], ends[1:], lengths))
+    flow.state = start
+    if states is not None:
+        flow.extend(states)
+    return states is not None

@@ -25,6 +25,8 @@ class Backend:
     working_dtypes: Collection[Any] = ()
     # Whether NumPy's arrays are constants beside its own.
     takes_numpy = False
+    # scan(step, state, items) gives each state by a loop of its own, or None if it cannot.
+    scan: Any = None
 
     def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
         self.name, self.ops, self.memory = name, ops, memory or Memory(name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
@@ -45,7 +44,7 @@ def inside_compilers(session: Session) -> None:
             calls["NumPy"] = with_gradient if "grad" in how else partial(expm, a)
         best = session.best_times(calls, partial(check_exponential, a))
         each = duration(best["ours"] / (_LOOPS if "scan" in how else 1))
-        over_numpy = times(best["ours"] / best.get("NumPy", math.nan))
+        over_numpy = times(best["ours"] / best["NumPy"]) if size[0] else ""
         return [how, label(size), each, "JAX", times(best["theirs"] / best["ours"]), over_numpy]
 
     def in_numba(how: str, size: Size) -> list[str]:
@@ -53,7 +52,7 @@ def inside_compilers(session: Session) -> None:
         calls: dict[str, Any] = {"ours": partial(loop, a), "theirs": partial(scipy.expm, a)}
         best = session.best_times(calls, partial(check_exponential, a))
         each = best["ours"] / _LOOPS
-        return [how, label(size), duration(each), "SciPy", times(best["theirs"] / each), "–"]
+        return [how, label(size), duration(each), "SciPy", times(best["theirs"] / each), ""]
 
     cases: list[tuple[Any, ...]] = []
     if jax:

@@ -72,6 +72,37 @@ def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
     return ours, "`vectorized=False`", theirs, _checker(series(a, np.eye(n)), -1)
 
 
+def _driven_spin(field: float, size: Size, rng: np.random.Generator) -> _Contest:
+    """In a rotating field, whose propagator has a closed form. Each method errs by under 1e-10."""
+    n, rate, end = size[1], 5.0, 10.0
+    m = np.arange(n) - (n - 1) / 2
+    up = np.diag(np.sqrt(m[-1] * (m[-1] + 1) - m[:-1] * (m[:-1] + 1)), -1)
+    x, y, z = -0.5j * (up + up.T), -0.5 * (up - up.T), -1j * np.diag(m)
+    truth = series(end * rate * z, series(end * field * (x + 6 * z) - end * rate * z, np.eye(n)))
+
+    def f(t: Any) -> Any:
+        angle = rate * np.asarray(t)[..., None, None]
+        return field * (np.cos(angle) * x + np.sin(angle) * y + 6 * z)
+
+    def ours(tol: float) -> Any:
+        return integrate.magnus(f, np.eye(n), [0, end], vectorized=True, tol=tol)[-1]
+
+    def theirs(tol: float) -> Any:
+        call = lambda t, u: (f(t) @ u.reshape(n, n)).ravel(), (0, end), np.eye(n).ravel() + 0j
+        return scipy.solve_ivp(*call, "DOP853", [end], rtol=tol, atol=tol).y.reshape(n, n)
+
+    def loosest(solve: Any) -> Call:
+        tolerances = 10 ** -np.arange(9, 13.6, 0.5)
+        good = (tol for tol in tolerances if np.abs(solve(tol) - truth).max() < 1e-10)
+        return partial(solve, float(next(good, tolerances[-1])))
+
+    def check(result: Any) -> None:
+        require_close(result, truth, float, 1e6)
+
+    scipy = installed("scipy.integrate")
+    return loosest(ours), "DOP853", scipy and loosest(theirs), check
+
+
 def _discretize(size: Size, rng: np.random.Generator) -> _Contest:
     count, n = size
     a, g = rng.standard_normal((2, n, n)) / n**0.5
@@ -115,6 +146,8 @@ def whole_jobs(session: Session) -> None:
         ("`expm(a, t=)` and backward", partial(_many_times, True), many),
         ("`expm_product` and backward", _product, [(1000, 2), (1000, 4), (500, 16)]),
         ("`magnus`, vectorized", _magnus, [(2000, 2)]),
+        ("`magnus` to 1e-10, a driven spin", partial(_driven_spin, 1.0), [(0, 2), (0, 8), (0, 24)]),
+        ("the same in a weak field", partial(_driven_spin, 0.01), [(0, 24)]),
         ("`discretize`", _discretize, [(10000, 6)]),
         ("`discretize`, many systems", partial(_systems, False), systems),
         ("the same, and backward", partial(_systems, True), systems),

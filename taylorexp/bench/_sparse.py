@@ -145,7 +145,7 @@ def _stiff_problems(session: Session, sparse: Any, linalg: Any) -> None:
         ratio = times(best["theirs"] / best["ours"])
         return [name, f"{norm:.0e}", duration(best["ours"]), rival, ratio]
 
-    cases = [(f"heat with a source, n = {n:,}", heat, norm) for norm in (1e9, 1e12)]
+    cases: Any = [(f"heat with a source, n = {n:,}", heat, norm) for norm in (1e9, 1e12)]
     cases += [(f"{n // 10:,} nuclides", decay, 1e20), ("a Hermitian operator", wave, 100)]
     session.table(
         "Stiff problems, and an operator.", ["problem", "‖tA‖", "time", "beside", "×"], row, cases

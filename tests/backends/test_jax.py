@@ -1,5 +1,6 @@
 """JAX, which calls the kernels or compiles the portable engine, and needs no bound for either."""
 
+import math
 from functools import partial
 
 import jax
@@ -185,8 +186,22 @@ def test_an_integrator_under_jit():
     assert (
         error(np.asarray(jax.jit(partial(path, times=[0, 1]))(A)[-1]), reference.exp(A) @ A) < 1e-14
     )
-    with pytest.raises(TypeError, match="an integrator reads"):
-        jax.jit(path)(A, np.arange(2.0))
+    slope = jax.jit(jax.grad(lambda end: path(A, jnp.linspace(0, end, 3))[-1, 0, 1]))(0.5)
+    assert float(slope) == pytest.approx((A @ reference.exp(A / 2) @ A)[0, 1])
+    with pytest.raises(TypeError, match="max_step"):
+        jax.jit(lambda a: tx.integrate.magnus(lambda t: a, a, [0, 1], tol=1e-6))(A)
+
+
+def test_a_nonlinear_integrator_is_a_scan_if_f_takes_a_traced_time():
+    def end(cos, steps, a):
+        return tx.integrate.munthe_kaas(
+            lambda t, x: cos(t) * a, jnp.eye(3), np.linspace(0, 1, steps)
+        )[-1]
+
+    sizes = [len(jax.make_jaxpr(partial(end, jnp.cos, steps))(A).eqns) for steps in (9, 99)]
+    assert sizes[0] == sizes[1]
+    for cos in jnp.cos, math.cos:
+        assert error(np.asarray(end(cos, 9, jnp.asarray(A))), reference.exp(math.sin(1) * A)) < 1e-6
 
 
 def test_gradients_of_a_shared_and_a_sharded_operand():

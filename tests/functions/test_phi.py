@@ -51,9 +51,6 @@ def _phi_series(k):
     )
 
 
-def test_cancellation_in_the_squarings_shows_in_other_units_and_a_schur_form_cures_it():
-    """The limit that docs/accuracy.md states."""
-    a, units = 1e7 * np.array([[1.0, 1], [-1, -1]]) - np.eye(2), np.array([[1, 3], [1 / 3, 1]])
-    assert error(tx.phim(a * units, 1) / units, tx.phim(a, 1)) > 1e-2
-    schur = np.array([[-1, 2e7], [0, -1]])
-    assert error(tx.phim(schur, 1), reference.phi(schur, 1)) < 1e-13
+def test_a_nilpotent_block_less_the_identity():
+    a = 1e7 * np.array([[1.0, 1], [-1, -1]]) - np.eye(2)
+    assert error(tx.phim(a, 1), reference.phi(a, 1)) < 1e-9

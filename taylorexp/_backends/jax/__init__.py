@@ -14,7 +14,7 @@ from ..._machine.program import Program
 from ..._machine.request import Array, Job, Outcome, Request, UnreadableError
 from ..._sparse.linear_maps import LinearMap, Operator
 from . import jobs, primitive
-from .operations import DIFFERENTIATED, PLAIN
+from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
 
 class JaxBackend(Backend):
@@ -24,6 +24,17 @@ class JaxBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         """A bound taken from the data would make it compile anew for every call."""
         return False
+
+    def scan(self, step: Any, state: Array, items: Any) -> Array | None:
+        first = jax.tree.map(lambda x: x[0], items)
+        try:
+            after = jax.eval_shape(step, state, first)  # f may widen or broadcast the state
+            with usual_settings():
+                state = jnp.broadcast_to(state, after.shape).astype(after.dtype)
+            return jax.lax.scan(lambda *x: (step(*x),) * 2, state, items)[1]
+        # A function that needs a Python number raises what it likes. Any other fault comes again.
+        except Exception:
+            return None
 
     def real_dtype(self, dtype: Any) -> Any:
         return jnp.finfo(dtype).dtype

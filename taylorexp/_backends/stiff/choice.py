@@ -53,7 +53,7 @@ def solver_for(
     def by_operator() -> np.ndarray:
         def product(x: np.ndarray) -> np.ndarray:
             top = a @ x[:n] + (0 if source is None else source @ x[n:] / start[n:].max())
-            return np.concatenate([lu.solve(top), 0 * x[n:]])  # type: ignore[union-attr]
+            return np.concatenate([lu.solve(top), 0 * x[n:]])
 
         operator = Operator(NUMPY.ops, product, start.shape, math.inf, False, True)
         return krylov(operator, start, times, NUMPY)  # type: ignore[no-any-return]
@@ -126,7 +126,7 @@ def solver_for(
                 or _sizes(found).min() >= 1e-3 * _sizes(b).max()
                 or source is not None
             ):
-                return found  # type: ignore[no-any-return]
+                return found
         return (otherwise() or series)()
 
     return by_factoring

@@ -256,6 +256,7 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
 )
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
     outside = called_by(design_of("complex64", n), triple, features)
+    others = {"chkstk", "taylorexp_calloc", "taylorexp_free"}  # the last two serve the C entry
     assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
 
 
@@ -279,7 +280,7 @@ def test_the_kernel_of_one_tiny_size(monkeypatch, dtype, n):
     a[3 : 3 + len(hard + sparse)], a[0, 0, 0] = [c.a for c in hard + sparse], -np.inf
     empty = np.empty
     with monkeypatch.context() as patch:
-        patch.setattr(np, "empty", lambda *x: fenced(empty(*x)))
+        patch.setattr(np, "empty", lambda *x, **k: fenced(empty(*x, **k)))
         result = tx.expm(fenced(a))
     assert design_of(dtype, n) in loader._kernels
     assert np.isnan(result[0]).all()

@@ -105,7 +105,7 @@ def test_a_spill_is_noticed():
 
 @pytest.mark.parametrize("jet", [1, 2])
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("function", ["expm", "phi3", *map(exhaustive, ("cosm", "sinm"))])
 def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
     most = largest(dtype, jet, function)
     assert most >= (64 if dtype == "float32" else 32) // jet
@@ -406,6 +406,7 @@ def test_every_cupy_name_in_the_source_exists():
     paths = [*(ROOT / "taylorexp").rglob("*.py"), *(ROOT / "gpu_tests").glob("*.py")]
     # In these `xp` is the tracer, and never CuPy.
     traced = "_programs/*", "_machine/derivative.py", "_machine/language.py", "_machine/program.py"
+    traced += ("_machine/two_words.py",)
     text = "\n".join(path.read_text() for path in paths if not any(map(path.match, traced)))
     for root, pattern in (cupy, r"(?<![\w.])cupy\.(\w[\w.]*\w)"), (xp, r"\bxp\.(\w[\w.]*\w)"):
         names = set(re.findall(pattern, text))

@@ -186,13 +186,13 @@ struct Team {
 
     // B becomes A^-1 B, by Gaussian elimination. Each thread takes whole columns of [A B].
     INLINE void solve(const Tile& a, Tile& b) const {
-        barrier();
+        wait();
         FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) if (has(i, j)) {
             real* place = coefficient(down() * TILE + i, across() * TILE + j);
             place[part] = a[part][i][j], place[N * PARTS + part] = b[part][i][j];
         }
         LOOP(k, 0, N, 1) {
-            barrier();
+            wait();
             int pivot = k;
             real largest = 0;
             LOOP(i, k + 1, N, 1) if (size(coefficient(i, k)) > largest) largest = size(coefficient(pivot = i, k));
@@ -209,10 +209,10 @@ struct Team {
                 LOOP(i, k + 1, N, 1) combine(coefficient(i, j), true, -1, coefficient(i == pivot ? k : i, k), top);
             }
         }
-        barrier();
+        wait();
         LOOP(j, N + rank % GROUP, 2 * N, GROUP) LOOP(done, 1, N, 1) LOOP(i, 0, N - done, 1)
             combine(coefficient(i, j), true, -1, coefficient(i, N - done), coefficient(N - done, j));
-        barrier();
+        wait();
         FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE)
             b[part][i][j] = has(i, j) ? coefficient(down() * TILE + i, N + across() * TILE + j)[part] : 0;
     }
@@ -269,6 +269,7 @@ struct Team {
         }
         barrier();
         FOR(part, PARTS) FOR(i, TILE) FOR(j, TILE) x[part][i][j] = has(i, j) ? staged(part, i, j) : 0;
+        if (SOLVES && SIDE == 1) barrier();  // each thread then solves in the room, waiting for nobody
     }
 
     INLINE void store(real* to, const Tile& x) const {

@@ -257,7 +257,7 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
     outside = called_by(design_of("complex64", n), triple, features)
     others = {"chkstk", "taylorexp_calloc", "taylorexp_free"}  # the last two serve the C entry
-    assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
+    assert outside == {x.lstrip("_") for x in loader.external_functions()} - others
 
 
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])

@@ -15,7 +15,7 @@ def table_under(heading):
     text = (FOLDER.parent / "speed.md").read_text().partition(f"## {heading}\n")[2]
     lines = dropwhile(lambda line: not line.startswith("|"), text.splitlines())
     header, _, *rows = (line.strip("| ").split(" | ") for line in takewhile(bool, lines))
-    return [dict(zip(header, row, strict=True)) for row in rows]
+    return [dict(zip(header, row, strict=False)) for row in rows]
 
 
 def cell(heading, column, *others):
@@ -31,6 +31,12 @@ def draw_headline():
             "discretising 10,000 intervals": jobs("`discretize`"),
             "sparse Schrödinger equation": cell("Sparse matrices", "× SciPy", "Schrödinger"),
             "sparse heat equation": cell("Sparse matrices", "× SciPy", "heat"),
+            "stiff heat, over BDF": cell("Stiff problems", "×", "1e+09"),
+            "a driven spin, over DOP853": jobs("DOP853", "one 8²"),
+            "logarithms of 1024 × 16²": cell(
+                "Logarithms and roots", "× SciPy", "`logm`", "1024 × 16²"
+            ),
+            "2048 × 16² under jax.jit, over JAX": cell("Inside a compiler", "×", "2048 × 16²"),
             "one 4² in a Numba loop": cell("Inside a compiler", "×", "`numba.njit`"),
         },
         "float32, over SciPy or PyTorch": {
@@ -45,12 +51,12 @@ def draw_headline():
             )
         },
     }
-    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (title, bars) in zip(figure.subplots(1, 2, sharex=True), groups.items(), strict=True):
         drawn = axes.barh(list(bars), [float(x) for x in bars.values()])
         axes.bar_label(drawn, [f"{x}×" for x in bars.values()], padding=3)
-        axes.set(title=title, xticks=[])
-        axes.margins(x=0.2)
+        axes.set(title=title, xscale="log", xlim=(1, 3000))
+        axes.xaxis.set_visible(False)
         axes.invert_yaxis()
         axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.savefig(FOLDER / "headline.png", dpi=100)

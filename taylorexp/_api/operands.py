@@ -83,15 +83,16 @@ def _promoted(backend: Backend, arrays: list[Array]) -> Operands:
 
 def _with_constants(*given: Any) -> Operands | None:
     """None unless lists, or NumPy's arrays that it takes, stand beside another library's."""
-    foreign = [
-        x for x in given if not isinstance(x, _LISTS) and library_of(x) not in ("numpy", "dask")
-    ]
+    arrays = [x for x in given if not isinstance(x, _LISTS)]
+    if any(type(x).__module__.startswith("dask") for x in arrays):
+        return None
+    foreign = [x for x in arrays if backend_of(x) is not NUMPY]
     if len(foreign) in (0, len(given)):
         return None
     backend, first = backend_of(foreign[0]), foreign[0]
     if backend_of(given[0]) is NUMPY and not (backend.takes_numpy or isinstance(given[0], _LISTS)):
         return None
-    arrays = [accept_beside(backend, first, x) for x in given if not isinstance(x, _LISTS)]
+    arrays = [accept_beside(backend, first, x) for x in arrays]
     operands, places = _promoted(backend, arrays), iter(range(len(arrays)))
     order = []
     for x in given:

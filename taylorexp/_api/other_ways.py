@@ -51,7 +51,7 @@ def other_way(
             return None
     elif not is_served:
         raise TypeError("a sparse matrix takes source and mass only on the CPU, and with SciPy")
-    from .._backends.stiff.choice import compressed_rows, solver_for
+    from .._backends.stiff.choice import Problem, compressed_rows
 
     def dense(x: Array) -> np.ndarray:
         x = in_numpy(backend.plain(x))
@@ -63,19 +63,14 @@ def other_way(
 
     given, pushes = dense(b), source if source is None else dense(source)
     if not (
-        analysis.norm < np.inf
-        and np.isfinite(given).all()
-        and (is_plain or np.isfinite(0 if pushes is None else pushes).all())
+        analysis.norm < np.inf and np.isfinite(given + (0 if pushes is None else pushes)).all()
     ):
         return None if is_plain else t[:, None, None] * b * np.nan
-    inertia = mass and sparse(mass).astype(
-        given.dtype if mass.is_complex or np.iscomplexobj(given) else float
+    inertia, times = (
+        mass and sparse(mass).astype(given.dtype),
+        times.astype(np.result_type(times, float)),
     )
-    if not (
-        solver := solver_for(
-            sparse(a), given, times.astype(np.result_type(times, float)), request, pushes, inertia
-        )
-    ):
+    if not (solver := Problem(sparse(a), given, times, request, pushes, inertia).solver()):
         return None
     reason = "a sparse problem that is stiff, or has a source or a mass,"
     return _without_gradients(

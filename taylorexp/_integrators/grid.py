@@ -57,11 +57,11 @@ class Grid:
                 "tol and max_step need the values of the times, which are traced here; leave "
                 "them out, and pass as many times as you want steps"
             )
-        return self._values.astype(float)  # type: ignore[no-any-return]
+        return self._values.astype(float)
 
     @property
     def spans(self) -> np.ndarray:
-        return np.diff(self.values) if self.lengths is None else self.lengths  # type: ignore[no-any-return]
+        return np.diff(self.values) if self.lengths is None else self.lengths
 
     def steps(self) -> list[Step]:
         times = (

@@ -97,7 +97,7 @@ class _Refinement:
         chosen = np.argsort(-counts, kind="stable")  # the worst first, so that a failure comes soon
         while len(chosen):
             some, chosen = np.split(
-                chosen, [max(1, np.searchsorted(np.cumsum(counts[chosen]), self.length))]
+                chosen, [max(1, int(np.searchsorted(np.cumsum(counts[chosen]), self.length)))]
             )
             whole, before = parts_of(counts[some])
             k = some[whole]

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._machine.arrays.operations import Operations
 from .._machine.choice import engine_for, report
 from .._machine.launch import HostMemory, Memory
-from .._machine.request import Array, NoKernelError, Request
+from .._machine.request import NoKernelError, Request
 from .gershgorin import GershgorinBounds
 from .linear_maps import LinearMap, SparseMatrix
 from .summation import FirstTerm, Summation
-from .weighted_sums import WeightedSums, write_weighted_sums
 
 Made = TypeVar("Made")
 
@@ -40,14 +38,6 @@ class SparseEngine:
             if sums := self._attempt(fused_summation, a, first_term):
                 return sums
         return Summation(a, first_term)
-
-    def weighted_sums(self, ops: Operations, sums: WeightedSums) -> Array:
-        if self._has_kernels:
-            from .kernels.weighted_sums import fused_weighted_sums
-
-            if (array := self._attempt(fused_weighted_sums, ops, sums)) is not None:
-                return array
-        return write_weighted_sums(ops, sums)
 
     def _attempt(self, make: Callable[..., Made | None], *arguments: Any) -> Made | None:
         """Return `make(memory, *arguments)`, or None if its kernel is missing and optional."""

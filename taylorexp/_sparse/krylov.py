@@ -137,7 +137,7 @@ def _by_chebyshev(a: LinearMap, v: Array, basis: _Basis, times: np.ndarray) -> l
     slack = abs(to_hermitian * basis.h[m, m - 1]) * np.abs(vectors[-1])
     low, high = values[0] - slack[0], values[-1] + slack[-1]
     centre, radius = float(low + high) / 2, float(high - low) * 0.52
-    degree = math.ceil(radius + (bits / 4.5) * radius ** (1 / 3) + bits / 4)
+    degree = math.ceil(radius + (bits / 5) * radius ** (1 / 3) + bits / 6)
     if degree > MOST_PRODUCTS:
         raise too_much_work(f"about {degree:.1e}")
     if degree * len(times) > 2**21:  # the weights would take too much memory

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.request import Array
-from .engine import SparseEngine
-from .weighted_sums import WeightedSums
+from .weighted_sums import WeightedSums, write_weighted_sums
 
 # Terms of long vectors to buffer for one pass over the result. Heuristic, within the documented
 # memory of 40 vectors.
@@ -81,41 +80,26 @@ class Results:
     It is also the step's `TermBuffer`: a full buffer is added, with weights, to each time's row.
     """
 
-    def __init__(
-        self, ops: Operations, engine: SparseEngine, shape: tuple[int, ...], **place: Any
-    ) -> None:
-        self.ops, self.engine, self.array = ops, engine, ops.xp.zeros(shape, **place)
+    def __init__(self, ops: Operations, shape: tuple[int, ...], **place: Any) -> None:
+        self.ops, self.array = ops, ops.xp.zeros(shape, **place)
         # Each weighted sum has a fixed cost, which short vectors share among more terms.
         capacity = min(max(_TERMS_AT_ONCE, 2**12 // math.prod(shape[1:])), 128, 2 * (shape[0] - 1))
         self.terms: Array = ops.xp.empty((capacity, *shape[1:]), **place) if capacity else None
         self.row = self.buffered = self.summed = 0
         self.weights = np.zeros((0, 0))
-        self.coefficients: np.ndarray | None = None
 
     def add(self, row: Array) -> None:
         row = self.ops.xp.astype(row, self.array.dtype, copy=False)
         self.array, self.row = self.ops.assign(self.array, (self.row, ...), row), self.row + 1
 
-    def begin(self, weights: np.ndarray, is_smooth: bool) -> None:
-        """Start a step with a row of `weights` for each time, discarding any unfinished step.
-
-        If the result `is_smooth` in time, the weights have low rank. Only a few sums are then
-        accumulated, found by an SVD, and each time is a combination of them.
-        """
+    def begin(self, weights: np.ndarray) -> None:
+        """Start a step with a row of `weights` for each time, discarding any unfinished step."""
         if self.summed:
             rows = slice(self.row, self.row + len(self.weights))
             self.array = self.ops.assign(self.array, (rows, ...), 0)
         # Even an empty view would hold on to the weights of a step with one time.
         self.weights = weights if len(weights) else np.zeros((0, 0))
-        self.coefficients, self.buffered, self.summed = None, 0, 0
-        # The SVD pays only for many times and far longer vectors. Both limits are heuristic.
-        if is_smooth and 32 < len(weights) < math.prod(self.array.shape[1:]) / 16:
-            left, values, right = np.linalg.svd(weights, full_matrices=False)
-            significant = values > values[0] * 2.0 ** (2 - self.ops.precision(self.array).bits)
-            self.weights, self.coefficients = (
-                right[significant],
-                left[:, significant] * values[significant],
-            )
+        self.buffered = self.summed = 0
 
     def __call__(self, term: Array) -> None:
         self.terms = self.ops.assign(self.terms, (self.buffered, ...), term)
@@ -137,9 +121,6 @@ class Results:
         ops = self.ops
         self._flush()
         count, self.summed = len(scale.factor), 0
-        if self.coefficients is not None:
-            sums = self.array[self.row : self.row + len(self.weights), ...]
-            self._write_sums(self.coefficients, sums, self.row, False)
         if last is not None:
             self.array = ops.assign(self.array, (self.row + count - 1, ...), last)
         rows = slice(self.row, self.row + count), ...
@@ -173,9 +154,6 @@ class Results:
         self.summed, self.buffered = self.summed + count, 0
         if (wanted := np.flatnonzero(weights.any(axis=1))).size:
             first, last = int(wanted[0]), int(wanted[-1]) + 1
-            self._write_sums(weights[first:last], self.terms[:count, ...], self.row + first, adds)
-
-    def _write_sums(self, weights: np.ndarray, vectors: Array, first: int, adds: bool) -> None:
-        self.array = self.engine.weighted_sums(
-            self.ops, WeightedSums(weights, vectors, self.array, first, adds)
-        )
+            terms = self.terms[:count, ...]
+            sums = WeightedSums(weights[first:last], terms, self.array, self.row + first, adds)
+            self.array = write_weighted_sums(self.ops, sums)

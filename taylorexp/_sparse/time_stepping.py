@@ -38,9 +38,7 @@ def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array
     if (products := products_needed(analysis, b, times, MOST_PRODUCTS)) > MOST_PRODUCTS:
         raise too_much_work(f"about {products:.1e}" if products < math.inf else "too many")
 
-    results = Results(
-        ops, analysis.engine, (len(times), *b.shape), dtype=dtype, device=ops.device(b)
-    )
+    results = Results(ops, (len(times), *b.shape), dtype=dtype, device=ops.device(b))
     (zeros,), order = (times == 0).nonzero(), np.empty(len(times), int)
     order[: len(zeros)] = zeros
     for _ in zeros:
@@ -96,7 +94,7 @@ def _step_along_ray(
         increments = np.concatenate([times[done : last - at_time], [there]]) - here
         weights, logs = series.weights(increments)
         logs = logs + increments * analysis.a.offset
-        results.begin(weights[:-1], series.is_smoothing)
+        results.begin(weights[:-1])
         if buffer := results if len(increments) > 1 else None:
             buffer(v)
         first_term = FirstTerm(series.centre, series.prunes, v, size, weights[-1, 0].item())

@@ -13,7 +13,7 @@ from .._machine.request import Array
 class WeightedSums(NamedTuple):
     """The assignment array[first + i] = Σₖ weights[i, k] vectors[k], with += if it `adds`.
 
-    Both stacks are contiguous and of one dtype. The vectors may be rows of the array.
+    Both stacks are contiguous and of one dtype.
     """
 
     weights: np.ndarray

@@ -7,6 +7,7 @@ import pytest
 import taylorexp as tx
 
 from .. import reference
+from ..cases import gaussian
 from ..every_function import MATRIX_FUNCTIONS, OF_ONE_STACK
 
 SINGLE = 2e-5
@@ -120,3 +121,12 @@ def test_an_operator(times):
 
     result = tx.expm_multiply(Operator(), mx.eye(3), t=times, max_norm=10)
     assert_close(result, each(lambda t: reference.exp(t * a), times))
+
+
+def test_the_way_back():
+    x = gaussian((2, 3, 3), 1, "float32")
+    a = mx.array(np.stack([*map(reference.exp, x)]).astype("float32"))
+    for found, share in (tx.sqrtm(a), 0.5), (tx.powm(a, -1.5), -1.5):
+        assert reference.error(np.asarray(found)[1], reference.exp(share * x[1])) < SINGLE
+    assert reference.error(np.asarray(tx.logm(a)), x) < SINGLE
+    assert np.isnan(np.asarray(tx.logm(mx.array([[1.0, 1], [0, 0]])))).all()

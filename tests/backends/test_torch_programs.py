@@ -22,6 +22,7 @@ FUNCTIONS = {
     "expm_product": tx.expm_product,
     "partial products": lambda a: tx.expm_product(a, cumulative=True),
     "cosm with a bound": lambda a: tx.cosm(a, max_norm=40),
+    "the way back": lambda a: tx.logm(x := tx.expm(a / 4)) + tx.sqrtm(x) + tx.powm(x, -1.5),
     "plan": lambda a: tx.plan(a).products * a[:, 0, 0],
 }
 # What a program is made from needs no squaring, and what it is run on needs several.

@@ -18,7 +18,9 @@ _STACK_ENTRIES = 2**22
 
 class Blocks:
     def __init__(self, a: Any, b: np.ndarray) -> None:
-        reached = reached_by(a, (b != 0).any(1))
+        starts = (b != 0).any(1)
+        starts[0] |= not starts.any()  # so that there is a block
+        reached = reached_by(a, starts)
         graph = graph_of(a[reached][:, reached])
         labels, strong = (
             csgraph.connected_components(graph, connection=x)[1] for x in ("weak", "strong")

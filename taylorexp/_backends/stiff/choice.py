@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from .blocks import LARGEST_BLOCK, Blocks
 _MOST_OSCILLATION, _MOST_GROWTH = 200.0, 4.0
 # A dense multiplication takes this share of the time of a sparse one.
 _DENSE_SHARE = 1 / 20
+# Under so many products nothing beats the series.
+_FEW_PRODUCTS = 2000
 Solver = Callable[[], np.ndarray]
 
 
@@ -31,113 +34,119 @@ def compressed_rows(values: np.ndarray, *indices: np.ndarray) -> Any:
     return sparse.csr_array((values, *indices), shape=(len(indices[1]) - 1,) * 2)
 
 
-def solver_for(
-    a: Any, b: np.ndarray, times: np.ndarray, request: Request, source: Any, mass: Any
-) -> Solver | None:
-    """None where the series on A as it stands is the way. `b` and any `source` are columns."""
-    is_plain, n, farthest = source is None and mass is None, a.shape[0], float(np.abs(times).max())
-    a.eliminate_zeros()
-    lu = None if mass is None else _factored_mass(mass)
-    is_lumped = mass is None or (mass.nnz == n and bool(mass.diagonal().all()))
-    rates = a if mass is None else sparse.csr_array(sparse.diags_array(1 / _diagonal(mass)) @ a)
-    rates.sort_indices()
-    whole, start = _with_source(
-        rates, b, source if source is None or lu is None else lu.solve(source), farthest
-    )
+class Problem:
+    """M x' = A x + s from x(0) = b, where `b` and any `source` are columns."""
 
-    def by_series(matrix: Any, x: np.ndarray) -> tuple[float, Solver]:
-        described = NUMPY.sparse_matrix(matrix, matrix.dtype)
-        analysis = analyse(described, NUMPY.ops.precision(x), SparseEngine(request, NUMPY.memory))
-        return products_needed(analysis, x, times), lambda: evolve(analysis, x, times, x.dtype)
+    def __init__(
+        self, a: Any, b: np.ndarray, times: np.ndarray, request: Request, source: Any, mass: Any
+    ) -> None:
+        a.eliminate_zeros()
+        self.a, self.b, self.source, self.mass = a, b, source, mass
+        self.times, self.farthest, self.n = times, float(np.abs(times).max()), a.shape[0]
+        self.engine = SparseEngine(request, NUMPY.memory)
+        self.lu: Any = None if mass is None else _factored_mass(mass)
+        self.is_lumped = mass is None or (mass.nnz == self.n and bool(mass.diagonal().all()))
+        # M⁻¹A if M is lumped, and else only an estimate of it.
+        self.rates = a if mass is None else (sparse.diags_array(1 / _diagonal(mass)) @ a).tocsr()
+        self.rates.sort_indices()
+        pushes = source if source is None or self.lu is None else self.lu.solve(source)
+        self.whole, self.start = _with_source(self.rates, b, pushes, self.farthest)
+        self.is_as_given = source is None and mass is None
+        self.products, self.series = self._cheapest_series()
 
-    def by_operator() -> np.ndarray:
+    def solver(self) -> Solver | None:
+        """None where the series on A as it was given is the way."""
+        if self.products > _FEW_PRODUCTS and self._factoring_pays() and self._factoring_is_safe():
+            return self._by_factoring
+        return self._without_factoring()
+
+    def _series_on(self, matrix: Any, x: np.ndarray) -> tuple[float, Solver]:
+        analysis = analyse(
+            NUMPY.sparse_matrix(matrix, matrix.dtype), NUMPY.ops.precision(x), self.engine
+        )
+        products = products_needed(analysis, x, self.times)
+        return products, lambda: evolve(analysis, x, self.times, x.dtype)
+
+    def _cheapest_series(self) -> tuple[float, Solver]:
+        """Return its products, and the way to its result, which includes the source's rows."""
+        if not self.is_lumped:
+            return self.farthest * structure.norm_of(self.rates), self._as_an_operator
+        products, series = self._series_on(self.whole, self.start)
+        # No units change the diagonal.
+        least = np.abs(self.whole.diagonal()).max()
+        if products > _FEW_PRODUCTS and 16 * least < structure.norm_of(self.whole):
+            scaled, units = structure.balanced(self.whole, self.farthest)
+            fewer, run = self._series_on(scaled, self.start / units[:, None])
+            if 4 * fewer < products:
+                self.is_as_given = False
+                return fewer, lambda: run() * units[:, None]
+        return products, series
+
+    def _as_an_operator(self) -> Any:
+        n, source = self.n, self.source
+
         def product(x: np.ndarray) -> np.ndarray:
-            top = a @ x[:n] + (0 if source is None else source @ x[n:] / start[n:].max())
-            return np.concatenate([lu.solve(top), 0 * x[n:]])
+            push = 0 if source is None else source @ x[n:] / self.start[n:].max()
+            return np.concatenate([self.lu.solve(self.a @ x[:n] + push), 0 * x[n:]])
 
-        operator = Operator(NUMPY.ops, product, start.shape, math.inf, False, True)
-        return krylov(operator, start, times, NUMPY)  # type: ignore[no-any-return]
+        operator = Operator(NUMPY.ops, product, self.start.shape, math.inf, False, True)
+        return krylov(operator, self.start, self.times, NUMPY)
 
-    products, series = (
-        by_series(whole, start) if is_lumped else (farthest * structure.norm_of(rates), by_operator)
-    )
-    if (
-        is_lumped
-        and products > 2000
-        and 16 * np.abs(whole.diagonal()).max() < structure.norm_of(whole)
-    ):
-        scaled, units = structure.balanced(whole, farthest)
-        fewer, run = by_series(scaled, start / units[:, None])
-        if 4 * fewer < products:
-            products, series, is_plain = fewer, lambda: run() * units[:, None], False
+    @cached_property
+    def _is_decay_chain(self) -> bool:
+        return structure.has_rates(self.rates) and structure.longest_cycle(self.rates) == 1
 
-    def densely(always: bool) -> Solver | None:
-        blocks = Blocks(whole, start)
-        sizes = blocks.sizes.astype(float)
-        if not is_lumped or sizes.max(initial=0) > LARGEST_BLOCK:
-            return None
-        squarings = 8 + math.log2(max(farthest * structure.norm_of(whole), 1))
-        cost = _DENSE_SHARE * len(times) * squarings * (sizes**2).sum() / (a.nnz + n)
-        return (lambda: blocks.solutions(times)[:, :n]) if always or cost < products else None
-
-    def otherwise() -> Solver | None:
-        if products > 2000 and (solver := densely(products > MOST_PRODUCTS)):
-            return solver
-        if products > MOST_PRODUCTS:
-            raise _refusal(products, is_chain)
-        return None if is_plain else lambda: series()[:, :n]
-
-    is_chain = (
-        products > 2000 and structure.has_rates(rates) and structure.longest_cycle(rates) == 1
-    )
-    is_forward = not np.any(times.imag) and times.real.min() >= 0
-    if (
-        is_chain
-        or not is_forward
-        or products <= 2000
-        or products <= min(structure.cost_of_factoring(a), MOST_PRODUCTS)
-    ):
-        return otherwise()
-    may_grow = not is_lumped or farthest * structure.growth_bound(rates) > _MOST_GROWTH
-    if may_grow:
-        is_safe = structure.is_hermitian(a) and (
-            lu is None or (structure.is_hermitian(mass) and shift_invert.is_definite(lu))
+    @cached_property
+    def _may_grow(self) -> bool:
+        return (
+            not self.is_lumped or self.farthest * structure.growth_bound(self.rates) > _MOST_GROWTH
         )
-    else:
-        is_safe = structure.oscillation_bound(rates, farthest) <= _MOST_OSCILLATION
-    # The series keeps a master equation's small probabilities, so it serves while it can.
-    keeps_tail = (
-        products <= MOST_PRODUCTS and structure.has_rates(a) and not structure.is_hermitian(a)
-    )
-    if not is_safe or keeps_tail:
-        return otherwise()
 
-    def by_factoring() -> np.ndarray:
-        given = (
-            sparse.eye_array(n, format="csr") if mass is None else mass,
-            b,
-            0 * b if source is None else source,
+    def _factoring_pays(self) -> bool:
+        if self.products > MOST_PRODUCTS:
+            return True
+        # The series keeps a master equation's small probabilities, so it serves while it can.
+        has_tail = structure.has_rates(self.a) and not structure.is_hermitian(self.a)
+        return not has_tail and self.products > structure.cost_of_factoring(self.a)
+
+    def _factoring_is_safe(self) -> bool:
+        if self._is_decay_chain or np.any(self.times.imag) or self.times.real.min() < 0:
+            return False
+        if not self._may_grow:
+            return structure.oscillation_bound(self.rates, self.farthest) <= _MOST_OSCILLATION
+        # The spectrum is then real, and the signs of the pivots will show any growth.
+        return structure.is_hermitian(self.a) and (
+            self.mass is None
+            or (structure.is_hermitian(self.mass) and shift_invert.is_definite(self.lu))
         )
+
+    def _by_factoring(self) -> Any:
+        mass = sparse.eye_array(self.n, format="csr") if self.mass is None else self.mass
+        source = 0 * self.b if self.source is None else self.source
         with suppress(shift_invert.UnsuitedError):
-            found = shift_invert.solutions(a, *given, times.real, may_grow)
-            # Its error is relative to b. The other methods keep that of a result that has decayed.
-            if (
-                products > MOST_PRODUCTS
-                or _sizes(found).min() >= 1e-3 * _sizes(b).max()
-                or source is not None
-            ):
+            found = shift_invert.solutions(
+                self.a, mass, self.b, source, self.times.real, self._may_grow
+            )
+            # Its error is relative to b. The series keeps that of a result that has decayed.
+            sizes, given = (np.linalg.norm(x, axis=-2) for x in (found, self.b))
+            if self.products > MOST_PRODUCTS or (sizes >= 1e-3 * given).all():
                 return found
-        return (otherwise() or series)()
+        return (self._without_factoring() or self.series)()
 
-    return by_factoring
-
-
-def _sizes(x: np.ndarray) -> Any:
-    return np.linalg.norm(x, axis=-2)
+    def _without_factoring(self) -> Solver | None:
+        if self.products > _FEW_PRODUCTS and self.is_lumped:
+            blocks = Blocks(self.whole, self.start)
+            squarings = 8 + math.log2(max(self.farthest * structure.norm_of(self.whole), 1))
+            work = len(self.times) * squarings * (blocks.sizes.astype(float) ** 2).sum()
+            pays = self.products > min(_DENSE_SHARE * work / (self.a.nnz + self.n), MOST_PRODUCTS)
+            if pays and blocks.sizes.max(initial=0) <= LARGEST_BLOCK:
+                return lambda: blocks.solutions(self.times)[:, : self.n]
+        if self.products > MOST_PRODUCTS:
+            raise _refusal(self.products, self._is_decay_chain)
+        return None if self.is_as_given else lambda: self.series()[:, : self.n]
 
 
 def _diagonal(mass: Any) -> np.ndarray:
-    """That of a lumped mass; for any other, only an estimate of its effect."""
     diagonal = mass.diagonal()
     return np.where(diagonal == 0, abs(mass).sum(1), diagonal)
 

@@ -72,9 +72,9 @@ def _unrolls(task: Task) -> bool:
 
 
 def _typical_products(trace: Trace) -> int:
-    """A call takes about a third of those in all the branches. Some loops are long."""
+    """About a third of those in all the branches, but no fewer than `expm` takes at norm 4."""
     steps = 32 if trace.counts["fold"] or trace.counts["iterate"] else 1
-    return max(1, trace.counts["matmul"] * steps // 3)
+    return max(6, trace.counts["matmul"] * steps // 3)
 
 
 class CpuLaunch(Launch):

@@ -161,13 +161,6 @@ class Writer:
         """A bit for each lane."""
         return self.convert("bitcast", condition, ir.IntType(condition.code.type.count))
 
-    def first_lane(self, condition: Symbol) -> Symbol:
-        """In which it holds; or the number of lanes."""
-        bits = self.packed(condition)
-        kind = bits.code.type
-        found = self.external(f"llvm.cttz.i{kind.width}", kind, bits, ir.IntType(1)(0))
-        return self.convert("zext", found, WORD)
-
     def buffer(self, size: int) -> Symbol:
         """The address of so many bytes on the stack."""
         slot = self.allocate(ir.ArrayType(self.vector_type, -(-size // self.vector_bytes)))

@@ -5,7 +5,7 @@ The writers are imported only in `write`, so a kernel found in the cache loads n
 
 from __future__ import annotations
 
-from .layout import DenseTypes, SparseTypes
+from .layout import SparseTypes
 
 
 class SparseDesign(SparseTypes):
@@ -20,15 +20,3 @@ class SparseDesign(SparseTypes):
         return (summation_writer if self.parts[1:] else gershgorin_writer).write_module(
             self, triple
         )
-
-
-class WeightedSumsDesign(DenseTypes):
-    """The kernel for weighted sums of vectors."""
-
-    def vectors(self) -> int:
-        return 1
-
-    def write(self, triple: str, vector_bytes: int) -> str:
-        from . import weighted_sums_writer
-
-        return weighted_sums_writer.write_module(self, triple, vector_bytes)

@@ -18,8 +18,8 @@ GERSHGORIN_JOB = ("n", "starts", "columns", "values", "out", "bandwidth")
 SUMMATION_CALL = ("taken", "count", "weights", "low", "high", "term_copies")
 SUMMATION_JOB = (
     *(*SUMMATION_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
-    *("n", "blocks", "chunk", "block_bandwidth", "max_diagonals", "starts", "columns", "values"),
-    *("stencils", "sources", "quads", "diagonals", "offsets", "copies"),
+    *("n", "blocks", "chunk", "block_bandwidth", "starts", "columns", "values"),
+    *("stencils", "sources", "quads"),
 )
 # The kernel's second argument holds these as complex doubles, like the weights. A component of a
 # term is set to zero where its excess over a negligible size is at most `pruned_below`.
@@ -27,17 +27,8 @@ SUMMATION_NUMBERS = ("centre", "scale", "sign", "pruned_below")
 # Doubles that the kernel reports for every chunk of blocks.
 SUMMATION_MEASURES = ("size", "norm_sum", "excess", "low", "high")
 # ROWS rows are computed together, one to a SIMD lane, and BLOCK rows share a word of flags.
-# A block lists the blocks that it reads in up to QUADS groups of four, and may be copied into up to
-# DIAGONALS diagonals. All four are heuristic; 8 diagonals hold a 7-point stencil.
-ROWS, BLOCK, QUADS, DIAGONALS = 4, 16, 4, 8
-# The weighted sums are computed TILE_ROWS at a time, from a panel with PANEL bytes of each vector.
-# Both are heuristic, but PANEL must be a multiple of three SIMD vectors.
-WEIGHTED_SUMS_WORDS = (
-    *("next", "chunk", "size", "rows"),
-    *("terms", "real_terms", "weights_stride", "adds"),
-)
-WEIGHTED_SUMS_JOB = (*WEIGHTED_SUMS_WORDS, "sources", "weights", "out")
-TILE_ROWS, PANEL = 4, 1536
+# A block lists the blocks that it reads in up to QUADS groups of four. All three are heuristic.
+ROWS, BLOCK, QUADS = 4, 16, 4
 
 
 class SparseTypes(NamedTuple):
@@ -50,10 +41,3 @@ class SparseTypes(NamedTuple):
     precision: Precision
     parts: tuple[int, ...]
     index_bytes: int
-
-
-class DenseTypes(NamedTuple):
-    """The number type of a kernel that reads only vectors: `parts` is 1 if real, 2 if complex."""
-
-    precision: Precision
-    parts: int

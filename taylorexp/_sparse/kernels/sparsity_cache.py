@@ -8,13 +8,10 @@ from itertools import accumulate
 from ..._machine.cpu.layout import aligned, aligned_bytes
 from ..._machine.launch import HostMemory
 from ..linear_maps import SparseMatrix
-from .layout import BLOCK, DIAGONALS, QUADS, ROWS
+from .layout import BLOCK, QUADS, ROWS
 
 # In matrix entries: what a thread takes at a time, and what pays for waking another. Heuristic.
 CHUNK, _ENTRIES_PER_THREAD = 2**17, 2**18
-# The largest n for which the diagonals are copied. A larger copy would not stay in the CPU's cache.
-# Heuristic.
-_COPIED_UP_TO = 2**16
 
 
 class SparsityCache:
@@ -31,13 +28,10 @@ class SparsityCache:
         self.chunk = 1 + CHUNK * self.blocks // self.entries if wanted > 1 else self.blocks
         self.chunks = -(-self.blocks // self.chunk)
 
-        max_diagonals = min(-(-stored // n) + 2, DIAGONALS)  # the edges of a periodic grid add two
-        max_diagonals = max_diagonals if n <= _COPIED_UP_TO and stored <= max_diagonals * n else 0
         self._fixed_words = {
             "n": n,
             "blocks": self.blocks,
             "chunk": self.chunk,
-            "max_diagonals": max_diagonals,
         }
         self._fixed_words |= {
             x: memory.address(getattr(a, x)) for x in ("starts", "columns", "values")
@@ -47,9 +41,6 @@ class SparsityCache:
             "stencils": BLOCK // ROWS,
             "quads": 1,
             "sources": 32 * QUADS,
-            "diagonals": 1,
-            "offsets": 4 * DIAGONALS * bool(max_diagonals),
-            "copies": max_diagonals * BLOCK * a.values.itemsize,
         }
 
     @cached_property

@@ -12,10 +12,10 @@ from typing import Any
 from ..._machine.cpu.llvm import DOUBLE, INT32, WORD, Writer
 from ..._machine.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
-from .diagonals import Diagonals
+from .compressed_rows import CompressedRows
 from .layout import BLOCK, ROWS, SUMMATION_JOB, SUMMATION_MEASURES, SUMMATION_NUMBERS, SparseTypes
 
-_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth", "max_diagonals"
+_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth"
 _NO_BLOCK = 2**52  # past any block, and still exact as a double
 
 
@@ -52,7 +52,7 @@ class _Term:
     """Writes the code that computes the k-th term of a call and adds it to the sum."""
 
     def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any], k: Any) -> None:
-        self.w, self.job, self.matrix = w, job, Diagonals(w, types, job)
+        self.w, self.job, self.matrix = w, job, CompressedRows(w, types, job)
         _, self.of_terms, self.of_total = types.parts
         self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
         self.weight_size = self._size(self.weight, self.of_total)
@@ -92,7 +92,10 @@ class _Term:
     def _make_block(self, block: Symbol) -> Symbol:
         """Compute the term in one block, and return the flags of its non-zero rows."""
         w, products = self.w, self.w.buffer(BLOCK * self.of_terms * self.w.itemsize)
-        self.matrix.products(block, self.term, products)
+        for at in w.count(0, BLOCK, ROWS):
+            w.store_numbers(
+                products, at, self.of_terms, self.matrix.product(block * BLOCK + at, self.term)
+            )
         flags: Any = 0
         for row in range(0, BLOCK, ROWS):
             is_live = self._add(block * BLOCK + row, w.load_numbers(products, row, self.of_terms))

@@ -17,9 +17,9 @@ from taylorexp._machine.cpu import launch, loader
 from taylorexp._machine.launch import Task
 from taylorexp._machine.request import WORKING_KINDS, Request
 from taylorexp._programs.exponential import EXPONENTIAL
-from taylorexp._schemes.ladder import DOUBLE, SINGLE
+from taylorexp._schemes.ladder import SINGLE
 
-from taylorexp._sparse.kernels.designs import SparseDesign, WeightedSumsDesign  # isort: skip
+from taylorexp._sparse.kernels.designs import SparseDesign  # isort: skip
 from taylorexp.bench import _structured
 from tests import reference
 from tests.cases import DTYPES, gaussian, hard_cases, networks
@@ -263,9 +263,7 @@ def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])
 def test_the_sparse_kernels_call_nothing(triple):
     sparse = (SparseDesign(SINGLE, parts, 4) for parts in [(2,), (1, 1, 2)])
-    assert not any(
-        called_by(design, triple, "") for design in [*sparse, WeightedSumsDesign(DOUBLE, 2)]
-    )
+    assert not any(called_by(design, triple, "") for design in sparse)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4])

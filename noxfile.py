@@ -109,7 +109,7 @@ def cuda_sizes(session):
 def compilers(session):
     """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
     install(session, "cpu-torch", "test", extras="fast")
-    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", "tests/backends")
+    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", "tests/backends", "tests/functions")
 
 
 @nox.session

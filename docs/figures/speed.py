@@ -59,6 +59,7 @@ def draw_headline():
         axes.xaxis.set_visible(False)
         axes.invert_yaxis()
         axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.supxlabel("bars on a logarithmic scale", fontsize="small")
     figure.savefig(FOLDER / "headline.png", dpi=100)
 
 

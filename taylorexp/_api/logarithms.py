@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-from .._drivers.power import power
+from .._drivers.power import POWER, power
 from .._machine.request import Array
 from .._programs.logarithm import LOGARITHM
 from .._programs.root import SQUARE_ROOT
@@ -52,4 +52,6 @@ def powm(a: Any, p: Any, /, *, engine: Engine = "auto") -> Array:
         raise ValueError("p must be real, got a complex one")
     number = float(p) if isinstance(p, numbers.Real) else None
     backend, (a, p), _ = operands
+    if backend.is_compiling():
+        return operands.perform(POWER, request, a, p)[0]
     return operands.deliver(*power(backend, request, a, p, number))[0]

@@ -9,6 +9,7 @@ from .condition import CONDITION
 from .discretization import DISCRETIZATION
 from .planning import PLAN
 from .polynomials import GEOMETRIC_SUM, POLYNOMIAL
+from .power import POWER
 from .product import PARTIAL_PRODUCTS, PRODUCT
 
 
@@ -18,4 +19,4 @@ def _of(program: Program) -> Job:
 
 _JOBS = [ACTION, CONDITION, DISCRETIZATION, GEOMETRIC_SUM, PARTIAL_PRODUCTS, PLAN, POLYNOMIAL]
 # Version 0.2 saved the last three as jobs.
-JOBS = {job.name: job for job in [*_JOBS, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}
+JOBS = {job.name: job for job in [*_JOBS, POWER, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}

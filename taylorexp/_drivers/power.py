@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._machine.backend import Backend
-from .._machine.request import Array, Outcome, Request, UnreadableError
+from .._machine.request import Array, Job, Outcome, Request, UnreadableError
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import INVERSE, LOGARITHM
 from .._programs.root import SQUARE_ROOT
@@ -36,6 +36,17 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: float 
             result = _known_powers(backend, request, a, p, values)
         result = _hermitian_if_due(backend, a, result)
         return Outcome([result], ops.overflowed(result, xp.isinf(result)))
+
+
+def _in_a_graph(backend: Backend, request: Request, a: Array, p: Array) -> Outcome:
+    number = None
+    with suppress(UnreadableError):
+        number = None if p.ndim or not backend.is_unwatched(p) else backend.ops.read(p.real)
+    return power(backend, request, a, p, number)
+
+
+# For `torch.compile`, which cannot follow the choices that `power` makes.
+POWER = Job("power", _in_a_graph, lambda a, p: [(*p, *a)], adapts=True)
 
 
 def _of(backend: Backend, program: Any, request: Request, a: Array) -> Array:

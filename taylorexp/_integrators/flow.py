@@ -23,6 +23,8 @@ class Flow:
     """The `state`, of shape (..., n, m), and the path that led to it."""
 
     def __init__(self, x0: Any, times: Any, max_step: float | None, *, square: bool) -> None:
+        if backend_of(x0).name == "numpy" and (other := backend_of(times)).takes_numpy:
+            x0 = other.ops.xp.asarray(backend_of(x0).accept(x0))
         self.backend = backend = backend_of(x0)
         self.ops = ops = backend.ops
         x0 = backend.accept(x0)

@@ -48,6 +48,10 @@ class Backend:
         """Whether the library follows no work on `x`, for a derivative or for a compiler."""
         return not self.ops.traces_derivatives
 
+    def is_compiling(self) -> bool:
+        """Whether a compiler is reading this Python code, and not running it."""
+        return False
+
     def has_fall_back(self, x: Array) -> bool:
         """Whether a program's `on_host` will see this array."""
         return self.ops.on_host

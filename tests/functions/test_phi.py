@@ -32,7 +32,13 @@ def test_phi_on_singular_tiny_and_stiff_matrices(library, k):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "k"), [("float32", 1), ("float32", 4), ("float32", 36), ("float64", 45)]
+    ("dtype", "k"),
+    [
+        ("float32", 1),
+        ("float32", 4),
+        ("float32", 36),
+        pytest.param("float64", 45, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_phi_of_a_diagonal_matrix(library, dtype, k):
     x = np.array([-50, -1, 0, 3, 60], dtype)

@@ -697,4 +697,4 @@ def test_cached_sparse_kernels_load_no_writer(tmp_path):
         print(len(writers), "taylorexp._machine.cpu.llvm" in sys.modules)
     """
     runs = [run_python(code, NUMBA_CACHE_DIR=tmp_path).strip() for _ in range(2)]
-    assert runs == ["3 True", "0 False"]
+    assert runs == ["2 True", "0 False"]

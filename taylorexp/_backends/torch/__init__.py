@@ -93,6 +93,9 @@ class TorchBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         return torch.compiler.is_compiling() or not x.is_cpu
 
+    def is_compiling(self) -> bool:
+        return bool(torch.compiler.is_dynamo_compiling())
+
     def has_fall_back(self, x: Array) -> bool:
         return autograd.is_ordinary(x) and x.is_cpu
 

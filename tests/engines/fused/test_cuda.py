@@ -160,7 +160,9 @@ def is_multiple(n, size):
 
 
 # A thread holds no 6 × 6 matrix, and in double precision no 4 × 4 one.
-@pytest.mark.parametrize(("layout", "count"), [("thread", 26), ("warp", 42), ("block", 42)])
+@pytest.mark.parametrize(
+    ("layout", "count"), [("thread", 26), ("warp", 42), exhaustive("block", 42)]
+)
 def test_hard_cases(device, layout, count):
     checked = 0
     for n, cases in by_size(hard_cases(), layout, 1, is_multiple):

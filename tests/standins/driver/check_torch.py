@@ -100,7 +100,7 @@ def test_a_side_stream():
 def test_the_wrong_stream_would_be_noticed(monkeypatch):
     step(*on(0, *inputs()))
     real, (a, _) = nvidia.driver.cuLaunchKernel, inputs(seed=2)
-    monkeypatch.setattr(nvidia.driver, "cuLaunchKernel", lambda *x, **k: real(*x[:8], 0, *x[9:]))
+    monkeypatch.setattr(nvidia.driver, "cuLaunchKernel", lambda *x: real(*x[:8], 0, *x[9:]))
     with torch.cuda.stream(torch.cuda.Stream()):
         (x,) = on(0, a)
         value = tx.expm(x)
@@ -172,9 +172,11 @@ def test_an_error_in_the_launcher_ends_in_the_fallback(
     if after_the_check:
         tx.expm(x)
     owner = nvidia.nvrtc if call.startswith("nvrtc") else nvidia.driver
-    monkeypatch.setattr(owner, call, lambda *_, **k: (nvidia.driver.CUresult.CUDA_ERROR_UNKNOWN,))
+    monkeypatch.setattr(owner, call, lambda *_: (nvidia.driver.CUresult.CUDA_ERROR_UNKNOWN,))
     run, tried = portable.run, []
-    monkeypatch.setattr(portable, "run", lambda *y, **k: tried.append(y[-1][0].device) or run(*y, **k))
+    monkeypatch.setattr(
+        portable, "run", lambda *y, **k: tried.append(y[-1][0].device) or run(*y, **k)
+    )
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(2):
             # The portable engine gets as far as its first kernel.
@@ -203,7 +205,7 @@ def test_running_out_of_memory_does_not_cost_the_kernel(monkeypatch, tmp_path, c
             patch.setattr(nvidia.nvrtc, call, lambda *_: (status,))
         else:
             status = nvidia.driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY
-            patch.setattr(nvidia.driver, call, lambda *_, **k: (status,))
+            patch.setattr(nvidia.driver, call, lambda *_: (status,))
         kind = torch.OutOfMemoryError if call == "upload" else RuntimeError
         with pytest.raises(kind, match=r"(?i)out.of.memory"):
             tx.expm(tensors[0])
@@ -361,7 +363,9 @@ def test_reduce_overhead_records_the_portable_engine(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     captured, run = [], portable.run
     is_capturing = torch.cuda.is_current_stream_capturing
-    monkeypatch.setattr(portable, "run", lambda *y, **k: captured.append(is_capturing()) or run(*y, **k))
+    monkeypatch.setattr(
+        portable, "run", lambda *y, **k: captured.append(is_capturing()) or run(*y, **k)
+    )
     compiled = torch.compile(lambda a: tx.expm(a, max_norm=4), mode="reduce-overhead")
     x, _ = on(0, *inputs(65))
     for _ in range(4):

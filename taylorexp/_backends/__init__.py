@@ -30,12 +30,13 @@ def backend_of(x: Any) -> Backend:
     """NumPy's takes whatever is no other library's array: lists and data frames, for example."""
     if type(x) is np.ndarray:
         return NUMPY
-    if (jax := sys.modules.get(_JAX)) is not None and isinstance(x, jax.jax.Array):
-        return jax.JAX  # the search below takes longer than a small matrix
     if (torch := sys.modules.get("torch")) is not None and isinstance(x, torch.Tensor):
         import taylorexp._backends.torch as torch_backend  # far quicker than `from … import`
 
         return torch_backend.TORCH
+    # After PyTorch: its compiler starts again at each import, once a module is found missing.
+    if (jax := sys.modules.get(_JAX)) is not None and isinstance(x, jax.jax.Array):
+        return jax.JAX  # the search below takes longer than a small matrix
     if hasattr(x, "toarray") or hasattr(x, "todense"):
         conversion = "toarray" if hasattr(x, "toarray") else "todense"
         raise not_dense(f"sparse input ({type(x).__name__})", conversion)

@@ -347,3 +347,14 @@ def test_a_devices_powers_of_two_are_exact(dtype):
     beyond = [-np.inf, -5000, info.minexp - 1, info.maxexp, 5000, np.inf]
     result = DEVICE.power_of_two(torch.tensor(np.array([*normal, *beyond], dtype)))
     assert result.tolist() == [*np.ldexp(1.0, normal), 0, 0, 0, np.inf, np.inf, np.inf]
+
+
+def test_an_import_compiles_nothing_again():
+    run_python("""
+        import torch, taylorexp as tx
+        compiled = torch.compile(lambda a: tx.expm(a), backend="eager", fullgraph=True)
+        compiled(torch.eye(2))
+        import wave
+        with torch.compiler.set_stance("fail_on_recompile"):
+            compiled(torch.eye(2))
+    """)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._machine.arrays.host import HostOperations
 from .._machine.arrays.in_place import InPlaceOperations
 from .._machine.backend import Backend
 from .._machine.launch import HostMemory, address_of
-from .._machine.request import WORKING_KINDS, Array
+from .._machine.request import WORKING_KINDS, Array, Outcome
 from .._machine.threads import is_one_of_several, thread_limit
 from .._schemes.table import Row
 from .._sparse.linear_maps import LinearMap
@@ -168,6 +168,13 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def adjoint(self, x: Array) -> Array:
         return x.swapaxes(-1, -2).conj()
+
+    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+        if parts[1:]:
+            return super().join(block, parts, n)
+        outputs, overflowed = block(*parts[0])  # they are copied only if they lie in a buffer
+        compact = (x if x.base is None and x.flags.c_contiguous else x.copy() for x in outputs)
+        return Outcome([*compact], overflowed)
 
     def threads(self, blocks: int, n: int) -> int:
         """NumPy lets go of the GIL, so threads can take the blocks where BLAS will not share."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .program import Program
@@ -47,8 +47,14 @@ def shapes_of(operands: Sequence[Any]) -> tuple[Shape | None, ...]:
     return tuple([x if x is None else x.shape for x in operands])
 
 
-def line_up(program: Program, shapes: Sequence[Any], length: int) -> tuple[Sequence[Port], Batch]:
-    """The ports of the operands that are given, and their batch."""
+def with_gaps(given: Sequence[bool], arrays: Iterable[Any]) -> list[Any]:
+    """The arrays in the places of the operands that are given, and None in the others."""
+    each = iter(arrays)
+    return [next(each) if is_given else None for is_given in given]
+
+
+def line_up(program: Program, shapes: Sequence[Any], length: int) -> Batch:
+    """That of the operands that are given."""
     pairs = (pair for pair in zip(program.ports, shapes, strict=True) if pair[1] is not None)
     ports, given = zip(*pairs, strict=True)
-    return ports, Batch.of(ports, given, length)
+    return Batch.of(ports, given, length)

@@ -9,9 +9,9 @@ from functools import lru_cache, partial
 from typing import Any
 
 from .arrays import driver
-from .arrays.host import HostOperations
+from .arrays.host import numpy_operations
 from .arrays.operations import Operations
-from .batches import Batch, line_up, shapes_of
+from .batches import Batch, line_up, shapes_of, with_gaps
 from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
 from .redoing import with_marked_redone
@@ -29,8 +29,6 @@ from .request import (
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
-# By the number of stacks: a matrix, or a matrix and a direction.
-_GIVEN = {1: (True,), 2: (True, True)}
 
 
 def run(
@@ -50,33 +48,8 @@ def _run(
     kernel = kernel_for(program, request, memory, a, derivative)
     if not kernel and memory.looks_banded(a):
         kernel = kernel_for(program, request, memory, a, derivative, banded=True)
-    outcome = _attempt(kernel and partial(kernel.run, inputs), program, request, memory, a)
-    if outcome and not outcome.overflowed:
-        return outcome
-    wary = _is_wary(program, ops, a)
-    outcome = outcome or driver.run(ops, program, request, inputs, wary=wary)
-    return _redone(outcome, program, request, ops, inputs, driver.run) if wary else outcome
-
-
-def _is_wary(program: Program, ops: Operations, a: Array) -> bool:
-    return program.marks is not None and ops.on_host and 0 not in a.shape
-
-
-def _redone(
-    outcome: Outcome, program: Any, request: Request, ops: Operations, arrays: Any, run: Any
-) -> Outcome:
-    again = partial(_in_wider_numbers, run, program, request._replace(max_norm=None))
-    return with_marked_redone(
-        outcome, ops, arrays, again, program.marks, request.max_norm is not None
-    )
-
-
-def _in_wider_numbers(run: Any, program: Program, request: Request, stacks: Any, spare: int) -> Any:
-    import array_api_compat.numpy as xp
-
-    return run(
-        HostOperations(xp), program, request, stacks, wary=not spare, spare_bits=spare
-    ).outputs
+    launch = kernel and partial(kernel.run, inputs)
+    return _by_either_engine(launch, driver.run, program, request, ops, memory, inputs)
 
 
 def run_batch(
@@ -88,22 +61,40 @@ def run_batch(
     length: int,
 ) -> Outcome:
     """On arrays of one working dtype with the axes of a `Batch`, whose runs have this length."""
-    arrays = [x for x in operands if x is not None]
+    arrays, given = [x for x in operands if x is not None], [x is not None for x in operands]
     found = batch_kernel_for(program, request, memory, operands, length)
     launch = found and partial(found[0].run_batch, found[1], arrays)
-    outcome = _attempt(launch, program, request, memory, arrays[0])
-    if outcome and not outcome.overflowed:
-        return outcome
 
     def portable(ops: Any, program: Any, request: Any, arrays: Any, **facts: Any) -> Outcome:
-        each = (x if x.ndim == 4 else x[None] for x in arrays)
-        given = [x if x is None else next(each) for x in operands]
-        ports, batch = line_up(program, shapes_of(given), length)
-        return driver.run_batch(ops, program, request, batch, ports, given, **facts)
+        operands = with_gaps(given, (x if x.ndim == 4 else x[None] for x in arrays))
+        return driver.run_batch(ops, program, request, operands, length, **facts)
 
-    wary = _is_wary(program, ops, arrays[0])
+    return _by_either_engine(launch, portable, program, request, ops, memory, arrays)
+
+
+def _by_either_engine(
+    launch: Any,
+    portable: Any,
+    program: Program,
+    request: Request,
+    ops: Operations,
+    memory: Memory,
+    arrays: Sequence[Array],
+) -> Outcome:
+    wary = program.marks is not None and ops.on_host and 0 not in arrays[0].shape
+    outcome = _attempt(launch, program, request, memory, arrays[0])
     outcome = outcome or portable(ops, program, request, arrays, wary=wary)
-    return _redone(outcome, program, request, ops, arrays, portable) if wary else outcome
+    if not (wary and (outcome.overflowed or not launch)):
+        return outcome
+    again = partial(_in_wider_numbers, portable, program, request._replace(max_norm=None))
+    is_bounded = request.max_norm is not None
+    return with_marked_redone(outcome, ops, arrays, again, program.marks, is_bounded)
+
+
+def _in_wider_numbers(run: Any, program: Program, request: Request, stacks: Any, spare: int) -> Any:
+    return run(
+        numpy_operations(), program, request, stacks, wary=not spare, spare_bits=spare
+    ).outputs
 
 
 def _attempt(
@@ -148,7 +139,7 @@ def kernel_for(
 ) -> Launch | None:
     """None for the portable engine."""
     engine = engine_for(request.engine)
-    given = _GIVEN[1 + derivative]
+    given = (True,) * (1 + derivative)
     return _choose(program, request, memory, engine, a.shape, a.dtype, given, banded)
 
 
@@ -163,7 +154,7 @@ def batch_kernel_for(
 
 @lru_cache(maxsize=256)
 def _choose_for_batch(call: Any, shapes: Any, dtype: Any, length: int) -> Any:
-    _, batch = line_up(call[0], shapes, length)
+    batch = line_up(call[0], shapes, length)
     shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in shapes]
     launch = _choose(*call, shape, dtype, tuple(given), False) if batch.m <= batch.n else None
     return launch and (launch, batch)

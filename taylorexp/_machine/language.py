@@ -194,6 +194,9 @@ class Tracer:
     def adjoint(self, x: Any) -> Any:
         return self.emit("adjoint", [x], x.shape[::-1], x.kind)
 
+    def hermitian_part(self, x: Any) -> Any:
+        return 0.5 * x + 0.5 * self.adjoint(x)
+
     def solve(self, a: Any, b: Any) -> Any:
         return self.emit("solve", [a, b], b.shape, b.kind)
 

@@ -13,8 +13,7 @@ import numpy as np
 
 # The rows and the columns of what belongs to one matrix of the stack.
 Shape: TypeAlias = tuple[str, str]
-NUMBER, COLUMN, ROW, MATRIX = ("1", "1"), ("n", "1"), ("1", "n"), ("n", "n")
-WIDE = "n", "m"
+NUMBER, COLUMN, MATRIX, WIDE = ("1", "1"), ("n", "1"), ("n", "n"), ("n", "m")
 
 
 class Kind(IntEnum):

@@ -34,7 +34,7 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
     """`b` or `q` may be None. The state holds means over the step, which cannot underflow."""
     z, norm, units, scaled = _system(xp, a, dt)
     held, b_rows, b_is_valid = _in_units(xp, b, dt, units, 1)
-    noise, q_rows, q_is_valid = _in_units(xp, q and _hermitian(xp, q), dt, units, 2)
+    noise, q_rows, q_is_valid = _in_units(xp, q and xp.hermitian_part(q), dt, units, 2)
     minus = noise and -xp.adjoint(scaled.x)
     short = evaluate_blocks(
         xp, _scheme(xp), {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
@@ -59,8 +59,8 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
         lambda: near_identity.whole(xp, e),
     )
     held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
-    noise = noise and _hermitian(
-        xp, noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
+    noise = noise and xp.hermitian_part(
+        noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
     )
     transition = marked(xp, transition, lambda: transition, norm)
     return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
@@ -92,7 +92,7 @@ def gradients(
     """
     _, norm, units, scaled = _system(xp, a, dt)
     up, down = xp.power_of_two(-units), xp.power_of_two(units)
-    q, for_noise = q and _hermitian(xp, q), q and _hermitian(xp, for_noise)
+    q, for_noise = q and xp.hermitian_part(q), q and xp.hermitian_part(for_noise)
     y, h = xp.adjoint(scaled.x), dt * _short_step(xp, scaled.squarings)
     g = q and for_noise * down * xp.as_row(down)
     blocks = {(0, 0): y, (3, 3): y, (0, 3): balancing.similar(xp, for_phi, -units)}
@@ -135,7 +135,7 @@ def gradients(
         for_dt = for_dt + (xp.sum(xp.conj(phi @ b) * for_held) if b else 0.0)
         for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
     step = xp.conj(dt)
-    for_q = q and _hermitian(xp, for_q * up * xp.as_row(up)) * step
+    for_q = q and xp.hermitian_part(for_q * up * xp.as_row(up)) * step
     for_a = marked(xp, balancing.similar(xp, corner, units) * step, lambda: phi, norm)
     return for_a, for_dt, b and for_b * up * step, for_q
 
@@ -159,10 +159,6 @@ def _system(xp: Any, a: Any, dt: Any) -> _System:
 
 def _scheme(xp: Any) -> Any:
     return ladder_for("auto", xp.precision).schemes[-1]
-
-
-def _hermitian(xp: Any, x: Any) -> Any:
-    return 0.5 * x + 0.5 * xp.adjoint(x)
 
 
 def _in_units(xp: Any, x: Any, dt: Any, units: Any, sides: int) -> tuple[Any, Any, Any]:

@@ -70,6 +70,6 @@ def _quartered(xp: Any, a: Any, times: Any) -> Any:
 
 def _hermitian_if_nearly(xp: Any, x: Any, may_be: Any) -> Any:
     """A negative eigenvalue leaves it far from that. The derivative keeps every direction."""
-    skew = 0.5 * x - 0.5 * xp.adjoint(x)
+    skew = x - (mean := xp.hermitian_part(x))
     is_near = may_be & (xp.norm(skew) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
-    return xp.with_derivative(xp.where(is_near, 0.5 * x + 0.5 * xp.adjoint(x), x), x)
+    return xp.with_derivative(xp.where(is_near, mean, x), x)

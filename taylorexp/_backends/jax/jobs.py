@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from ..._machine import choice
 from ..._machine.arrays import driver
 from ..._machine.backend import BACKENDS
-from ..._machine.batches import Batch, line_up, shapes_of
+from ..._machine.batches import line_up, shapes_of, with_gaps
 from ..._machine.launch import batch_words, contiguous
 from ..._machine.program import Program
 from ..._machine.request import Array, Job, Outcome, Request
@@ -38,21 +38,14 @@ def run(program: Program, request: Request, operands: Sequence[Any], length: int
     return list(_RUN.bind(*arrays, call=(program, request, given, length)))
 
 
-def _lined_up(call: Any, arrays: Sequence[Any]) -> tuple[list[Any], Any, Batch]:
-    (program, _, given, length), each = call, iter(arrays)
-    operands = [next(each) if is_given else None for is_given in given]
-    ports, batch = line_up(program, shapes_of(operands), length)
-    return operands, ports, batch
-
-
 def _portable(call: Any, *arrays: Array) -> list[Array]:
-    operands, ports, batch = _lined_up(call, arrays)
-    return driver.run_batch(PLAIN, call[0], call[1], batch, ports, operands).outputs
+    program, request, given, length = call
+    return driver.run_batch(PLAIN, program, request, with_gaps(given, arrays), length).outputs
 
 
 def _fused(call: Any, *arrays: Array) -> list[Array] | None:
-    program, request, _, length = call
-    operands = _lined_up(call, arrays)[0]
+    program, request, given, length = call
+    operands = with_gaps(given, arrays)
     if not (
         found := choice.batch_kernel_for(program, request, kernels.HOST_MEMORY, operands, length)
     ):
@@ -64,7 +57,8 @@ def _fused(call: Any, *arrays: Array) -> list[Array] | None:
 
 
 def _results_of_run(*arrays: Any, call: Any) -> list[Any]:
-    (program, request, given, _), batch = call, _lined_up(call, arrays)[2]
+    program, request, given, length = call
+    batch = line_up(program, shapes_of(with_gaps(given, arrays)), length)
     ports = program.outputs(request.options, given)
     return [_shaped(arrays[0], batch.shape_of(port)) for port in ports]
 

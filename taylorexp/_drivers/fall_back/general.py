@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import array_api_compat.numpy as xp
 import numpy as np
 
 from ..._machine.arrays import driver
-from ..._machine.arrays.host import HostOperations
+from ..._machine.arrays.host import numpy_operations
 from ..._machine.request import Request
 from ..._programs.exponential import EXPONENTIAL
 from ..._programs.logarithm import LOGARITHM
@@ -18,8 +17,6 @@ from . import hermitian
 from .half_turn import real_logarithm
 from .schur import schur, triangular_root
 from .verdicts import DOUBTFUL, NEGATIVE, NO_DERIVATIVE, SINGULAR
-
-_OPERATIONS = HostOperations(xp)
 
 
 def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any, str]:
@@ -79,7 +76,9 @@ def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.nda
 
 
 def _run(program: Any, inputs: list[np.ndarray], **options: Any) -> list[np.ndarray]:
-    return driver.run(_OPERATIONS, program, Request().with_options(**options), inputs).outputs
+    return driver.run(
+        numpy_operations(), program, Request().with_options(**options), inputs
+    ).outputs
 
 
 def inverse_of(a: np.ndarray, e: Any, _: Any, bits: int) -> tuple[Any, str]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..batches import Batch
+from ..batches import line_up, shapes_of
 from ..language import Context
 from ..program import Program, trace_of
 from ..request import Array, Outcome, Request, norm_limit
@@ -76,13 +76,13 @@ def run_batch(
     ops: Operations,
     program: Program,
     request: Request,
-    batch: Batch,
-    ports: Sequence[Port],
     arrays: Sequence[Array | None],
+    length: int,
     **facts: Any,
 ) -> Outcome:
     """For any program. The arrays, and the outputs, have the axes of a `Batch`."""
     xp, first = ops.xp, next(x for x in arrays if x is not None)
+    batch = line_up(program, shapes_of(arrays), length)
 
     def flat(x: Array, outer: int) -> Array:
         x = xp.broadcast_to(x, (outer, batch.inner, *x.shape[2:]))
@@ -106,8 +106,8 @@ def run_batch(
         return xp.concat([steps, *rest]) if rest else steps
 
     def block(start: int, stop: int) -> Outcome:
-        remaining = iter(ports)
-        parts = [x if x is None else of_part(x, next(remaining), start, stop) for x in arrays]
+        pairs = zip(arrays, program.ports, strict=True)
+        parts = [x if x is None else of_part(x, port, start, stop) for x, port in pairs]
         outputs, overflowed = interpret(ops, program, request, parts, **facts)
         joined = (
             in_order(x) if isinstance(x, tuple) else xp.reshape(x, (-1, batch.inner, *x.shape[1:]))

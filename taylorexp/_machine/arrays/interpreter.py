@@ -163,13 +163,7 @@ class Interpreter:
         ops, (body,) = self._ops, node.blocks
 
         def goes_on(done: Any, state: list[Array]) -> Array:
-            return (
-                state[0] & (most > done)
-                if type(most) is not float or self._compiles
-                else state[0]
-                if done < most
-                else state[0] & ~state[0]
-            )
+            return state[0] & (most > done)
 
         def step(done: Any, state: list[Array]) -> list[Array]:
             active, after = (

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import driver
-from ..arrays.host import HostOperations
-from ..batches import Batch
+from ..arrays.host import numpy_operations
+from ..batches import Batch, with_gaps
 from ..launch import DeviceMemory, Launch, Task, words_of
 from ..request import BrokenKernelError, CapturingError
 from .source import NAME, Source, source_for
@@ -63,20 +63,16 @@ class CudaLaunch(Launch):
 
     def _check(self, kernel: Any) -> Any:
         """Against the portable engine on the host."""
-        import array_api_compat.numpy as xp
-
         memory, task, trace, samples = self._memory, self.task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
             batch = Batch.of(trace.operands, [x.shape for x in samples], length=3)
 
         def run_portable(arrays: list[np.ndarray]) -> list[np.ndarray]:
+            call = numpy_operations(), task.program, request
             if not batch:
-                return driver.run(HostOperations(xp), task.program, request, arrays).outputs
-            each = iter(arrays)
-            operands = [next(each) if is_given else None for is_given in task.given]
-            call = task.program, request, batch, trace.operands, operands
-            return driver.run_batch(HostOperations(xp), *call).outputs
+                return driver.run(*call, arrays).outputs
+            return driver.run_batch(*call, with_gaps(task.given, arrays), batch.length).outputs
 
         count = batch.outer * batch.inner if batch else len(samples[0])
         trial = CudaLaunch(task._replace(request=request, matrices=count), memory, kernel)

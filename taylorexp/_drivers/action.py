@@ -52,8 +52,7 @@ def _work(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> O
     if found := _in_one_launch(backend, request, a, b, times):
         return Outcome([xp.reshape(found.outputs[0], shape)])
     with ops.guard(a):
-        result, valid = action(backend, request, a, b, times)
-        (result,), overflowed = ops.where_valid(valid, result)
+        (result,), overflowed = _action(backend, request, a, b, times)
     return Outcome([xp.reshape(result, shape)], overflowed)
 
 
@@ -72,37 +71,37 @@ def _in_one_launch(
 ACTION = Job("action", _work, _shapes, adapts=True)
 
 
-def action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> tuple[Array, Array]:
-    """With the times, of one axis, on a new first axis; and where the input was valid."""
+def _action(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> Outcome:
+    """With the times, of one axis, on a new first axis."""
     ops, xp = backend.ops_for(a, b, t), backend.ops.xp
     spread = xp.reshape(t, (t.shape[0], *[1] * b.ndim))
     if 0 in b.shape or 0 in t.shape:
-        return spread * (a @ b), xp.isfinite(spread) & ops.all_finite(b)
+        return Outcome([spread * (a @ b)])
+    # A `b` that is not finite becomes all NaN. The exponential does the same for tA.
+    if not ops.on_host or ops.may_hold(~xp.isfinite(b)):
+        b = b * (1 + xp.sum(0 * ops.constant(b), axis=(-2, -1), keepdims=True))
+
+    def is_overflow(result: Array, of_matrices: Array) -> bool:
+        """Whether it is not finite, though `b` and these are."""
+        return backend.ops.overflowed(result, None) and backend.ops.overflowed(
+            result, ops.all_finite(of_matrices) & ops.all_finite(b)
+        )
+
     if request.max_norm is None:
         with suppress(UnreadableError):
             if (result := _by_series_if_cheaper(ops, a, b, t)) is not None:
-                return result, ops.all_finite(b)
+                return Outcome([result], is_overflow(result, a))
 
-    length, pieces, within = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape)), [], []
+    length, pieces, overflows = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape)), [], []
     for start in range(0, t.shape[0], length):
         part = spread[start : min(start + length, t.shape[0]), ...]
-        scaled = part * a if part.shape[0] > 1 or ops.may_hold(part != 1) else a
-        (value,), overflowed = backend.compute(EXPONENTIAL, request, scaled)
+        is_one = part.shape[0] == 1 and ops.on_host and not ops.may_hold(part != 1)
+        (value,), overflowed = backend.compute(EXPONENTIAL, request, a if is_one else part * a)
         pieces.append(ops.apply(value, b[None, ...]))
-        # With no overflow, a NaN means that the matrix was over `max_norm`.
-        if request.max_norm is not None:
-            within.append(
-                xp.broadcast_to(
-                    ops.all_finite(value) | overflowed, (part.shape[0], *b.shape[:-2], 1, 1)
-                )
-            )
-    result = xp.concat(pieces) if pieces[1:] else pieces[0]
-    valid = xp.isfinite(spread)
-    # Input that is not valid gives a result that is not finite.
-    if ops.may_hold(~xp.isfinite(result)):
-        valid = valid & ops.all_finite(a) & ops.all_finite(b)
-        valid = valid & xp.concat(within) if within else valid
-    return result, valid
+        overflows.append(overflowed or is_overflow(pieces[-1], value))
+    # Over `max_norm`, the NaN is the promised answer.
+    overflows.append(request.max_norm is None and backend.outer_overflows(t, a))
+    return Outcome([xp.concat(pieces) if pieces[1:] else pieces[0]], any(overflows))
 
 
 def _by_series_if_cheaper(ops: Operations, a: Array, b: Array, t: Array) -> Array | None:

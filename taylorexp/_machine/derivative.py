@@ -82,15 +82,21 @@ class Pairs:
         xp, values, slopes = self.xp, [x for x, _ in args], [dx for _, dx in args]
         if node.op == "with_derivative":
             return [(values[0], slopes[1])]
-        results = self.copied(node, values)
-        if not (varies(results[0]) and any(dx is not None for dx in slopes)):
-            return [(x, None) for x in results]
+        if not (varies(node.results[0]) and any(dx is not None for dx in slopes)):
+            return [(x, None) for x in self.copied(node, values)]
+        if node.op == "solve":
+            (x,), (da, db) = self.copied(node, values), slopes
+            moved = 0.0 if da is None else da @ x
+            return [(x, xp.solve(values[0], (0.0 if db is None else db) - moved))]
         if node.op == "weighted_sums":
             (basis, rows), members = node.data, [dx for _, dx in self._whole(args, node.args)]
-            return [*zip(results, xp.weighted_sums((basis, "slope"), rows, members), strict=True)]
-        return [(results[0], self._slope(node.op, results[0], values, slopes))]
+            sums = self.copied(node, values), xp.weighted_sums((basis, "slope"), rows, members)
+            return [*zip(*sums, strict=True)]
+        # The slope goes first, so that the operands' slopes are done with before the value is held.
+        slope = self._slope(node.op, values, slopes)
+        return [(self.copied(node, values)[0], slope)]
 
-    def _slope(self, op: str, result: Any, values: list[Any], slopes: list[Any]) -> Any:
+    def _slope(self, op: str, values: list[Any], slopes: list[Any]) -> Any:
         xp, (x, y, *_), (dx, dy, *more) = self.xp, [*values, None], [*slopes, None]
         if op in ("matmul", "multiply"):
             times = xp.matmul if op == "matmul" else lambda p, q: p * q
@@ -102,9 +108,6 @@ class Pairs:
         if op in ("add", "subtract", "where"):
             given = [0.0 if slope is None else slope for slope in slopes]
             return xp.elementwise(op, *([x, *given[1:]] if op == "where" else given))
-        if op == "solve":
-            moved = 0.0 if dx is None else dx @ result
-            return xp.solve(x, (0.0 if dy is None else dy) - moved)
         if op == "divide" and dy is None:
             return dx / y
         if op in ("plus_diagonal", "broadcast"):

@@ -41,7 +41,7 @@ def _peak_bytes(call: Call, device: str) -> int:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # else the profiler chatters on stderr
     options = {"activities": activities, "profile_memory": True, "acc_events": True}
     with torch.profiler.profile(**options) as profile:
-        tracemalloc.start()  # the kernel's workspace is not PyTorch's
+        tracemalloc.start()  # NumPy's arrays are not PyTorch's
         call()
         elsewhere = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

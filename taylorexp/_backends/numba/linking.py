@@ -83,7 +83,7 @@ _old_records: dict[tuple[int, int, int], np.ndarray] = {}
 
 def _old_record(dtype: int, bits: int, n: int) -> np.ndarray:
     record = _record(4 + dtype, bits, n)
-    head = [record[RECORD.index(name)] for name in ("kernel", "workspace", "words")]
+    head = [record[RECORD.index("kernel")], 0, record[RECORD.index("words")]]
     places = map((*JOB, *OPERAND, "output").index, ("count", "address", "output"))
     old = _old_records.setdefault((dtype, bits, n), np.array([*head, *places, *record[-head[2] :]]))
     _old_table[dtype, bits, n : n + 1] = old.ctypes.data

@@ -169,4 +169,11 @@ def _eager_operations(x: Array) -> Operations:
     return HOST if x.is_cpu else DEVICE
 
 
+class _UnwatchedBackend(TorchBackend):
+    """For inside a rule. Asking it of each tensor would take as long as a launch."""
+
+    is_unwatched = staticmethod(lambda _: True)
+
+
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)
+_UnwatchedBackend("torch unwatched", RECORDED, HOST_MEMORY)

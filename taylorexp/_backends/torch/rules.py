@@ -24,7 +24,7 @@ class _WithRule(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, job: Job, request: Request, *arrays: Array) -> tuple[Array, ...]:
-        ctx.outcome = job.work(BACKENDS["torch"], request, *arrays)
+        ctx.outcome = job.work(BACKENDS["torch unwatched"], request, *arrays)
         # `data` is no view as far as autograd knows, so the user may change a result in place.
         results = [x.data for x in ctx.outcome.outputs]
         ctx.call, ctx.results = (job, request), [x.detach() for x in results]
@@ -33,17 +33,20 @@ class _WithRule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
-        (job, request), backend = ctx.call, BACKENDS["torch"]
+        job, request = ctx.call
         arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
         if not again and all(map(is_ordinary, upstream)):
             is_changed = any(x._version for x in ctx.results)
-            outcome = job.work(backend, request, *arrays) if is_changed else ctx.outcome
-            if found := job.gradients(backend, request, wanted, outcome, upstream, *arrays):
+            call = BACKENDS["torch unwatched"], request
+            outcome = job.work(*call, *arrays) if is_changed else ctx.outcome
+            if found := job.gradients(*call, wanted, outcome, upstream, *arrays):
                 return None, None, *found
         # Autograd follows the work itself, which it can then differentiate once more.
         with torch.enable_grad():
             arrays = [x.view_as(x) for x in arrays]  # one tensor may be given in two places
-            pairs = zip(job.work(backend, request, *arrays).outputs, upstream, strict=True)
+            pairs = zip(
+                job.work(BACKENDS["torch"], request, *arrays).outputs, upstream, strict=True
+            )
             results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
         inputs = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
         each = iter(

@@ -14,16 +14,18 @@ from .ports import BatchPorts, PlainPorts
 from .products import read_layout
 from .simd import SimdTarget
 from .unrolled import UnrolledPorts, UnrolledTarget
+from .workspace import borrowed
 
 
 def write_module(
     trace: Trace, precision: Precision, parts: int, n: int, triple: str, vector_bytes: int
 ) -> str:
-    """kernel(job, workspace) works on the job for some milliseconds; true if more is left.
+    """kernel(job, unused) works on the job for some milliseconds; true if more is left.
 
+    It is the one entry for Python, Numba and XLA, and any number of threads may share a job.
     With no job it gives the slots that its workspace needs: 2^16 × matrices + columns.
     """
-    w, (job, workspace) = Writer.at_entry(triple, precision, vector_bytes)
+    w, (job, _) = Writer.at_entry(triple, precision, vector_bytes)
     chunks, slots = zip(
         *(_define_chunk(w, trace, parts, n, x) for x in ([True] if n else [False, True])),
         strict=True,
@@ -31,9 +33,18 @@ def write_module(
     with w.when(w.convert("ptrtoint", job, WORD).equals(0)):
         matrices, columns = map(max, zip(*slots, strict=True))
         w.builder.ret(INT32(2**16 * matrices + columns))
-    count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
-    layout = w.load(_field(job, "layout"), ADDRESS)
+    layout, more = w.load(_field(job, "layout"), ADDRESS), w.variable(-1)
+    for workspace in borrowed(w, layout):
+        more.value = w.select(_work(w, chunks, n, job, layout, workspace), 1, 0)
+    with w.when(more.value < 0):
+        w.store(_field(job, "starved"), 1)
+    w.builder.ret(w.convert("zext", more.value > 0, INT32).code)
+    return str(w.builder.module)
 
+
+def _work(w: Writer, chunks: Any, n: int, job: Symbol, layout: Symbol, workspace: Symbol) -> Symbol:
+    """Takes chunks until its budget is spent. It gives whether any is left."""
+    count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
     # An unrolled kernel takes only whole groups, so a shorter rest goes with the chunk before.
     fewest = w.width if n else 1
     budget = read_layout(w, layout, "budget")
@@ -50,9 +61,7 @@ def write_module(
                 # A chunk of zeros needs no product, yet takes time.
                 left.value = left.value - (256 * products + budget)
     w.add_atomically(_field(job, "done"), 0)
-    more = w.load_atomically(_field(job, "next")) < count
-    w.builder.ret(w.convert("zext", more, INT32).code)
-    return str(w.builder.module)
+    return w.load_atomically(_field(job, "next")) < count
 
 
 def _field(job: Symbol, name: str) -> Any:

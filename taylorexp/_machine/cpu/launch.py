@@ -4,42 +4,23 @@ from __future__ import annotations
 
 import ctypes
 import struct
-import threading
 from array import array
 from typing import Any, NamedTuple, cast
-
-import numpy as np
 
 from ..._schemes.ladder import Precision
 from ..launch import HostMemory, Launch, Task
 from ..threads import share
 from ..trace import Trace
-from .layout import JOB, Layout, aligned_bytes, layout_for, use_lanes
+from .layout import JOB, layout_for, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
 _CHUNK_COST = 2**16
 _THREAD_COST = 2**19
-# A training loop takes turns between the value's and the derivative's.
-_KEPT_WORKSPACES, _KEPT_WORKSPACE_BYTES = 3, 2**22
 _POLLS = 2000
 # The most that an unrolled program has in all its branches.
 _UNROLLED_PRODUCTS = 20
 _DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
-
-
-class _Workspace(NamedTuple):
-    address: int
-    memory: np.ndarray
-    layout: Layout  # kept, so that no other layout can take its address
-
-
-class _ThisThread(threading.local):
-    def __init__(self) -> None:
-        self.workspaces: dict[int, _Workspace] = {}
-
-
-_local = _ThisThread()
 
 
 class Design(NamedTuple):
@@ -94,8 +75,8 @@ class CpuLaunch(Launch):
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
         cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
-        words = 0, 0, 0, 0, count, chunk, layout.address
-        self._job = array("q", struct.pack("7qd", *words, task.limit()))
+        words = 0, 0, 0, 0, 0, count, chunk, layout.address
+        self._job = array("q", struct.pack("8qd", *words, task.limit()))
         groups = -(-count // layout.group)
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
@@ -110,13 +91,14 @@ class CpuLaunch(Launch):
         else:
             while self._work(job):
                 pass
+        if job[_DONE] < self.task.matrices:
+            raise MemoryError("there is no room for taylorexp's workspace")
         return job[_OVERFLOWED] != 0
 
     def template(self) -> tuple[dict[str, int], list[int]]:
         """For a caller with no Python: the words of a `RECORD` that it knows, and its job."""
         address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
-        needs = {"workspace": self._layout.workspace_bytes, "threads": self._useful_threads}
-        return {"kernel": address, **needs}, self._job.tolist()
+        return {"kernel": address, "threads": self._useful_threads}, self._job.tolist()
 
     def for_words(self, words: list[int]) -> CpuLaunch:
         """Itself, unless its kernel is one for contiguous matrices and these are not."""
@@ -133,15 +115,4 @@ class CpuLaunch(Launch):
         return False
 
     def _work(self, job: array[int]) -> int:
-        workspace = _local.workspaces.get(self._layout.address) or _new_workspace(self._layout)
-        return self._run(job.buffer_info()[0], workspace.address)
-
-
-def _new_workspace(layout: Layout) -> _Workspace:
-    """This thread's own. It starts as zeros, and the kernel counts on some staying so."""
-    workspace, kept = _Workspace(*aligned_bytes(layout.workspace_bytes), layout), _local.workspaces
-    if layout.workspace_bytes <= _KEPT_WORKSPACE_BYTES:
-        if len(kept) == _KEPT_WORKSPACES:
-            del kept[next(iter(kept))]
-        kept[layout.address] = workspace
-    return workspace
+        return self._run(job.buffer_info()[0], 0)

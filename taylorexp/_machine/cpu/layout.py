@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import ctypes
 import math
+import os
 from functools import lru_cache
-from itertools import chain, product
+from itertools import chain, count, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from ..launch import address_of
 
 # The words of a job. Each operand's `OPERAND` follows them, and then the address of each output.
 # `next` is the first matrix that no thread has taken, and `done` counts those that are written.
-JOB = ("next", "done", "overflowed", "products", "count", "chunk", "layout", "limit")
+# A thread that finds no memory for its workspace sets `starved`, and takes no matrix.
+JOB = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
 # The words of a record, for a caller with no Python. "steps" is a place in its job. The places of
 # the addresses of its "arrays" follow, and then the "words" of the job.
-RECORD = ("key", "next", "kernel", "workspace", "threads", "words", "arrays", "steps")
+RECORD = ("key", "next", "kernel", "threads", "words", "arrays", "steps")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -31,6 +33,9 @@ TILES = ((4, 3), (3, 3), (4, 2), (8, 1), (2, 2), (1, 1))
 # matrix of zeros, and room for half of a complex product.
 RESERVED_SLOTS = 2
 CACHE_LINE = 64
+# Kernels leave their workspaces here between calls, unless they are larger than this.
+SPARES, KEPT_BYTES = np.zeros(8 + 4 * (os.cpu_count() or 1), np.int64), 2**22
+_serials = count(1)
 
 
 def aligned(address: int) -> int:
@@ -59,20 +64,21 @@ class Geometry(NamedTuple):
 
 # The words of a layout. `settings` and `indices` (0, 1, 2, ... as a column) are addresses of reals.
 # With lanes, the words after these say where in a slot each number of an operand goes.
-LAYOUT = (*Geometry._fields, "matrices", "settings", "indices")
+# The `serial` tells its workspaces from those of other layouts, which have their zeros elsewhere.
+LAYOUT = (*Geometry._fields, "matrices", "workspace", "serial", "spares", "spare_count")
+LAYOUT += ("settings", "indices")
 
 
 class Layout(NamedTuple):
     address: int
-    workspace_bytes: int
     group: int  # matrices done together
     product_cost: int  # of a group, roughly, in vector operations
     arrays: tuple[np.ndarray, np.ndarray]
 
 
-def use_lanes(n: int, count: int, width: int) -> bool:
+def use_lanes(n: int, matrices: int, width: int) -> bool:
     """One matrix to a lane wastes nothing on padding, but needs `width` times the cache."""
-    return count > width // 2 and (n < 16 or (n < 24 and n % width > 0))
+    return matrices > width // 2 and (n < 16 or (n < 24 and n % width > 0))
 
 
 @lru_cache(maxsize=128)
@@ -95,13 +101,14 @@ def layout_for(
     start, reals = aligned_bytes(given.nbytes)
     ctypes.memmove(start, given.ctypes.data, given.nbytes)
     matrices = aligned(slots[1] * parts * geometry.row)
-    words = [*geometry, matrices, start, start + len(settings) * itemsize]
+    words = [*geometry, matrices, matrices + slots[0] * geometry.slot, next(_serials)]
+    words += SPARES.ctypes.data, len(SPARES), start, start + len(settings) * itemsize
     arrays = (
         np.array(words + (_places(geometry, parts, vector_bytes) if lanes else []), np.int64),
         reals,
     )
-    workspace, cost = matrices + slots[0] * geometry.slot, _product_cost(parts, n, geometry.cells)
-    return Layout(arrays[0].ctypes.data, workspace, width if lanes else 1, cost, arrays)
+    cost = _product_cost(parts, n, geometry.cells)
+    return Layout(arrays[0].ctypes.data, width if lanes else 1, cost, arrays)
 
 
 def _places(geometry: Geometry, parts: int, vector_bytes: int) -> list[int]:

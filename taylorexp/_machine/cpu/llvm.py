@@ -91,6 +91,14 @@ class Writer:
         function = module.globals.get(name) or ir.Function(module, kind, name)
         return Symbol(self, self.builder.call(function, codes))
 
+    def library(self, name: str, *words: Any) -> Symbol:
+        """A function of the C library, of words to a word."""
+        return self.external(PREFIX + name, WORD, *map(self.code, words))
+
+    def at(self, word: Symbol) -> Symbol:
+        """As an address."""
+        return self.convert("inttoptr", word, ADDRESS)
+
     def allocate(self, kind: Any) -> Any:
         return self._first.alloca(kind)
 
@@ -137,6 +145,9 @@ class Writer:
 
     def quotient(self, size: Symbol, divisor: Any) -> Symbol:
         return Symbol(self, self.builder.udiv(*self._pair(size, divisor)))
+
+    def remainder(self, size: Symbol, divisor: Any) -> Symbol:
+        return Symbol(self, self.builder.urem(*self._pair(size, divisor)))
 
     def shifted(self, x: Any, places: Symbol) -> Symbol:
         return Symbol(self, self.builder.shl(*self._pair(x, places)))
@@ -239,6 +250,10 @@ class Writer:
     def add_atomically(self, address: Symbol, amount: Any) -> Symbol:
         pointer = self._pointer(address, WORD)
         return Symbol(self, self.builder.atomic_rmw("add", pointer, self.code(amount), "acq_rel"))
+
+    def exchange(self, address: Symbol, word: Any) -> Symbol:
+        pointer = self._pointer(address, WORD)
+        return Symbol(self, self.builder.atomic_rmw("xchg", pointer, self.code(word), "acq_rel"))
 
     def convert(self, instruction: str, x: Symbol, kind: Any) -> Symbol:
         return Symbol(self, getattr(self.builder, instruction)(x.code, kind))

@@ -17,8 +17,8 @@ from llvmlite import ir
 
 from ..._schemes.ladder import SINGLE
 from ..symbols import Symbol
-from .layout import CACHE_LINE, JOB, PREFIX, RECORD
-from .llvm import ADDRESS, INT32, WORD, Writer
+from .layout import JOB, PREFIX, RECORD
+from .llvm import INT32, WORD, Writer
 
 _BUCKETS, _MOST_ARRAYS = 1021, 16
 # The words in front of a job, which its threads share. The last to leave frees it.
@@ -42,7 +42,7 @@ class _Function:
         self.w, self.arguments = outer.inside(self.code)
 
     def at(self, address: Any, index: Any = 0) -> Symbol:
-        return self.w.convert("inttoptr", address + 8 * index, ADDRESS)
+        return self.w.at(address + 8 * index)
 
     def get(self, address: Any, index: Any = 0) -> Symbol:
         return self.w.load(self.at(address, index), WORD)
@@ -72,9 +72,6 @@ class _Function:
         function = self.get(self.get(frame, _FRAME["api"]), _API[name])
         return self.call(function, self.words(16 + 8 * len(fields), 0, *fields))
 
-    def library(self, name: str, *arguments: Any) -> Symbol:
-        return self.w.external(PREFIX + name, WORD, *map(self.w.code, arguments))
-
     def up_to(self, stop: Symbol) -> Iterator[Symbol]:
         with self.w.when(stop > 0):
             yield from self.w.count(0, stop)
@@ -98,7 +95,7 @@ def write_module(triple: str, vector_bytes: int) -> str:
 
 def _define_table(w: Writer, table: Any) -> Any:
     def bucket(f: _Function, key: Symbol) -> Symbol:
-        return f.at(f.address(table), key - f.w.quotient(key, _BUCKETS) * _BUCKETS)
+        return f.at(f.address(table), f.w.remainder(key, _BUCKETS))
 
     f = _Function(w, "add", 1)
     (record,) = f.arguments
@@ -120,17 +117,14 @@ def _define_call(w: Writer) -> Any:
     work = f = _Function(w, "work", 1)
     (shared,) = f.arguments
     record = f.get(shared, _RECORD)
-    memory = f.library("calloc", f.field(record, "workspace") + CACHE_LINE, 1)
-    f.give(0, memory.equals(0))
-    workspace, more = (memory + CACHE_LINE - 1) & -CACHE_LINE, f.w.variable(Symbol(f.w, INT32(0)))
+    more = f.w.variable(Symbol(f.w, INT32(0)))
     with f.w.loop(lambda: more.value > 0):
-        more.value = f.call(f.field(record, "kernel"), shared + 8 * _JOB, workspace, result=INT32)
-    f.library("free", memory)
-    f.give(1)
+        more.value = f.call(f.field(record, "kernel"), shared + 8 * _JOB, 0, result=INT32)
+    f.give(0)
 
     leave = f = _Function(w, "leave", 1)
     with f.w.when(f.w.add_atomically(f.at(f.arguments[0], _USERS), -1).equals(1)):
-        f.library("free", *f.arguments)
+        f.w.library("free", *f.arguments)
     f.give(0)
 
     # A helper that starts late finds no work left, and touches none of the arrays.
@@ -141,7 +135,7 @@ def _define_call(w: Writer) -> Any:
     f = _Function(w, "call", 5)
     record, addresses, count, steps, frame = f.arguments
     words, arrays = f.field(record, "words"), f.field(record, "arrays")
-    shared = f.library("calloc", words + _JOB, 8)
+    shared = f.w.library("calloc", words + _JOB, 8)
     f.give(0, shared.equals(0))
     job, places = shared + 8 * _JOB, record + 8 * len(RECORD)
     for k in f.up_to(words):
@@ -163,15 +157,16 @@ def _define_call(w: Writer) -> Any:
                 f.call_xla(frame, "schedule", context, f.address(helper.code), shared) > 0
             ):
                 f.w.invoke(leave.code, shared)
-    has_worked, done = f.w.invoke(work.code, shared), f.at(job, JOB.index("done"))
-    with f.w.when(has_worked.equals(0)):  # so that no helper takes any more
+    f.w.invoke(work.code, shared)
+    is_starved, done = f.get(job, JOB.index("starved")) > 0, f.at(job, JOB.index("done"))
+    with f.w.when(is_starved):  # so that no helper takes any more
         taken = f.w.add_atomically(f.at(job, JOB.index("next")), 2**60)
         f.w.add_atomically(done, f.w.greatest(f.get(job, JOB.index("count")) - taken, 0))
     with f.w.loop(lambda: f.w.load_atomically(done) < f.get(job, JOB.index("count"))):
         pass
     f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
     f.w.invoke(leave.code, shared)
-    f.give(has_worked)
+    f.give(f.w.select(is_starved, 0, 1))
     return f.code
 
 

@@ -19,6 +19,8 @@ NAME = "taylorexp_kernel"
 
 # Of a thread's 255 registers, so many may hold tiles. `nox -s cuda_sizes` shows that none spills.
 _TILE_REGISTERS = 170
+# The same for the largest block, where the other choice is no kernel.
+_LAST_TILE_REGISTERS = 208
 # With no more than these it fits in 128 registers, and 512 threads are resident.
 _FEW_REGISTERS = 100
 # The largest tile that is one wide load; and the most threads along a row, which make 256 in all.
@@ -67,7 +69,8 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
         return words * (live + 1)  # and a factor that is worked out for a product
 
     def reach(side: int) -> int:
-        return side * min(_LARGEST_TILE, math.isqrt(_TILE_REGISTERS // registers(side)))
+        room = _LAST_TILE_REGISTERS if side == _LONGEST_SIDE else _TILE_REGISTERS
+        return side * min(_LARGEST_TILE, math.isqrt(room // registers(side)))
 
     largest = min(reach(_LONGEST_SIDE), _LARGEST_WIDER if words > 1 else _LARGEST_SINGLE)
     if n > largest:

@@ -108,7 +108,7 @@ def test_a_spill_is_noticed():
 @pytest.mark.parametrize("function", ["expm", "phi3", *map(exhaustive, ("cosm", "sinm"))])
 def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
     most = largest(dtype, jet, function)
-    assert most >= (64 if dtype == "float32" else 32) // jet
+    assert most >= (64 if dtype == "float32" else 32) // (1 if function == "expm" else jet)
     assert source_of(dtype, jet, most, function)
     with pytest.raises(NoKernelError, match=f"serves n up to {most}.*got n = {most + 1}"):
         cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1, function), PretendDevice(None))

@@ -75,6 +75,9 @@ class PretendDevice(DeviceMemory):
     def __init__(self, build):
         self.build = build
 
+    def flag(self):
+        return self.allocate(np.empty(1))
+
 
 class SanitizedDevice(DeviceMemory):
     """Its kernel gets a copy of each array, with not a byte to spare. `edit` changes the source."""
@@ -95,6 +98,8 @@ class SanitizedDevice(DeviceMemory):
     def allocate(self, like, shape=None):
         shape = shape or like.shape
         return self.describe(np.full(shape, np.nan, like.dtype), shape)[:2]
+
+    flag = PretendDevice.flag
 
     def _pointer(self, address):
         start, stop = np.lib.array_utils.byte_bounds(self._arrays[address])

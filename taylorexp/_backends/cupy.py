@@ -106,6 +106,9 @@ class CuPyMemory(DeviceMemory):
         out = cupy.empty(shape or like.shape, like.dtype)
         return out, out.data.ptr
 
+    def flag(self) -> tuple[Array, int]:
+        return (word := cupy.empty(1, np.int64)), word.data.ptr
+
     upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)
 
     def capturing(self) -> bool:

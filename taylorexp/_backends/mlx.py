@@ -14,7 +14,7 @@ from .._machine import choice
 from .._machine.arrays.operations import Operations, State
 from .._machine.backend import Backend
 from .._machine.program import Program
-from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
+from .._machine.request import Array, Outcome, Request, UnreadableError
 from .._machine.second_derivative import second_derivative
 
 # Finite entries can give a column sum past the largest number, by a factor of n.
@@ -169,13 +169,16 @@ def _several(x: Any) -> Sequence[Any]:
 class MlxBackend(Backend):
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
         floating = [x.dtype for x in arrays if mx.issubdtype(x.dtype, mx.inexact)]
+        if mx.float64 in floating and mx.complex64 in floating:  # MLX itself would narrow it
+            return _XP.complex128
         return mx.result_type(*floating) if floating else mx.float32
+
+    def working_dtype(self, dtype: Any) -> Any:
+        return dtype if dtype is _XP.complex128 else super().working_dtype(dtype)
 
     def cast(self, x: Array, dtype: Any) -> Array:
         if dtype is _XP.complex128:
-            raise TypeError(
-                f"MLX has no complex128; convert {name_of(x.dtype)} with .astype(mx.complex64)"
-            )
+            raise TypeError("MLX has no complex128; convert float64 with .astype(mx.complex64)")
         return super().cast(x, dtype)
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:

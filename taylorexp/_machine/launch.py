@@ -163,6 +163,10 @@ class DeviceMemory(Memory):
     def gains(self, task: Task, looks_banded: bool) -> bool:
         return True
 
+    def flag(self) -> tuple[Any, int]:
+        """What keeps a word of memory for the launches of one call, and its address."""
+        raise NotImplementedError
+
     def upload(self, x: np.ndarray) -> Array:
         raise NotImplementedError
 
@@ -185,7 +189,7 @@ class Launch:
             memory.locate,
             memory.allocate,
         )
-        self.task, self._shape = task, (task.matrices, task.n, task.n)
+        self.task, self.memory, self._shape = task, memory, (task.matrices, task.n, task.n)
 
     def run(self, inputs: Sequence[Array]) -> tuple[list[Array], bool]:
         """An output for each input, and whether any is known to have overflowed."""

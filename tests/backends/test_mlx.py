@@ -41,6 +41,8 @@ def test_other_dtypes_are_computed_in_float32(name, dtype):
 def test_complex128_is_refused():
     with pytest.raises(TypeError, match="no complex128"):
         tx.expm(mx.eye(2, dtype=mx.float64), t=1j)
+    with pytest.raises(TypeError, match="no complex128"):
+        tx.expm_frechet(mx.eye(2, dtype=mx.float64), 1j * mx.eye(2))
 
 
 @pytest.mark.parametrize("max_norm", [None, 40])

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from ..._machine.backend import Backend
-from ..._machine.choice import engine_for
 from ..._machine.program import Program
 from ..._machine.request import Array, Job, Outcome, Request, UnreadableError
 from ..._sparse.linear_maps import LinearMap, Operator
-from . import jobs, primitive
+from . import jobs, kernels, primitive
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
 
 
@@ -74,7 +73,7 @@ class _KernelBackend(JaxBackend):
         return True
 
     def run_length(self, program: Program, request: Request, *operands: Any) -> int:
-        is_fused = jax.default_backend() == "cpu" and engine_for(request.engine) != "portable"
+        is_fused = kernels.memory_on(jax.default_backend(), request)
         return (
             super().run_length(program, request)
             if is_fused

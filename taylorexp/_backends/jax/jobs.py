@@ -43,12 +43,10 @@ def _portable(call: Any, *arrays: Array) -> list[Array]:
     return driver.run_batch(PLAIN, program, request, with_gaps(given, arrays), length).outputs
 
 
-def _fused(call: Any, *arrays: Array) -> list[Array] | None:
+def _fused(call: Any, memory: Any, *arrays: Array) -> list[Array] | None:
     program, request, given, length = call
     operands = with_gaps(given, arrays)
-    if not (
-        found := choice.batch_kernel_for(program, request, kernels.HOST_MEMORY, operands, length)
-    ):
+    if not (found := choice.batch_kernel_for(program, request, memory, operands, length)):
         return None
     launch, batch = found
     shapes, size = [*map(batch.shape_of, launch.trace.outputs)], arrays[0].dtype.itemsize
@@ -88,7 +86,10 @@ _RUN.def_impl(jax.jit(_RUN.bind, static_argnames="call"))
 _RUN.def_abstract_eval(_results_of_run)
 batching.primitive_batchers[_RUN] = _run_many
 mlir.register_lowering(
-    _RUN, lambda at, *x, call: kernels.lower(at, x, partial(_portable, call), partial(_fused, call))
+    _RUN,
+    lambda at, *x, call: kernels.lower(
+        at, x, call[1], partial(_portable, call), partial(_fused, call)
+    ),
 )
 
 

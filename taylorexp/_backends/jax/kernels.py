@@ -1,4 +1,4 @@
-"""Lowering a run of a program: to a custom call of the CPU kernel, or else to XLA's operations."""
+"""Lowering a run of a program: to a custom call of a kernel, or else to XLA's operations."""
 
 from __future__ import annotations
 
@@ -13,32 +13,46 @@ import numpy as np
 from jax.interpreters import mlir
 
 from ..._machine import choice
-from ..._machine.launch import Launch
-from ..._machine.request import Array, BrokenKernelError
+from ..._machine.launch import DeviceMemory, Launch, Memory
+from ..._machine.request import Array, BrokenKernelError, Request
 from ..numpy import NumPyMemory
 
 _TARGET = "taylorexp_kernel"
-HOST_MEMORY = NumPyMemory()
-HOST_MEMORY.wary = False
+_HOST, _DEVICE = NumPyMemory(), DeviceMemory()
+_HOST.wary = False
 
 
 def lower(
     context: Any,
     inputs: Sequence[Any],
+    request: Request,
     portable: Callable[..., Any],
-    fused: Callable[..., Any] | None,
+    fused: Callable[..., Any],
 ) -> Any:
-    """`fused` may give None, where there is no kernel."""
+    """`fused` takes a `Memory` first, and may give None, where there is no kernel."""
 
     def run(*arrays: Array) -> Sequence[Array]:
+        memory = _can_call(context) and memory_on(_platform_of(context), request)
         try:
-            found = fused(*arrays) if fused and _can_call(context) else None
+            found = fused(memory, *arrays) if memory else None
         except BrokenKernelError as error:
-            choice.report(error, HOST_MEMORY)
+            choice.report(error, _HOST)
             found = None
         return portable(*arrays) if found is None else found
 
     return mlir.lower_fun(run, multiple_results=True)(context, *inputs)
+
+
+def memory_on(platform: str, request: Request) -> Memory | None:
+    """None if no kernel serves there. On CUDA one must be asked for, since none has run there."""
+    engine = choice.engine_for(request.engine)
+    if platform in ("cuda", "gpu"):
+        return _DEVICE if engine == "fused" else None
+    return _HOST if platform == "cpu" and engine != "portable" else None
+
+
+def _platform_of(context: Any) -> str:
+    return " ".join(context.module_context.platforms)
 
 
 def _can_call(context: Any) -> bool:
@@ -48,28 +62,33 @@ def _can_call(context: Any) -> bool:
         is_local = all(size == 1 or x in axes.manual_axes for x, size in axes.mesh.shape.items())
     else:
         is_local = getattr(axes, "num_devices", 1) == 1
-    is_cpu = tuple(module.platforms) == ("cpu",)
-    return is_cpu and is_local and not module.lowering_parameters.for_export
+    return is_local and not module.lowering_parameters.for_export
 
 
 def custom_call(
     launch: Launch, words: list[int], inputs: Sequence[Array], shapes: Sequence[tuple[int, ...]]
 ) -> list[Array]:
     """`words` are those that would `start` it, with any addresses."""
-    from ..._machine.cpu import records
-
     # It is the same in every process, which the persistent compilation cache needs.
     digest = hashlib.sha256(repr((launch.task, words)).encode()).digest()
     key = int.from_bytes(digest[:8], "little") >> 2 | 2**62
-    _register()
-    records.publish(key, launch, words)
     results = [jax.ShapeDtypeStruct(shape, inputs[0].dtype) for shape in shapes]
-    return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, key=np.int64(key)))
+    if is_cuda := launch.memory is _DEVICE:
+        results.append(jax.ShapeDtypeStruct((2,), np.int32))
+    _registered(is_cuda).publish(key, launch, words)
+    return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, key=np.int64(key)))[: len(shapes)]
 
 
 @cache
-def _register() -> None:
+def _registered(is_cuda: bool) -> Any:
+    """The module in which the handler finds its calls."""
+    if is_cuda:
+        from . import cuda
+
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(cuda.handler), platform="CUDA")
+        return cuda
     from ..._machine.cpu import records
 
     handler = ctypes.CFUNCTYPE(None)(records.address_of_function("xla"))
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    return records

@@ -52,15 +52,15 @@ def _portable(call: Any, transposed: bool, a: Array, *e: Array) -> list[Array]:
     program, request = call
     if choice.engine_for(request.engine) == "fused" and program.takes_engine:
         raise NoKernelError(
-            "in JAX the fused kernel serves one CPU device, or each shard of shard_map; "
-            "it does not serve a GPU, a sharded stack or an export"
+            "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
+            "it does not serve a TPU, a sharded stack or an export"
         )
     return driver.run(PLAIN, program, request, [a.mT if transposed else a, *e]).outputs[-1:]
 
 
-def _fused(call: Any, transposed: bool, *inputs: Array) -> list[Array] | None:
+def _fused(call: Any, transposed: bool, memory: Any, *inputs: Array) -> list[Array] | None:
     (program, request), a = call, inputs[0]
-    launch = choice.kernel_for(program, request, kernels.HOST_MEMORY, a, len(inputs) > 1)
+    launch = choice.kernel_for(program, request, memory, a, len(inputs) > 1)
     if not launch:
         return [a] if 0 in a.shape else None
     words = plain_words(len(inputs), a.shape[-1], a.dtype.itemsize)
@@ -70,7 +70,7 @@ def _fused(call: Any, transposed: bool, *inputs: Array) -> list[Array] | None:
 
 def _lower(context: Any, *inputs: Any, call: Any, transposed: bool) -> Any:
     return kernels.lower(
-        context, inputs, *(partial(f, call, transposed) for f in (_portable, _fused))
+        context, inputs, call[1], *(partial(f, call, transposed) for f in (_portable, _fused))
     )
 
 

@@ -53,6 +53,9 @@ class _CudaTensors(_Tensors, DeviceMemory):
     def __init__(self, device: torch.device) -> None:
         self._device = device
 
+    def flag(self) -> tuple[Array, int]:
+        return (word := torch.empty(1, dtype=torch.int64, device=self._device)), word.data_ptr()
+
     def upload(self, x: np.ndarray) -> Array:
         return torch.from_numpy(x).to(self._device)
 

@@ -59,9 +59,10 @@ def _typical_products(trace: Trace) -> int:
 
 
 class CpuLaunch(Launch):
+    memory: HostMemory
+
     def __init__(self, task: Task, memory: HostMemory, may_unroll: bool = True) -> None:
         super().__init__(task, memory)
-        self._memory = memory
         count, n, itemsize = task.matrices, task.n, task.precision.itemsize
         unrolled = may_unroll and _unrolls(task)
         trace = self.trace = task.trace(has_settings=True) if unrolled else trace_for(task)
@@ -86,7 +87,7 @@ class CpuLaunch(Launch):
         job = self._job[:]
         job.fromlist(words)
         if self._useful_threads > 1:
-            threads = min(self._useful_threads, self._memory.thread_limit())
+            threads = min(self._useful_threads, self.memory.thread_limit())
             share(lambda: self._work(job), threads, lambda: self._is_done(job))
         else:
             while self._work(job):
@@ -103,7 +104,7 @@ class CpuLaunch(Launch):
     def for_words(self, words: list[int]) -> CpuLaunch:
         """Itself, unless its kernel is one for contiguous matrices and these are not."""
         is_served = words[1 : 1 + len(self._needed_strides)] == self._needed_strides
-        return self if is_served else CpuLaunch(self.task, self._memory, may_unroll=False)
+        return self if is_served else CpuLaunch(self.task, self.memory, may_unroll=False)
 
     def _is_done(self, job: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""

@@ -16,6 +16,7 @@ from typing import Any
 from llvmlite import ir
 
 from ..._schemes.ladder import SINGLE
+from .. import xla
 from ..symbols import Symbol
 from .layout import JOB, PREFIX, RECORD
 from .llvm import INT32, WORD, Writer
@@ -23,10 +24,6 @@ from .llvm import INT32, WORD, Writer
 _BUCKETS, _MOST_ARRAYS = 1021, 16
 # The words in front of a job, which its threads share. The last to leave frees it.
 _RECORD, _USERS, _JOB = range(3)
-# Places in the structures of xla/ffi/api/c_api.h, in words, as of its version 0.1.
-_FRAME = {"extension": 1, "api": 2, "context": 3, "arguments": 7, "results": 12, "attributes": 20}
-_API = {"create_error": 6, "schedule": 17, "count_threads": 18}
-_DATA, _METADATA, _VERSION, _TRAITS, _NOT_FOUND = 3, 3, 3, 4, 5
 _MESSAGE = (
     b"taylorexp is out of memory, or this executable was not lowered in this process; "
     b"to store one, pass engine='portable'\0"
@@ -69,7 +66,7 @@ class _Function:
 
     def call_xla(self, frame: Any, name: str, *fields: Any) -> Symbol:
         """It gives an error, or zero."""
-        function = self.get(self.get(frame, _FRAME["api"]), _API[name])
+        function = self.get(self.get(frame, xla.FRAME["api"]), xla.API[name])
         return self.call(function, self.words(16 + 8 * len(fields), 0, *fields))
 
     def up_to(self, stop: Symbol) -> Iterator[Symbol]:
@@ -149,7 +146,7 @@ def _define_call(w: Writer) -> Any:
     f.set(shared, _RECORD, record)
     f.set(shared, _USERS, 1)
     with f.w.when((frame > 0) & (f.field(record, "threads") > 1)):
-        context, threads = f.get(frame, _FRAME["context"]), f.words(1)
+        context, threads = f.get(frame, xla.FRAME["context"]), f.words(1)
         f.call_xla(frame, "count_threads", context, threads)
         for _ in f.up_to(f.w.least(f.get(threads), f.field(record, "threads")) - 1):
             f.w.add_atomically(f.at(shared, _USERS), 1)
@@ -173,20 +170,22 @@ def _define_call(w: Writer) -> Any:
 def _define_xla(w: Writer, find: Any, call: Any) -> None:
     f = _Function(w, "xla", 1)
     (frame,) = f.arguments
-    with f.w.when((extension := f.get(frame, _FRAME["extension"])) > 0):  # it asks for our version
-        metadata = f.get(extension, _METADATA)
-        f.set(metadata, _VERSION, 1 << 32)
-        f.set(metadata, _TRAITS, Symbol(f.w, INT32(0)))
+    with f.w.when(
+        (extension := f.get(frame, xla.FRAME["extension"])) > 0
+    ):  # it asks for our version
+        metadata = f.get(extension, xla.METADATA)
+        f.set(metadata, xla.VERSION, xla.OUR_VERSION)
+        f.set(metadata, xla.TRAITS, Symbol(f.w, INT32(0)))
         f.give(0)
     addresses, filled = f.words(count=_MOST_ARRAYS), f.w.variable(0)
-    for side in _FRAME["arguments"], _FRAME["results"]:
+    for side in xla.FRAME["arguments"], xla.FRAME["results"]:
         for k in f.up_to(f.get(frame, side)):
-            f.set(addresses, filled.value, f.get(f.get(f.get(frame, side + 2), k), _DATA))
+            f.set(addresses, filled.value, f.get(f.get(f.get(frame, side + 2), k), xla.DATA))
             filled.value = filled.value + 1
-    key = f.get(f.get(f.get(f.get(frame, _FRAME["attributes"])), 1))
+    key = f.get(f.get(f.get(f.get(frame, xla.FRAME["attributes"])), 1))
     with f.w.when((record := f.w.invoke(find, key)) > 0):
         f.give(0, f.w.invoke(call, record, addresses, 0, 0, frame) > 0)
     text = ir.Constant(ir.ArrayType(ir.IntType(8), len(_MESSAGE)), bytearray(_MESSAGE))
     message = ir.GlobalVariable(w.builder.module, text.type, "message")
     message.linkage, message.initializer, message.global_constant = "internal", text, True
-    f.give(f.call_xla(frame, "create_error", f.address(message), _NOT_FOUND))
+    f.give(f.call_xla(frame, "create_error", f.address(message), xla.NOT_FOUND))

@@ -28,16 +28,18 @@ def _is_transient(error: Exception) -> bool:
 
 
 class CudaLaunch(Launch):
+    memory: DeviceMemory
+
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
         super().__init__(task, memory)
-        self._memory, self._trial = memory, trial
+        self._trial = trial
         self.trace = task.trace()
         self._source = source_for(self.trace, task.precision, task.parts, task.n)
         self._real = np.dtype(f"f{task.precision.itemsize}")
 
     def start(self, words: list[int]) -> bool:
-        task, key = self.task, (self._source, self._memory)
-        if self._trial is None and key not in _checked and self._memory.capturing():
+        task, key = self.task, (self._source, self.memory)
+        if self._trial is None and key not in _checked and self.memory.capturing():
             raise CapturingError
         arguments: list[Any] = [
             np.uint64(word)
@@ -49,7 +51,7 @@ class CudaLaunch(Launch):
         blocks = -(-task.matrices // self._source.matrices)
         try:
             if self._trial is None and key not in _checked:
-                _checked[key] = self._check(self._memory.build(self._source.text, NAME))
+                _checked[key] = self._check(self.memory.build(self._source.text, NAME))
             kernel = self._trial or _checked[key]
             if not isinstance(kernel, str):
                 kernel(blocks, self._source.block, tuple(arguments))
@@ -63,7 +65,7 @@ class CudaLaunch(Launch):
 
     def _check(self, kernel: Any) -> Any:
         """Against the portable engine on the host."""
-        memory, task, trace, samples = self._memory, self.task, self.trace, self._samples()
+        memory, task, trace, samples = self.memory, self.task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
             batch = Batch.of(trace.operands, [x.shape for x in samples], length=3)

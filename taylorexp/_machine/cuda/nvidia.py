@@ -16,7 +16,7 @@ from .. import cache
 _THOR = 101
 
 
-def _checked(result: tuple[Any, ...]) -> Any:
+def checked(result: tuple[Any, ...]) -> Any:
     """A call gives a status and then its values, and raises nothing."""
     status, *values = result
     if status:
@@ -26,14 +26,14 @@ def _checked(result: tuple[Any, ...]) -> Any:
 
 @remembered
 def _primary_context(device: int) -> Any:
-    _checked(driver.cuInit(0))
-    return _checked(driver.cuDevicePrimaryCtxRetain(_checked(driver.cuDeviceGet(device))))
+    checked(driver.cuInit(0))
+    return checked(driver.cuDevicePrimaryCtxRetain(checked(driver.cuDeviceGet(device))))
 
 
 @contextmanager
-def _on(device: int) -> Iterator[None]:
+def on_device(device: int) -> Iterator[None]:
     """A thread may have no context, as autograd's have not, or another device's."""
-    _checked(driver.cuCtxPushCurrent(_primary_context(device)))
+    checked(driver.cuCtxPushCurrent(_primary_context(device)))
     try:
         yield
     finally:
@@ -48,19 +48,19 @@ def _architecture_for(capability: int, known: Sequence[int]) -> str:
 
 
 def _compile(text: str, architecture: str) -> bytes:
-    program = _checked(nvrtc.nvrtcCreateProgram(text.encode(), b"taylorexp.cu", 0, [], []))
+    program = checked(nvrtc.nvrtcCreateProgram(text.encode(), b"taylorexp.cu", 0, [], []))
     try:
         options = [f"-arch={architecture}".encode(), b"-ftz=false"]
         if status := nvrtc.nvrtcCompileProgram(program, len(options), options)[0]:
-            log = bytearray(_checked(nvrtc.nvrtcGetProgramLogSize(program)))
-            _checked(nvrtc.nvrtcGetProgramLog(program, log))
+            log = bytearray(checked(nvrtc.nvrtcGetProgramLogSize(program)))
+            checked(nvrtc.nvrtcGetProgramLog(program, log))
             raise RuntimeError(f"{status.name}: " + log.decode(errors="replace").rstrip("\0\n"))
         if architecture.startswith("sm_"):
             size, fetch = nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN
         else:
             size, fetch = nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX
-        image = bytearray(_checked(size(program)))
-        _checked(fetch(program, image))
+        image = bytearray(checked(size(program)))
+        checked(fetch(program, image))
         return bytes(image)
     finally:
         nvrtc.nvrtcDestroyProgram(program)
@@ -70,21 +70,21 @@ def build(
     text: str, name: str, device: int, capability: int, stream: Callable[[], int]
 ) -> Callable[[int, int, Sequence[Any]], None]:
     """`capability` is the device's compute capability, such as 90 for 9.0."""
-    architecture = _architecture_for(capability, _checked(nvrtc.nvrtcGetSupportedArchs()))
-    key = cache.fingerprint(text, architecture, _checked(nvrtc.nvrtcVersion()))
+    architecture = _architecture_for(capability, checked(nvrtc.nvrtcGetSupportedArchs()))
+    key = cache.fingerprint(text, architecture, checked(nvrtc.nvrtcVersion()))
     image = cache.load(key)
     if image is None:
         cache.store(key, image := _compile(text, architecture))
-    with _on(device):
-        module = _checked(driver.cuModuleLoadData(image))
-        function = _checked(driver.cuModuleGetFunction(module, name.encode()))
+    with on_device(device):
+        module = checked(driver.cuModuleLoadData(image))
+        function = checked(driver.cuModuleGetFunction(module, name.encode()))
 
     def launch(blocks: int, threads: int, arguments: Sequence[Any]) -> None:
         # The driver copies each argument from its address, so none can be given the wrong type.
         values = np.frombuffer(b"".join(x.tobytes().ljust(8, b"\0") for x in arguments), np.uint64)
         addresses = values.ctypes.data + 8 * np.arange(len(values), dtype=np.uint64)
         shape = blocks, 1, 1, threads, 1, 1
-        with _on(device):
-            _checked(driver.cuLaunchKernel(function, *shape, 0, stream(), addresses.ctypes.data, 0))
+        with on_device(device):
+            checked(driver.cuLaunchKernel(function, *shape, 0, stream(), addresses.ctypes.data, 0))
 
     return launch

@@ -29,7 +29,10 @@ from taylorexp._backends.torch import TORCH, operations  # noqa: E402
 from taylorexp._backends.torch.memory import memory_on  # noqa: E402
 from taylorexp._machine.arrays import driver as portable  # noqa: E402
 from taylorexp._machine.cuda import launch, nvidia  # noqa: E402
-from taylorexp._machine.request import BrokenKernelError  # noqa: E402
+from taylorexp._machine.cuda.driver_memory import DriverMemory  # noqa: E402
+from taylorexp._machine.launch import Task  # noqa: E402
+from taylorexp._machine.request import WORKING_KINDS, BrokenKernelError, Request  # noqa: E402
+from taylorexp._programs.exponential import EXPONENTIAL  # noqa: E402
 
 REFUSED = "no kernels of PyTorch's own"
 
@@ -88,6 +91,19 @@ def test_value_and_gradient_on_either_device(device, n, dtype):
     assert {x.device.index for x in results} == {device}
     assert torch.cuda.current_device() == 0
     assert_right(results, *arrays)
+
+
+@pytest.mark.parametrize("device", [0, 1])
+def test_the_driver_alone_on_a_lent_stream(device):
+    """As under JAX, which lends addresses and a stream."""
+    memory, arrays = DriverMemory(device), inputs(seed=6)
+    memory.lent.stream = (stream := torch.cuda.Stream(device)).cuda_stream
+    memory.lent.flag = (word := memory.upload(np.zeros(1))).address
+    task = Task(EXPONENTIAL, Request(), *WORKING_KINDS["float32"], (True, True), 5, 3, True)
+    value, slope = launch.CudaLaunch(task, memory).run([*map(memory.upload, arrays)])[0]
+    assert error(memory.download(value)[4], reference.exp(arrays[0][4])) < 4e-6
+    assert error(memory.download(slope)[4], reference.frechet(*(x[4] for x in arrays))) < 6e-6
+    del stream, word
 
 
 def test_a_side_stream():

@@ -1,0 +1,77 @@
+"""A device's memory through the driver alone, for a library that lends only addresses."""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from cuda.bindings import driver
+
+from ..launch import DeviceMemory, contiguous
+from . import nvidia
+from .nvidia import checked, on_device
+
+
+class Buffer:
+    """A contiguous array on the device. Only a kernel's check needs any."""
+
+    def __init__(self, device: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape, self.dtype, self.size = shape, dtype, math.prod(shape) * dtype.itemsize
+        with on_device(device):
+            self.address = int(checked(driver.cuMemAlloc(self.size)))
+        weakref.finalize(self, _free, device, self.address).atexit = False
+
+
+def _free(device: int, address: int) -> None:
+    with on_device(device):
+        driver.cuMemFree(address)
+
+
+class DriverMemory(DeviceMemory):
+    """Before a launch, its thread sets `lent.stream`, and `lent.flag` to the address of a word."""
+
+    def __init__(self, device: int) -> None:
+        self._device, self.lent = device, threading.local()
+
+    def locate(self, x: Buffer) -> tuple[int, Sequence[int]]:
+        return x.address, contiguous(x.shape, x.dtype.itemsize)
+
+    def describe(self, x: Buffer, shape: tuple[int, ...]) -> tuple[Any, int, Sequence[int]]:
+        return x, *self.locate(x)
+
+    def allocate(self, like: Any, shape: tuple[int, ...] | None = None) -> tuple[Buffer, int]:
+        made = Buffer(self._device, shape or like.shape, like.dtype)
+        return made, made.address
+
+    def flag(self) -> tuple[None, int]:
+        return None, self.lent.flag
+
+    def upload(self, x: np.ndarray) -> Buffer:
+        made, x = self.allocate(x)[0], np.ascontiguousarray(x)
+        self._copy(made.address, x.ctypes.data, made.size)
+        return made
+
+    def download(self, x: Buffer) -> np.ndarray:
+        made = np.empty(x.shape, x.dtype)
+        self._copy(made.ctypes.data, x.address, x.size)
+        return made
+
+    def _copy(self, to: int, source: int, size: int) -> None:
+        with on_device(self._device):
+            checked(driver.cuMemcpyAsync(to, source, size, self.lent.stream))
+            checked(driver.cuStreamSynchronize(self.lent.stream))
+
+    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
+        device, names = checked(driver.cuDeviceGet(self._device)), driver.CUdevice_attribute
+        major, minor = (
+            checked(driver.cuDeviceGetAttribute(x, device))
+            for x in (
+                names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR,
+                names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
+            )
+        )
+        return nvidia.build(text, name, self._device, 10 * major + minor, lambda: self.lent.stream)

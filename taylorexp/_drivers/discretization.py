@@ -10,7 +10,7 @@ from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, Shape
 from .._programs import discretization as programs
 from .many_times import at_times
-from .shapes import batch_shape
+from .shapes import batch_shape, summed_to
 
 
 def _shapes(a: Shape, dt: Shape, b: Shape, q: Shape) -> list[Shape]:
@@ -83,17 +83,10 @@ def _gradients(
         if y is None or not is_wanted:
             gradients.append(xp.zeros_like(x) if is_wanted else None)
         elif x is dt:
-            gradients.append(xp.reshape(_summed_to(xp, y, (steps, 1, 1, 1)), dt.shape))
+            gradients.append(xp.reshape(summed_to(xp, y, (steps, 1, 1, 1)), dt.shape))
         else:
-            gradients.append(_summed_to(xp, xp.reshape(y, (*shape[:-2], *y.shape[-2:])), x.shape))
+            gradients.append(summed_to(xp, xp.reshape(y, (*shape[:-2], *y.shape[-2:])), x.shape))
     return gradients
-
-
-def _summed_to(xp: Any, x: Array, shape: Shape) -> Array:
-    """Undoes a broadcast."""
-    padded = (1,) * (x.ndim - len(shape)) + tuple(shape)
-    axes = tuple(k for k, size in enumerate(padded) if size != x.shape[k])
-    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)
 
 
 DISCRETIZATION = Job("discretization", _work, _shapes, gradients=_gradients)

@@ -10,20 +10,32 @@ import numpy as np
 
 from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError
+from .._programs import power as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import INVERSE, LOGARITHM
 from .._programs.root import SQUARE_ROOT
 from .many_times import at_times
 from .second_opinion import HARD_POWER, QUIET_LOGARITHM
+from .shapes import summed_to
+
+# Its derivative has a kernel up to this size in every dtype.
+_LARGEST_IN_ONE_KERNEL = 16
 
 
 def power(backend: Backend, request: Request, a: Array, p: Array, number: float | None) -> Outcome:
     """The axes of `p` go first. `number` is its value, if that was given as one."""
-    ops, xp, values = backend.ops, backend.ops.xp, None if number is None else np.array(number)
     if 0 in a.shape or 0 in p.shape:
         return Outcome([backend.outer(p, a)])
     if number == 0.5:
         return backend.compute(SQUARE_ROOT, request, a)
+    if backend.is_on_device(a) and _has_kernel(backend, request, a):
+        return backend.perform(_BY_KERNEL, request, a, p)
+    return _by_parts(backend, request, a, p, number)
+
+
+def _by_parts(backend: Backend, request: Request, a: Array, p: Array, number: Any) -> Outcome:
+    """All the exponents share one logarithm, and the CPU can do a matrix again."""
+    ops, xp, values = backend.ops, backend.ops.xp, None if number is None else np.array(number)
     if values is None and not backend.is_on_device(a):
         with suppress(UnreadableError):
             values = ops.read_all(xp.reshape(ops.constant(p), (-1,))).real.reshape(p.shape)
@@ -39,14 +51,51 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: float 
 
 
 def _in_a_graph(backend: Backend, request: Request, a: Array, p: Array) -> Outcome:
-    number = None
+    return power(backend, request, a, p, _number_in(backend, p))
+
+
+def _number_in(backend: Backend, p: Array) -> float | None:
     with suppress(UnreadableError):
-        number = None if p.ndim or not backend.is_unwatched(p) else backend.ops.read(p.real)
-    return power(backend, request, a, p, number)
+        return None if p.ndim or not backend.is_unwatched(p) else backend.ops.read(p.real)
+    return None
 
 
 # For `torch.compile`, which cannot follow the choices that `power` makes.
 POWER = Job("power", _in_a_graph, lambda a, p: [(*p, *a)], adapts=True)
+
+
+def _lined_up(xp: Any, a: Array, p: Array) -> tuple[Array, Array]:
+    return xp.reshape(a, (1, -1, *a.shape[-2:])), xp.reshape(p, (-1, 1, 1, 1))
+
+
+def _has_kernel(backend: Backend, request: Request, a: Array) -> bool:
+    return backend.has_kernel(LOGARITHM, request, a) and a.shape[-1] <= _LARGEST_IN_ONE_KERNEL
+
+
+def _in_one_launch(backend: Backend, request: Request, a: Array, p: Array) -> Outcome:
+    call: Any = programs.POWER, request, *_lined_up(backend.ops.xp, a, p)
+    if not backend.runs_kernel(*call):  # as for a second derivative
+        return _by_parts(backend, request, a, p, _number_in(backend, p))
+    return Outcome([backend.ops.xp.reshape(backend.run(*call).outputs[0], (*p.shape, *a.shape))])
+
+
+def _gradients(
+    backend: Backend, request: Request, wanted: Any, outcome: Outcome, upstream: Any, *arrays: Array
+) -> list[Array | None]:
+    xp, (a, p), for_a, for_p = backend.ops.xp, arrays, None, None
+    stack, exponents = _lined_up(xp, a, p)
+    shape = exponents.shape[0], *stack.shape[1:]
+    x, g = (xp.reshape(y, shape) for y in (outcome.outputs[0], upstream[0]))
+    if wanted[0]:
+        _, each = backend.run(programs.POWER, request, backend.ops.adjoint(stack), exponents, g)[0]
+        for_a = xp.reshape(summed_to(xp, each, stack.shape), a.shape)
+    if wanted[1]:
+        (each,), _ = backend.run(programs.GRADIENT_OF_EXPONENT, request, stack, x, g)
+        for_p = xp.reshape(summed_to(xp, each, exponents.shape), p.shape)
+    return [for_a, for_p]
+
+
+_BY_KERNEL = POWER._replace(work=_in_one_launch, gradients=_gradients)
 
 
 def _of(backend: Backend, program: Any, request: Request, a: Array) -> Array:

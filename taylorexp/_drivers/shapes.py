@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
-from .._machine.request import Shape
+from .._machine.request import Array, Shape
 
 
 def batch_shape(first: Sequence[int], second: Sequence[int]) -> Shape:
@@ -14,3 +15,10 @@ def batch_shape(first: Sequence[int], second: Sequence[int]) -> Shape:
     if any(p != 1 and q != 1 and p != q for p, q in zip(x, y, strict=True)):
         raise ValueError(f"shapes {tuple(first)} and {tuple(second)} do not broadcast")
     return tuple(q if p == 1 else p for p, q in zip(x, y, strict=True))
+
+
+def summed_to(xp: Any, x: Array, shape: Shape) -> Array:
+    """Undoes a broadcast."""
+    padded = (1,) * (x.ndim - len(shape)) + tuple(shape)
+    axes = tuple(k for k, size in enumerate(padded) if size != x.shape[k])
+    return xp.reshape(xp.sum(x, axis=axes) if axes else x, shape)

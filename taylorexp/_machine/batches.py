@@ -55,6 +55,8 @@ def with_gaps(given: Sequence[bool], arrays: Iterable[Any]) -> list[Any]:
 
 def line_up(program: Program, shapes: Sequence[Any], length: int) -> Batch:
     """That of the operands that are given."""
-    pairs = (pair for pair in zip(program.ports, shapes, strict=True) if pair[1] is not None)
+    pairs = (
+        pair for pair in zip(program.ports_for(shapes), shapes, strict=True) if pair[1] is not None
+    )
     ports, given = zip(*pairs, strict=True)
     return Batch.of(ports, given, length)

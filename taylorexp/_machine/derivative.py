@@ -24,11 +24,14 @@ def direction_scales(xp: Any, size: Any, precision: Precision) -> tuple[Any, Any
     return xp.power_of_two(-exponent) + 0.0 * size, xp.power_of_two(exponent)
 
 
-def differentiate(xp: Tracer, body: Block, a: Any, e: Any) -> tuple[list[Any], list[Any]]:
-    """f(A) and L(A, E), and for each whether its input was valid. `body` is the trace of f."""
+def differentiate(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
+    """f(A) and L(A, E), and for each whether its input was valid. The operands are A, …, E."""
+    a, *others, e = operands
     shrink, restore = direction_scales(xp, xp.norm(e * DIRECTION_SHRINK), xp.precision)
-    (value, slope), (valid, _) = Pairs(xp).run(body, [(a, e * shrink)])
-    return [value, slope * xp.where(valid, restore, math.nan)], [valid, valid & (shrink > 0.0)]
+    (value, slope), (valid, _) = Pairs(xp).run(
+        body, [(a, e * shrink), *((x, None) for x in others)]
+    )
+    return [value, slope * xp.where(valid, restore, math.nan), valid, valid & (shrink > 0.0)]
 
 
 Pair = tuple[Any, Any]

@@ -373,6 +373,10 @@ class Tracer:
         made.xp = self
         return made
 
+    def like(self, x: Value) -> Any:
+        """A new parameter."""
+        return self._sequence(x.port) if isinstance(x, Sequential) else self.value(x.shape, x.kind)
+
     def record(self, op: str, args: Any, blocks: Sequence[Block] = (), data: Any = None) -> Node:
         self.block.nodes.append(node := Node(op, args, blocks, data))
         return node

@@ -50,6 +50,10 @@ class Program:
         self.on_host: Any = None
         PROGRAMS[name] = self
 
+    def ports_for(self, given: Sequence[Any]) -> list[Port]:
+        """With that of any direction."""
+        return [*self.ports, Port(MATRIX)][: len(given)]
+
     def outputs(self, options: Options, given: tuple[bool, ...]) -> list[Port]:
         return trace_of(self, options, Context(SINGLE, False, 2, bound=0.0), given).outputs
 
@@ -63,15 +67,11 @@ def trace_of(
 ) -> Trace:
     """Of a call that is `given` these of the operands.
 
-    One more than a program of one matrix takes is a direction E. It then gives f(A) and L(A, E).
+    One more than the program takes is a direction E. It then gives f(A, …) and L(A, E).
     """
     if context.spare_bits:
-        narrow = trace_of(
-            program, options, context._replace(spare_bits=0, will_widen=True, lifts=False), given
-        )
-        wide = Tracer(context)
-        results = widen(wide, narrow.body, [*map(wide.operand, narrow.operands)])
-        return wide.finish(results[: len(narrow.outputs)], results[len(narrow.outputs) :])
+        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, wary=False)
+        return _rewritten(trace_of(program, options, narrow, given), context, widen)
     derivative = len(given) > len(program.operands)
     context = context._replace(differentiated=context.differentiated or derivative)
     if program.of_diagonal and context.n == 1 and not context.differentiated:
@@ -81,10 +81,13 @@ def trace_of(
     operands = [xp.operand(port) if is_given else None for port, is_given in pairs_of_ports]
     outputs = [*leaves(program.body(xp, *operands, **dict(options)))]
     trace = xp.finish(outputs, [isinstance(x, Sequential) or xp.validity_of(x) for x in outputs])
-    if not derivative:
-        return trace
-    pairs = Tracer(context)
-    pairs.settings = xp.settings
-    return pairs.finish(
-        *differentiate(pairs, trace.body, pairs.operand(Port(MATRIX)), pairs.operand(Port(MATRIX)))
-    )
+    return _rewritten(trace, context, differentiate, [Port(MATRIX)]) if derivative else trace
+
+
+def _rewritten(trace: Trace, context: Context, rule: Any, more: Sequence[Port] = ()) -> Trace:
+    """`rule(xp, body, parameters)` gives the new results. It has `more` operands and outputs."""
+    xp = Tracer(context)
+    xp.block.parameters = [xp.like(x) for x in trace.body.parameters]
+    xp.block.parameters += (xp.value(port.shape, xp.kind) for port in more)
+    xp.block.results = rule(xp, trace.body, xp.block.parameters)
+    return Trace(xp.block, trace.settings, [*trace.operands, *more], [*trace.outputs, *more])

@@ -21,7 +21,7 @@ class NormalForm(NamedTuple):
 def in_normal_form(xp: Any, a: Any) -> NormalForm:
     largest = xp.max(xp.abs(0.5 * a))
     xp.require(largest < math.inf)
-    is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
+    keep_symmetry = hermitian_if_due(xp, a)
     # No units change √|a_ij a_ji|.
     roots = xp.sqrt(xp.abs(a))
     size = xp.max(roots * xp.adjoint(roots))
@@ -45,8 +45,7 @@ def in_normal_form(xp: Any, a: Any) -> NormalForm:
     def restored(x: Any, is_right: Any) -> Any:
         x = upright(x)
         x = xp.branch(is_large, lambda: balancing.similar(xp, x, -units), x)
-        x = xp.branch(is_hermitian, lambda: _hermitian_if_nearly(xp, x, is_hermitian), x)
-        return x * xp.where(is_right & (largest < math.inf), 1.0, math.nan)
+        return keep_symmetry(x) * xp.where(is_right & (largest < math.inf), 1.0, math.nan)
 
     return NormalForm(upright(b), first + second, is_upper | is_lower, restored)
 
@@ -68,8 +67,13 @@ def _quartered(xp: Any, a: Any, times: Any) -> Any:
     return a * factor * factor
 
 
-def _hermitian_if_nearly(xp: Any, x: Any, may_be: Any) -> Any:
-    """A negative eigenvalue leaves it far from that. The derivative keeps every direction."""
-    skew = x - (mean := xp.hermitian_part(x))
-    is_near = may_be & (xp.norm(skew) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
-    return xp.with_derivative(xp.where(is_near, mean, x), x)
+def hermitian_if_due(xp: Any, a: Any) -> Callable[[Any], Any]:
+    """Makes f(A) exactly Hermitian if A is, unless a negative eigenvalue leaves it far off."""
+    is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
+
+    def mended(x: Any) -> Any:
+        skew = xp.norm(x - (mean := xp.hermitian_part(x)))
+        is_near = is_hermitian & (skew <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
+        return xp.with_derivative(xp.where(is_near, mean, x), x)  # which keeps every direction
+
+    return lambda x: xp.branch(is_hermitian, lambda: mended(x), x)

@@ -15,6 +15,9 @@ from .normal_form import in_normal_form, typical_eigenvalue
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
 _ATTEMPTS, _NEXT_START = 4, 2.7
+# An eigenvalue on the negative axis takes dozens of steps, and so often meets that. Later attempts
+# turn a complex μ by these angles. That moves the cut, so they must agree with the first attempt.
+_FIRST_TURN, _NEXT_TURN = 1 / 8, 1 / 4
 
 
 def cut_bits(bits: int) -> int:
@@ -41,40 +44,50 @@ def root(
     allowed = xp.setting((24 + 6 * math.sqrt(n)) * 2.0**-bits)
 
     def attempt(state: Any) -> Any:
-        _, _, _, start, steps = state
-        x, has_converged = _means(xp, a, start, steps)
+        _, first, _, start, steps, turn = state
+        x, has_converged = _means(xp, a, start, steps, turn)
         terms = magnitude_of_square(xp, x)
         is_right = largest_row(xp, x @ x - a) <= allowed * terms
         # On a null space Q stays put, but for noise that doubles at each step. So stop it early.
         stops_early = may_be_singular and xp.logical_not(has_converged) & (steps >= most)
         is_right = is_right & (has_converged | (may_be_singular and steps < most))
+        if xp.is_complex(a):
+            is_same = (turn <= 0) | (xp.norm(x - first) <= 2.0 ** (-bits / 2) * xp.norm(x))
+            is_right = is_right & is_same
+            x = xp.where(is_right | (turn <= 0), x, first)
+            turn = xp.where(turn > 0, _NEXT_TURN * turn, xp.where(has_converged, _FIRST_TURN, 0.0))
         again = xp.logical_not(is_right) & (has_converged | stops_early)
         # Where X X cancels heavily, a small residual proves too little.
         is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * largest_row(xp, a))
         steps = xp.where(stops_early, bits // 2 - 2, steps)
         start = xp.where(stops_early, start, _NEXT_START * start)
-        return again, x, is_right & is_proof, start, steps
+        return again, x, is_right & is_proof, start, steps, turn
 
     start = 0.7 * typical_eigenvalue(xp, a)  # not 1, which a half turn would meet at once
-    _, x, is_right, _, _ = xp.iterate(attempt, (True, a, False, start, most), _ATTEMPTS)
+    _, x, is_right, *_ = xp.iterate(attempt, (True, a, False, start, most, 0.0), _ATTEMPTS)
     return x, is_right
 
 
-def _means(xp: Any, a: Any, start: Any, most: Any) -> tuple[Any, Any]:
+def _means(xp: Any, a: Any, start: Any, most: Any, turn: Any) -> tuple[Any, Any]:
     """(P, Q) ← ((P + Q)/2, 2 P T), with T = (P + Q)⁻¹ Q, from μ² = `start`."""
     roundoff, mu = 2.0**-xp.precision.bits, xp.sqrt(start)
     # For W = 2T − I, the mean of the next P and Q is off by P W⁴/8, and its derivative by W³.
     small = roundoff ** (1 / 3) if xp.context.differentiated else (4 * roundoff) ** 0.25
     # Turning μ a little puts the negative axis on the side of +π.
-    turn = complex(1, 2.0 ** -(cut_bits(xp.precision.bits) + 1)) if xp.is_complex(a) else 1.0
+    angle, inverse = turn + 2.0 ** -(cut_bits(xp.precision.bits) + 1), 1 / mu
+    if xp.is_complex(a):
+        mu, inverse = (
+            mu * xp.complex(1.0, angle),
+            xp.complex(1.0, -angle) * (inverse / (1 + angle * angle)),
+        )
 
     def step(state: Any) -> Any:
         _, p, q = state
         t = xp.solve(total := p + q, q)
         return xp.norm(xp.plus_diagonal(2 * t, -1.0)) > small, 0.5 * total, (2 * p) @ t
 
-    first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu * turn)
-    goes_on, p, q = xp.iterate(step, (True, first, a * ((1 / mu) * (1 / turn))), most)
+    first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu)
+    goes_on, p, q = xp.iterate(step, (True, first, a * inverse), most)
     return xp.where(goes_on, q, 0.5 * (p + q)), xp.logical_not(goes_on)
 
 

@@ -106,7 +106,7 @@ def run_batch(
         return xp.concat([steps, *rest]) if rest else steps
 
     def block(start: int, stop: int) -> Outcome:
-        pairs = zip(arrays, program.ports, strict=True)
+        pairs = zip(arrays, program.ports_for(arrays), strict=True)
         parts = [x if x is None else of_part(x, port, start, stop) for x, port in pairs]
         outputs, overflowed = interpret(ops, program, request, parts, **facts)
         joined = (

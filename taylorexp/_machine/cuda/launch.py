@@ -12,6 +12,7 @@ from ..arrays.host import numpy_operations
 from ..batches import Batch, with_gaps
 from ..launch import DeviceMemory, Launch, Task, words_of
 from ..request import BrokenKernelError, CapturingError
+from ..trace import NUMBER
 from .source import NAME, Source, source_for
 
 # By source and device: a kernel that has passed its check, or why there is none.
@@ -116,8 +117,8 @@ class CudaLaunch(Launch):
             return samples
         sizes = {"1": 1, "n": n, "m": (n + 1) // 2}
         for k, (x, port) in enumerate(zip(samples, ports, strict=True)):
-            is_fixed = "1" in port.shape  # a column of ones, or a step
-            x = np.ones_like(x) if is_fixed else x
+            is_fixed = "1" in port.shape  # a column of ones; or a step, or an exponent
+            x = np.full_like(x, 1.5 if port.shape == NUMBER else 1) if is_fixed else x
             is_run = ports[0].is_sequence and not port.is_sequence
             x = x[: -(-count // 3) if is_run else count, None]
             samples[k] = x[..., : sizes[port.shape[0]], : sizes[port.shape[1]]].copy()

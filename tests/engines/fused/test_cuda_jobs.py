@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from taylorexp._backends.numpy import NUMPY
-from taylorexp._drivers import action, discretization, product
+from taylorexp._drivers import action, discretization, power, product
 from taylorexp._machine.backend import Backend
 from taylorexp._machine.cuda import launch
 from taylorexp._machine.launch import Task
 from taylorexp._machine.request import WORKING_KINDS, Request
 from taylorexp._programs.logarithm import LOGARITHM
+from taylorexp._programs.power import POWER
 from taylorexp._programs.root import SQUARE_ROOT
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian
@@ -148,10 +149,41 @@ def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer)
     assert max(map(error, found, truths)) < 100 * roundoff(dtype)
 
 
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float64", 2, "address"), *LAYOUTS])
+def test_powers_and_their_gradients(launches, dtype, n, sanitizer):
+    x, g = gaussian((2, 2, n, n), [0.3, 1], dtype)
+    a, p = np.stack([*map(reference.exp, x)]).astype(dtype), np.array([0, 0.3, 3, -2.6], dtype)
+    upstream = [np.broadcast_to(g, (4, *g.shape))]
+    (result,), (for_a, for_p) = both_ways(
+        power._BY_KERNEL, sanitized_device(sanitizer), (a, p), upstream
+    )
+    assert len(launches) == 3
+    truth = np.array([[reference.exp(y * z) for z in x] for y in p])
+    bound = 200 * roundoff(dtype)
+    assert error(result, truth) < bound
+    assert (
+        np.abs(for_p - ((truth @ x).conj() * g).sum((1, 2, 3))).max() < bound * np.abs(for_p).max()
+    )
+    # By the chain rule, the gradient in X = log A is Σ p L(p Xᴴ, G).
+    adjoint = x[1].conj().T
+    expected = sum(y * reference.frechet(y * adjoint, g[1]) for y in p)
+    assert error(reference.frechet(adjoint, for_a[1]), expected) < bound
+
+
+def test_whole_powers_of_any_matrix():
+    a = np.array([[[0, 2.0], [3, 0]], [[1, 1], [0, 0]], [[np.inf, 0], [0, 1]]])
+    call = OnDevice("pretend", NUMPY.ops, sanitized_device("address")), Request()
+    even, inverse, root = power.power(*call, a, np.array([4, -1, 0.25]), None).outputs[0]
+    np.testing.assert_allclose(even[:2], [36 * np.eye(2), a[1]])
+    np.testing.assert_allclose(inverse[0], a[0] / 6)
+    assert np.isnan([even[2], inverse[1], *root]).all()
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("n", [2, 4, 8, 16])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_way_back_does_not_spill(dtype, n):
-    for program, jet in itertools.product((SQUARE_ROOT, LOGARITHM), (1, 2)):
-        task = Task(program, Request(), *WORKING_KINDS[dtype], (True,) * jet, 1, n)
+    for program, more in itertools.product((SQUARE_ROOT, LOGARITHM, POWER), (0, 1)):
+        given = (True,) * (len(program.operands) + more)
+        task = Task(program, Request(), *WORKING_KINDS[dtype], given, 1, n)
         assert not spilled_bytes(launch.CudaLaunch(task, PretendDevice(None))._source.text, "sm_80")

@@ -1,5 +1,6 @@
 """Launches and reads of whole calls on tensors, counted along the path that a CUDA tensor takes."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -58,6 +59,8 @@ def stack(*shape, norm=4):
         (tx.expm_multiply, [stack(9, 8, 8), stack(9, 8, 8)[..., :1]], 3, None),
         (tx.logm, [stack(9, 16, 16)], 1, 2),
         (tx.sqrtm, [stack(9, 16, 16)], 1, 2),
+        (lambda a: tx.powm(a, -2.6), [stack(9, 16, 16)], 1, 2),
+        (tx.powm, [stack(9, 16, 16), np.array([0.3, 2], "float32")], 1, 5),
     ],
 )
 def test_a_call_with_a_kernel_has_few_launches_and_no_read(

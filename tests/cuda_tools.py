@@ -7,16 +7,15 @@ from functools import cache
 
 import numpy as np
 
-from taylorexp._backends.numpy import NumPyMemory
-from taylorexp._machine.cuda.source import source_for
-from taylorexp._machine.launch import DeviceMemory, Task
+from taylorexp._machine.cuda.launch import CudaLaunch
+from taylorexp._machine.launch import DeviceMemory, NumPyMemory, Task
 from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
 from taylorexp._programs.exponential import EXPONENTIAL
 from taylorexp._programs.phi import PHI
 from taylorexp._programs.trigonometric import COSINE, SINE
 
 from .newton_schulz import ROOT
-from .standins import sanitized
+from .standins import compiler, sanitized
 
 # Each one's program and options.
 FUNCTIONS = {
@@ -28,16 +27,25 @@ FUNCTIONS = {
 }
 
 
-def task_for(dtype, jet, count, n, function="expm", max_norm=None, **options):
+def task_for(dtype, jet, count, n, function="expm", max_norm=None, marks=False, **options):
     """`jet` is 1 for the value, and 2 with its derivative."""
     program, own = FUNCTIONS[function]
     request = Request(max_norm).with_options(**own | options)
-    return Task(program, request, *WORKING_KINDS[str(dtype)], (True,) * jet, count, n)
+    return Task(
+        program,
+        request,
+        *WORKING_KINDS[str(dtype)],
+        (True,) * jet,
+        count,
+        n,
+        marks and program.marks is not None,
+    )
 
 
 def source_of(dtype, jet, n, function="expm", **options):
-    task = task_for(dtype, jet, 1, n, function, **options)
-    return source_for(task.trace(), task.precision, task.parts, n)
+    return CudaLaunch(task_for(dtype, jet, 1, n, function, **options), PretendDevice(None)).sources[
+        0
+    ]
 
 
 @cache
@@ -45,7 +53,7 @@ def largest(dtype, jet, function="expm"):
     """The last size that is served, found by trying. Every limit is a multiple of 16."""
     n = 0
     with suppress(NoKernelError):
-        while source_of(dtype, jet, n + 16, function):
+        while source_of(dtype, jet, n + 16, function, marks=True):
             n += 16
     return n
 
@@ -64,6 +72,14 @@ def spilled_bytes(text, architecture, *options):
     counts = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
     assert counts, log
     return sum(map(int, counts))
+
+
+def compiled(text, name):
+    """A kernel that runs in this process."""
+    built = compiler.load_kernel(compiler.build_kernel(text, name))
+    return lambda blocks, threads, given: compiler.bind(
+        built, [x.tobytes() for x in given], blocks, threads
+    )()
 
 
 class PretendDevice(DeviceMemory):

@@ -13,7 +13,7 @@ import numpy as np
 from .._machine.arrays.host import HostOperations
 from .._machine.arrays.in_place import InPlaceOperations
 from .._machine.backend import Backend
-from .._machine.launch import HostMemory, address_of
+from .._machine.launch import NUMPY_MEMORY
 from .._machine.request import WORKING_KINDS, Array, Outcome
 from .._machine.threads import is_one_of_several, thread_limit
 from .._schemes.table import Row
@@ -88,23 +88,6 @@ class NumPyBackend(Backend):
 
     def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
         return self.ops.overflowed(rounded, np.isfinite(x))
-
-
-class NumPyMemory(HostMemory):
-    def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
-        stack = x if x.ndim == 2 else x.reshape(shape)
-        strides = (0, *x.strides) if stack is x else stack.strides
-        return stack, address_of(stack), strides
-
-    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
-        return address_of(x), x.strides
-
-    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
-        out = np.empty(shape or like.shape, like.dtype)
-        return out, address_of(out)
-
-    def address(self, x: Array) -> int:
-        return address_of(x)
 
 
 class NumPyOperations(InPlaceOperations, HostOperations):
@@ -342,4 +325,4 @@ def _tiny_product(left: Array, right: Array, out: Array | None = None) -> Array:
     return out
 
 
-NUMPY = NumPyBackend("numpy", NumPyOperations(), NumPyMemory())
+NUMPY = NumPyBackend("numpy", NumPyOperations(), NUMPY_MEMORY)

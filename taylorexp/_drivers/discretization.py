@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._machine.backend import Backend
+from .._machine.program import MARKS_ABOVE
 from .._machine.request import Array, Job, Outcome, Request, Shape
 from .._programs import discretization as programs
 from .many_times import at_times
@@ -73,7 +74,8 @@ def _gradients(
         *_operands(xp, *arrays),
         *given,
     )
-    if not backend.runs_kernel(*call):
+    # The library's own derivative is quicker than this program interpreted, but watches nothing.
+    if not (backend.runs_kernel(*call) or _may_cancel(backend, arrays[0], dt)):
         return None
     found, gradients = backend.run(*call).outputs, []
     for x, is_found, is_wanted in zip(
@@ -87,6 +89,13 @@ def _gradients(
         else:
             gradients.append(summed_to(xp, xp.reshape(y, (*shape[:-2], *y.shape[-2:])), x.shape))
     return gradients
+
+
+def _may_cancel(backend: Backend, a: Array, dt: Array) -> bool:
+    if not backend.has_fall_back(a):
+        return False
+    ops, xp = backend.ops, backend.ops.xp
+    return ops.read(xp.max(ops.norm(a)) * xp.max(xp.abs(dt))) > MARKS_ABOVE
 
 
 DISCRETIZATION = Job("discretization", _work, _shapes, gradients=_gradients)

@@ -13,11 +13,13 @@ from typing import Any
 
 from .._machine.arrays.words import Words
 from .._machine.backend import Backend
+from .._machine.redoing import in_numpy
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
 from .._programs import near_identity
 from .._programs import product as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
+from . import cancelling_steps
 
 
 def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, bool]:
@@ -74,6 +76,9 @@ class Levels:
             self._levels.append(
                 self._run(programs.PRODUCT, self._request, *self._levels[-1]).outputs
             )
+        is_seen = backend.has_fall_back(steps.rest) and backend.is_unwatched(steps.rest)
+        levels = ([*map(in_numpy, level)] for level in self._levels) if is_seen else ()
+        self.cancelling = cancelling_steps.find(levels)
 
     def _outputs(self, program: Any, *operands: Any, **options: bool) -> list[Array]:
         return self._run(program, self._request.with_options(**options), *operands).outputs
@@ -121,6 +126,9 @@ def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Out
     with ops.guard(a):
         levels = Levels(backend, request, exponentials(backend, request, a)[0])
         result = levels.partial_products()[0] if cumulative else levels.product()
+        if len(places := levels.cancelling):
+            found = cancelling_steps.partial_products(request, _chosen(backend, a, places))
+            in_numpy(result)[:, places] = found[1 if cumulative else -1 :]
         result = xp.reshape(result, a.shape[1 - cumulative :])
         # A step that is not valid is all NaN, and so is each product that holds it.
         if overflowed := ops.overflowed(result, None):
@@ -129,9 +137,13 @@ def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Out
             valid = ops.all_finite(a) & (norms <= limit)[..., None, None]
             valid = xp.cumulative_sum(xp.astype(~valid, xp.int32), axis=0) == 0
             overflowed = ops.overflowed(result, valid if cumulative else valid[-1, ...])
-    found = _Found([backend.contiguous(result)], overflowed)
-    found.levels = levels
-    return found
+    outcome = _Found([backend.contiguous(result)], overflowed)
+    outcome.levels = levels
+    return outcome
+
+
+def _chosen(backend: Backend, x: Array, places: Any) -> Array:
+    return in_numpy(_with_two_axes(backend.ops.xp, backend.plain(x)))[:, places]
 
 
 def _gradients(
@@ -151,12 +163,13 @@ def _gradients(
         levels = getattr(outcome, "levels", None) or Levels(
             backend, request, exponentials(backend, request, a)[0]
         )
-        if cumulative:
-            found = levels.adjoint_gradients(_with_two_axes(xp, upstream[0]), None)
-        else:
-            found = levels.adjoint_gradients(
-                None, ops.adjoint(_with_two_axes(xp, upstream[0][None, ...]))
-            )
+        given = _with_two_axes(xp, upstream[0] if cumulative else upstream[0][None, ...])
+        found = levels.adjoint_gradients(
+            *(given, None) if cumulative else (None, ops.adjoint(given))
+        )
+        if len(places := levels.cancelling):
+            chosen = (_chosen(backend, x, places) for x in (a, given))
+            in_numpy(found)[:, places] = cancelling_steps.adjoint_gradients(request, *chosen)
         return [
             ops.adjoint(backend.derivative(EXPONENTIAL, request, a, xp.reshape(found, a.shape)))
         ]

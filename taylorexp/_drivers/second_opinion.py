@@ -23,7 +23,7 @@ Engine = Callable[[Request, Sequence[Array]], Outcome]
 
 # These give NaN, with no warning, wherever the CPU would do the matrix again.
 QUIET_ROOT = Program("sqrtm where it is sure", square_root)
-QUIET_LOGARITHM = Program("logm where it is sure", partial(logarithm, wary=True))
+QUIET_LOGARITHM = Program("logm where it is sure", partial(logarithm, strict=True))
 # A^p on the CPU alone, for the matrices that it leaves.
 HARD_POWER = Program("powm by the fall-back", NotImplemented)
 
@@ -37,7 +37,7 @@ def _on_host(
     elif n >= _EIGH_FROM.get(p, np.inf) and (found := _by_eigh(ops, request, inputs, p)):
         return Outcome(found)
     else:
-        outcome = engine(request.with_options(wary=True), inputs)
+        outcome = engine(request.with_options(strict=True), inputs)
         outputs = outcome.outputs
         with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
             if not (outcome.overflowed or np.isnan(in_numpy(outputs[-1])[..., 0, 0].sum())):

@@ -6,15 +6,15 @@ import math
 import os
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from .arrays import driver
 from .arrays.host import numpy_operations
 from .arrays.operations import Operations
 from .batches import Batch, line_up, shapes_of, with_gaps
-from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
+from .launch import MOST_PRODUCTS, NUMPY_MEMORY, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
-from .redoing import with_marked_redone
+from .redoing import redone_in_a_graph, redone_on_host
 from .request import (
     ENGINES,
     WORKING_KINDS,
@@ -42,14 +42,13 @@ def run(
 
 
 def _run(
-    program: Program, ops: Operations, memory: Memory, request: Request, inputs: Sequence[Array]
+    program: Program,
+    ops: Operations,
+    memory: Memory,
+    request: Request,
+    inputs: Sequence[Array],
 ) -> Outcome:
-    a, derivative = inputs[0], len(inputs) > 1
-    kernel = kernel_for(program, request, memory, a, derivative)
-    if not kernel and memory.looks_banded(a):
-        kernel = kernel_for(program, request, memory, a, derivative, banded=True)
-    launch = kernel and partial(kernel.run, inputs)
-    return _by_either_engine(launch, driver.run, program, request, ops, memory, inputs)
+    return _with_marked_redone(Call(program, request, (True,) * len(inputs)), ops, memory, inputs)
 
 
 def run_batch(
@@ -61,46 +60,87 @@ def run_batch(
     length: int,
 ) -> Outcome:
     """On arrays of one working dtype with the axes of a `Batch`, whose runs have this length."""
-    arrays, given = [x for x in operands if x is not None], [x is not None for x in operands]
-    found = batch_kernel_for(program, request, memory, operands, length)
-    launch = found and partial(found[0].run_batch, found[1], arrays)
-
-    def portable(ops: Any, program: Any, request: Any, arrays: Any, **facts: Any) -> Outcome:
-        operands = with_gaps(given, (x if x.ndim == 4 else x[None] for x in arrays))
-        return driver.run_batch(ops, program, request, operands, length, **facts)
-
-    return _by_either_engine(launch, portable, program, request, ops, memory, arrays)
+    call = Call(program, request, tuple([x is not None for x in operands]), length)
+    return _with_marked_redone(call, ops, memory, [x for x in operands if x is not None])
 
 
-def _by_either_engine(
-    launch: Any,
-    portable: Any,
-    program: Program,
-    request: Request,
-    ops: Operations,
-    memory: Memory,
-    arrays: Sequence[Array],
-) -> Outcome:
-    wary = program.marks is not None and ops.on_host and 0 not in arrays[0].shape
-    outcome = _attempt(launch, program, request, memory, arrays[0])
-    outcome = outcome or portable(ops, program, request, arrays, wary=wary)
-    if not (wary and (outcome.overflowed or not launch)):
+class Call(NamedTuple):
+    """All of one but its arrays. They are those of a `Batch` if its runs have a `length`."""
+
+    program: Program
+    request: Request
+    given: tuple[bool, ...]
+    length: int = 0
+
+    def interpreted(self, ops: Operations, arrays: Sequence[Array], **facts: Any) -> Outcome:
+        program, request, given, length = self
+        if not length:
+            return driver.run(ops, program, request, arrays, **facts)
+        return driver.run_batch(ops, program, request, with_gaps(given, arrays), length, **facts)
+
+    def in_a_graph(self, ops: Operations, arrays: Sequence[Array]) -> list[Array]:
+        """The same, with what is marked made again wherever the compiler can branch."""
+        if self.program.marks is None or not ops.branches(self.request.max_norm is not None):
+            return self.interpreted(ops, arrays).outputs
+        with ops.guard(arrays[0]):
+            return redone_in_a_graph(
+                ops,
+                self.program.marks,
+                lambda **facts: self.interpreted(ops, arrays, **facts).outputs,
+            )
+
+    def launch(self, memory: Memory, arrays: Sequence[Array], spare_bits: int = 0) -> Any:
+        """A function that runs the kernel, or None if there is none."""
+        program, request, given, length = self
+        if length:
+            operands = with_gaps(given, arrays)
+            found = batch_kernel_for(program, request, memory, operands, length, spare_bits)
+            return found and partial(found[0].run_batch, found[1], arrays)
+        choose = partial(
+            kernel_for, program, request, memory, arrays[0], len(arrays) > 1, spare_bits
+        )
+        kernel = choose() or (memory.looks_banded(arrays[0]) and choose(banded=True))
+        return kernel and partial(kernel.run, arrays)
+
+    def on_numpy(self, arrays: Sequence[Array], spare_bits: int) -> list[Array]:
+        """With no limit on the norms: in two words, or with no spare bits in one, and marked."""
+        call = self._replace(request=self.request._replace(max_norm=None))
+        launch, facts = call.launch(NUMPY_MEMORY, arrays, spare_bits), {"marks": not spare_bits}
+        found = _attempt(launch, call, NUMPY_MEMORY, arrays[0])
+        return (
+            found or call.interpreted(numpy_operations(), arrays, spare_bits=spare_bits, **facts)
+        )[0]
+
+    def redo(self, ops: Operations, arrays: Sequence[Array], outputs: list[Array]) -> Any:
+        """The outputs with every marked matrix made again, or None if there is none."""
+
+        def run(stacks: list[Array], spare_bits: int) -> list[Array]:
+            return self.on_numpy([x[None] for x in stacks] if self.length else stacks, spare_bits)
+
+        return redone_on_host(ops, arrays, outputs, self.program.marks or 0, run)
+
+
+def _with_marked_redone(call: Call, ops: Operations, memory: Memory, arrays: Any) -> Outcome:
+    is_bounded = call.request.max_norm is not None
+    may_read = ops.on_host or not (is_bounded or ops.traces_derivatives or ops.branches(False))
+    marks = may_read and call.program.marks is not None
+    outcome = _attempt(call.launch(memory, arrays), call, memory, arrays[0])
+    outcome = outcome or call.interpreted(ops, arrays, marks=marks)
+    if not (marks and outcome.overflowed):
         return outcome
-    again = partial(_in_wider_numbers, portable, program, request._replace(max_norm=None))
-    is_bounded = request.max_norm is not None
-    return with_marked_redone(outcome, ops, arrays, again, program.marks, is_bounded)
+    if (outputs := call.redo(ops, arrays, outcome.outputs)) is None:
+        return outcome._replace(overflowed=ops.on_host)
+    # Input that is not valid gives NaN.
+    is_valid = (
+        ops.on_host and not is_bounded and all(ops.xp.all(ops.xp.isfinite(x)) for x in arrays)
+    )
+    overflows = (ops.overflowed(x, None if is_valid else ops.xp.isinf(x)) for x in outputs)
+    return Outcome(outputs, ops.on_host and any(overflows))
 
 
-def _in_wider_numbers(run: Any, program: Program, request: Request, stacks: Any, spare: int) -> Any:
-    return run(
-        numpy_operations(), program, request, stacks, wary=not spare, spare_bits=spare
-    ).outputs
-
-
-def _attempt(
-    launch: Any, program: Program, request: Request, memory: Memory, a: Array
-) -> Outcome | None:
+def _attempt(launch: Any, call: Call, memory: Memory, a: Array) -> Outcome | None:
     """None where the portable engine is to take over."""
+    program, request, *_ = call
     if launch:
         try:
             return Outcome(*launch())
@@ -135,28 +175,38 @@ def kernel_for(
     memory: Memory,
     a: Array,
     derivative: bool = False,
+    spare_bits: int = 0,
     banded: bool = False,
 ) -> Launch | None:
     """None for the portable engine."""
     engine = engine_for(request.engine)
     given = (True,) * (1 + derivative)
-    return _choose(program, request, memory, engine, a.shape, a.dtype, given, banded)
+    return _choose(program, request, memory, engine, a.shape, a.dtype, given, spare_bits, banded)
 
 
 def batch_kernel_for(
-    program: Program, request: Request, memory: Memory, operands: Sequence[Any], length: int = 1
+    program: Program,
+    request: Request,
+    memory: Memory,
+    operands: Sequence[Any],
+    length: int = 1,
+    spare_bits: int = 0,
 ) -> tuple[Launch, Batch] | None:
     if type(memory) is Memory:
         return None
     call = program, request, memory, engine_for(request.engine)
-    return _choose_for_batch(call, shapes_of(operands), operands[0].dtype, length)
+    return _choose_for_batch(call, shapes_of(operands), operands[0].dtype, length, spare_bits)
 
 
 @lru_cache(maxsize=256)
-def _choose_for_batch(call: Any, shapes: Any, dtype: Any, length: int) -> Any:
+def _choose_for_batch(call: Any, shapes: Any, dtype: Any, length: int, spare_bits: int) -> Any:
     batch = line_up(call[0], shapes, length)
     shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in shapes]
-    launch = _choose(*call, shape, dtype, tuple(given), False) if batch.m <= batch.n else None
+    launch = (
+        _choose(*call, shape, dtype, tuple(given), spare_bits, False)
+        if batch.m <= batch.n
+        else None
+    )
     return launch and (launch, batch)
 
 
@@ -169,12 +219,16 @@ def _choose(
     shape: Any,
     dtype: Any,
     given: tuple[bool, ...],
+    spare_bits: int,
     banded: bool,
 ) -> Launch | None:
     count, n = math.prod(shape[:-2]), shape[-1]
     if engine == "portable" or count * n == 0:
         return None
-    task = Task(program, request, *WORKING_KINDS[name_of(dtype)], given, count, n, memory.wary)
+    marks = program.marks is not None and not spare_bits
+    task = Task(
+        program, request, *WORKING_KINDS[name_of(dtype)], given, count, n, marks, spare_bits
+    )
     if engine == "fused" and program.takes_engine:
         return _launch_for(task, memory)
     try:

@@ -48,29 +48,29 @@ class Pairs:
         self._pairs.update(zip(block.parameters, arguments, strict=True))
         for node in block.nodes:
             args = [*map(self._pair, node.args)]
-            results = self._control(node, args) if node.blocks else self.operation(node, args)
+            results = self.control(node, args) if node.blocks else self.operation(node, args)
             self._pairs.update(zip(node.results, results, strict=True))
         return [*map(self._pair, block.results)]
 
     def _pair(self, x: Any) -> Pair:
         return self._pairs[x] if isinstance(x, Value) else (x, None)
 
-    def _control(self, node: Node, args: list[Pair]) -> list[Pair]:
+    def control(self, node: Node, args: list[Pair]) -> list[Pair]:
         xp, first = self.xp, args[0][0]
 
         def body(block: Block) -> Any:
-            return lambda state=(): self._whole(self.run(block, state), block.results)
+            return lambda state=(): self.whole(self.run(block, state), block.results)
 
         if node.op == "branch":
             return xp.branch(first > args[1][0] if args[1:] else first, *map(body, node.blocks))
-        state = self._whole(args[1:], node.args[1:])
+        state = self.whole(args[1:], node.args[1:])
         if node.op == "repeat":
             return xp.repeat(first, body(*node.blocks), state, node.data)
         if node.op == "iterate":
             return xp.iterate(body(*node.blocks), state, first)
         return xp.underflowing(first, body(*node.blocks), state)
 
-    def _whole(self, pairs: Sequence[Pair], models: Sequence[Value]) -> list[Pair]:
+    def whole(self, pairs: Sequence[Pair], models: Sequence[Value]) -> list[Pair]:
         """With a derivative for every matrix, as a state needs."""
         return [
             (x, self.xp.broadcast_to(0.0, y.shape, y.kind) if dx is None and varies(y) else dx)
@@ -92,7 +92,7 @@ class Pairs:
             moved = 0.0 if da is None else da @ x
             return [(x, xp.solve(values[0], (0.0 if db is None else db) - moved))]
         if node.op == "weighted_sums":
-            (basis, rows), members = node.data, [dx for _, dx in self._whole(args, node.args)]
+            (basis, rows), members = node.data, [dx for _, dx in self.whole(args, node.args)]
             sums = self.copied(node, values), xp.weighted_sums((basis, "slope"), rows, members)
             return [*zip(*sums, strict=True)]
         # The slope goes first, so that the operands' slopes are done with before the value is held.
@@ -113,6 +113,8 @@ class Pairs:
             return xp.elementwise(op, *([x, *given[1:]] if op == "where" else given))
         if op == "divide" and dy is None:
             return dx / y
+        if op == "mark":
+            return dy
         if op in ("plus_diagonal", "broadcast"):
             return dx
         if op in ("adjoint", "conj"):

@@ -250,10 +250,11 @@ class Emitter:
         self._bind(body.parameters, slots, [])
         self._lift = target.lift(self._numbers[likely], slots)
         self._block(body, live)
-        slots, self._lift = self._own(body.results, live), 1.0
-        target.lower([slot for slot, x in zip(slots, body.results, strict=True) if x.is_matrix])
+        slots, self._lift = self._own(arrays := _arrays_among(body.results), live), 1.0
+        target.lower([slot for slot, x in zip(slots, arrays, strict=True) if x.is_matrix])
         self._keep_only(live)
-        self._bind(node.results, slots, [])
+        self._set(registers := self._registers(node.results), body.results)
+        self._bind(node.results, slots, registers)
 
 
 def _numbers_among(values: Sequence[Value]) -> list[Value]:

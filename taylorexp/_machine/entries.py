@@ -10,7 +10,10 @@ from typing import Any
 from .._schemes.table import terms
 from .symbols import Complex, Symbol, from_parts, parts_of
 from .target import Cell, Storage, Target
-from .trace import COLUMN, NUMBER, OPERATORS, Kind, Node, Value, values_among
+from .trace import COLUMN, NUMBER, OPERATORS, Kind, Node, Value, values_among, worked_out_from
+
+# These depend on where a cell is.
+_BY_PLACE = "plus_diagonal", "below_diagonal", "mark"
 
 
 class Entries:
@@ -20,18 +23,14 @@ class Entries:
         self, target: Target, known: Mapping[Value, Any], lift: Any, wanted: Sequence[Value]
     ) -> None:
         self._target, self._known, self._lift = target, known, lift
-        self._inline = [*dict.fromkeys(self._inlined(wanted))]
+        self._inline = [
+            x for x in worked_out_from(wanted, lambda x: x not in known) if x not in known
+        ]
         self._rows = {
             x: target.as_row(known[x.node.args[0]])
             for x in self._inline
             if x.node and x.node.op == "as_row"
         }
-
-    def _inlined(self, values: Sequence[Value]) -> Any:
-        for x in values:
-            if x.node and x not in self._known:
-                yield x
-                yield from self._inlined(values_among(x.node.args))
 
     def at(self, cell: Cell, values: Sequence[Any]) -> list[Any]:
         found: dict[Value, Any] = {}
@@ -77,6 +76,9 @@ class Entries:
             )
         if node.op == "below_diagonal":
             return as_symbol(target, target.where(target.is_below(cell), args[0], 0.0), x.kind)
+        if node.op == "mark":
+            mark = target.where(target.is_below(cell), -math.inf, target.precision.lowest)
+            return target.where(args[0], mark, args[1])
         if node.op == "broadcast":
             return as_symbol(target, args[0], x.kind)
         return (OPERATORS.get(node.op) or getattr(target, node.op))(*args)
@@ -92,7 +94,7 @@ class Entries:
             nodes = [x.node for x in self._inline if x.node]
             read = [*self._inline, *(x for node in nodes for x in values_among(node.args))]
             is_plain = all(x.is_matrix or x.shape == NUMBER for x in read)
-            cells = target.cells(is_plain and not any("_diagonal" in node.op for node in nodes))
+            cells = target.cells(is_plain and not any(node.op in _BY_PLACE for node in nodes))
         for cell in cells:
             for place, entry in zip(places, self.at(cell, values), strict=True):
                 place[cell if first.is_matrix else cell[0]] = entry

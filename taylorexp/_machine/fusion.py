@@ -19,11 +19,12 @@ from .trace import (
     Trace,
     Value,
     values_among,
+    worked_out_from,
 )
 
 _VIEWS = "diagonal", "as_row"
 _INLINE = {*OPERATORS, *FUNCTIONS, *_VIEWS, "broadcast", "plus_diagonal", "weighted_sums"}
-_INLINE.add("below_diagonal")
+_INLINE |= {"below_diagonal", "mark"}
 REDUCTIONS = "norm", "min_off_diagonal", "sum", "min", "max"
 
 
@@ -47,13 +48,8 @@ class Fusion:
 
     def sources(self, values: list[Value]) -> set[Value]:
         """The stored values that these are, or are worked out from."""
-        found: set[Value] = set()
-        for x in values:
-            if x.node and self.is_inline(x):
-                found |= self.sources(values_among(x.node.args))
-            elif x.shape != NUMBER:
-                found.add(x)
-        return found
+        met = worked_out_from(values, self.is_inline)
+        return {x for x in met if x.shape != NUMBER and not self.is_inline(x)}
 
     def reads(self, step: Pass) -> set[Value]:
         nodes = step.nodes or [x.node for x in step.values if x.node]

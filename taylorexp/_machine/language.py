@@ -39,10 +39,11 @@ class Context(NamedTuple):
     lifts: bool = False
     # Whether every operand and output is held as an n × n matrix, padded with zeros.
     pads: bool = False
-    # Whether the caller makes again what the program marks.
-    wary: bool = False
+    # Whether the caller makes again what the program would `mark`.
+    marks: bool = False
     # For a run in two words, the bits that each slice of a factor spares. Else zero.
     spare_bits: int = 0
+    # Whether this is the trace that such a run is made from.
     will_widen: bool = False
 
 
@@ -86,8 +87,6 @@ class Sequential(Value):
 class Tracer:
     """The `xp` of a program. A Python constant may stand for any number."""
 
-    is_nested = False
-
     def __init__(self, context: Context, for_pairs: bool = False) -> None:
         self.context, self.block, self._for_pairs = context, Block(), for_pairs
         self.precision, self.n, self.bound = context.precision, context.n, context.bound
@@ -119,6 +118,15 @@ class Tracer:
         """The same for one output alone."""
         self._own_validity[output] = valid
         return output
+
+    def mark(self, doubted: Any, output: Any) -> Any:
+        """The output, but where it is `doubted` a mark for the caller to make it in wider numbers.
+
+        The mark is the lowest finite number, and −∞ below the diagonal. No overflow looks so.
+        """
+        return self.branch(
+            doubted, lambda: self.emit("mark", [doubted, output], output.shape, output.kind), output
+        )
 
     def nested_program(self, **facts: Any) -> Any:
         """For calling one as a part of this, which has its own `require`ments."""
@@ -406,8 +414,6 @@ class Tracer:
 
 
 class _Nested:
-    is_nested = True
-
     def __init__(self, outer: Tracer, context: Context) -> None:
         self._outer, self.context = outer, context
 

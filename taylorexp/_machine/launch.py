@@ -23,8 +23,9 @@ OPERAND = ("address", "batch", "row", "column")
 # operand and output, whose strides along the two axes of the batch are "outer" and "batch".
 BATCH = ("inner", "length", "steps")
 ARRAY = (*OPERAND, "outer", "rows", "columns")
-# A longer program would take over ten seconds to compile. Only a high φ_k is one.
-MOST_PRODUCTS = 128
+# A longer program would take over ten seconds to compile. A high φ_k is one, and so in wider
+# numbers is the gradient of a discretization.
+MOST_PRODUCTS = 168
 # Up to this size the CPU kernel is the faster even for one dense matrix.
 _SMALL_BYTES = 2**17
 _view: Any = c_char.from_buffer
@@ -79,7 +80,8 @@ class Task(NamedTuple):
     given: tuple[bool, ...]  # as for `trace_of`
     matrices: int
     n: int
-    wary: bool = False
+    marks: bool = False  # these two are as in the `Context`
+    spare_bits: int = 0
 
     @property
     def derivative(self) -> bool:
@@ -87,9 +89,8 @@ class Task(NamedTuple):
 
     def trace(self, **facts: Any) -> Trace:
         """For a kernel of which these facts of the `Context` hold."""
-        context = Context(
-            self.precision, self.parts == 2, self.n, pads=True, wary=self.wary
-        )._replace(**facts)
+        own: Any = {"pads": True, "marks": self.marks, "spare_bits": self.spare_bits}
+        context = Context(self.precision, self.parts == 2, self.n, **own | facts)
         trace = trace_of(self.program, self.request.options, context, self.given)
         if ("method", "pade") in self.request.options:
             raise NoKernelError("there is no fused kernel for method='pade'")
@@ -103,8 +104,6 @@ class Memory:
     """Where a library's arrays are. This one is out of any kernel's reach."""
 
     has_warned = False
-    # Whether Python sees the results, and can make some again.
-    wary = False
 
     def __init__(self, name: str = "") -> None:
         self.name = name
@@ -135,7 +134,7 @@ class Memory:
 
 
 class HostMemory(Memory):
-    thread_limit, wary = staticmethod(thread_limit), True
+    thread_limit = staticmethod(thread_limit)
 
     def gains(self, task: Task, looks_banded: bool) -> bool:
         """BLAS has the better large product, and shares one out."""
@@ -155,6 +154,26 @@ class HostMemory(Memory):
 
     def address(self, x: Array) -> int:
         raise NotImplementedError
+
+
+class NumPyMemory(HostMemory):
+    def describe(self, x: Array, shape: tuple[int, ...]) -> tuple[Array, int, Sequence[int]]:
+        stack = x if x.ndim == 2 else x.reshape(shape)
+        strides = (0, *x.strides) if stack is x else stack.strides
+        return stack, address_of(stack), strides
+
+    def locate(self, x: Array) -> tuple[int, Sequence[int]]:
+        return address_of(x), x.strides
+
+    def allocate(self, like: Array, shape: tuple[int, ...] | None = None) -> tuple[Array, int]:
+        out = np.empty(shape or like.shape, like.dtype)
+        return out, address_of(out)
+
+    def address(self, x: Array) -> int:
+        return address_of(x)
+
+
+NUMPY_MEMORY = NumPyMemory()
 
 
 class DeviceMemory(Memory):

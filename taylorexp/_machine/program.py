@@ -15,6 +15,8 @@ from .two_words import widen
 
 # Saved PyTorch programs name them.
 PROGRAMS: dict[str, Program] = {}
+# No program marks a matrix of a lower norm.
+MARKS_ABOVE = 64.0
 
 
 class Steps(NamedTuple):
@@ -70,7 +72,7 @@ def trace_of(
     One more than the program takes is a direction E. It then gives f(A, …) and L(A, E).
     """
     if context.spare_bits:
-        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, wary=False)
+        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, marks=False)
         return _rewritten(trace_of(program, options, narrow, given), context, widen)
     derivative = len(given) > len(program.operands)
     context = context._replace(differentiated=context.differentiated or derivative)
@@ -87,7 +89,8 @@ def trace_of(
 def _rewritten(trace: Trace, context: Context, rule: Any, more: Sequence[Port] = ()) -> Trace:
     """`rule(xp, body, parameters)` gives the new results. It has `more` operands and outputs."""
     xp = Tracer(context)
+    xp.settings = [*trace.settings]
     xp.block.parameters = [xp.like(x) for x in trace.body.parameters]
     xp.block.parameters += (xp.value(port.shape, xp.kind) for port in more)
     xp.block.results = rule(xp, trace.body, xp.block.parameters)
-    return Trace(xp.block, trace.settings, [*trace.operands, *more], [*trace.outputs, *more])
+    return Trace(xp.block, xp.settings, [*trace.operands, *more], [*trace.outputs, *more])

@@ -1,4 +1,4 @@
-"""Making again, in wider numbers, the matrices that a program has marked with −∞."""
+"""Making again, in wider numbers, the matrices that a program has marked."""
 
 from __future__ import annotations
 
@@ -8,61 +8,84 @@ from typing import Any
 import numpy as np
 
 from .arrays.operations import Operations
-from .request import Array, Outcome
+from .request import Array, name_of
 from .warning import AccuracyWarning, warn
 
 # Two runs in two words that round differently must agree to this.
 _AGREEMENT = 1e-4
+# run(stacks, spare bits) gives their outputs: in one word if there are none, and marked.
+Run = Callable[[list[np.ndarray], int], list[np.ndarray]]
 
 
 def in_numpy(x: Array) -> np.ndarray:
     return x if isinstance(x, np.ndarray) else np.from_dlpack(x)
 
 
-def with_marked_redone(
-    outcome: Outcome,
-    ops: Operations,
-    operands: Sequence[Array],
-    run: Callable[[list[np.ndarray], int], list[np.ndarray]],
-    marked: int,
-    is_bounded: bool,
-) -> Outcome:
-    """`run(flat stacks, spare bits)` gives their outputs, of which this one is `marked`."""
-    outputs = [*map(in_numpy, outcome.outputs)]
-    if not (is_marked := _is_marked(outputs[marked])).any():
-        return outcome
+def is_marked(ops: Operations, x: Array) -> Array:
+    """For each matrix, with two axes of length one."""
+    return x[..., :1, :1] == ops.precision(x).lowest
 
-    def chosen(x: np.ndarray) -> np.ndarray:
-        x = np.broadcast_to(x, (*is_marked.shape, *x.shape[-2:]))[is_marked]
-        return x.astype(np.result_type(x, float))
 
-    given = [*map(in_numpy, operands)]
-    stacks, is_single = [*map(chosen, given)], ops.precision(operands[0]).itemsize == 4
-    found = run(stacks, 0 if is_single else 1)
+def redone_on_host(
+    ops: Operations, operands: Sequence[Array], outputs: list[Array], marked: int, run: Run
+) -> list[Array] | None:
+    """The outputs, of which this one is `marked`, or None if none of its matrices is.
+
+    Those of the host are changed in place. A device is read.
+    """
+    xp, flags = ops.xp, is_marked(ops, outputs[marked])
+    if not (places := np.flatnonzero(ops.read_all(xp.reshape(flags, (-1,))))).size:
+        return None
+    batch, device = flags.shape[:-2], ops.device(flags)
+    indices = np.unravel_index(places, batch or (1,))
+
+    def chosen(x: Array) -> np.ndarray:
+        x = xp.broadcast_to(x, (*(batch or (1,)), *x.shape[-2:]))
+        if ops.on_host:
+            return in_numpy(x)[indices]
+        x = ops.take(xp.reshape(x, (-1, *x.shape[-2:])), xp.asarray(places, device=device))
+        return ops.read_all(xp.reshape(x, (-1,))).reshape(x.shape).astype(name_of(x.dtype))
+
+    def replaced(whole: Array, part: np.ndarray) -> Array:
+        part = part.astype(name_of(whole.dtype)).reshape(-1, *whole.shape[-2:])
+        if ops.on_host and (view := in_numpy(whole)).flags.writeable:
+            (view if batch else view[None])[indices] = part
+            return whole
+        spread = np.searchsorted(places, np.arange(np.prod(batch, dtype=int))).clip(
+            max=len(part) - 1
+        )
+        part = ops.take(*(xp.asarray(x, device=device) for x in (part, spread)))
+        return xp.where(flags, xp.reshape(part, whole.shape), whole)
+
     with np.errstate(all="ignore"):
-        if needs_more := is_single and _is_marked(found[marked]).any():
-            found = run(stacks, 1)
-        if (needs_more or not is_single) and _differ(found[marked], run(stacks, 2)[marked]):
-            warn(
-                "the squarings of at least one matrix cancel too much even for wider numbers, so "
-                "its result may be wrong; pass its Schur form, in which nothing cancels",
-                AccuracyWarning,
-            )
-        outputs = [x if x.flags.writeable else x.copy() for x in outputs]
-        for whole, part in zip(outputs, found, strict=True):
-            whole[is_marked] = part.reshape(len(stacks[0]), *whole.shape[-2:])
-    is_valid = not is_bounded and all(np.isfinite(x).all() for x in given)
-    overflowed = any((~np.isfinite(x) if is_valid else np.isinf(x)).any() for x in outputs)
-    place: Any = {"device": ops.device(operands[0])}
-    return Outcome([ops.xp.asarray(x, **place) for x in outputs], overflowed and outcome.overflowed)
+        found, agree = _in_wider_numbers([*map(chosen, operands)], marked, run)
+        outputs = [*map(replaced, outputs, found)]
+    if not agree:
+        warn(
+            "the squarings of at least one matrix cancel too much even for wider numbers, so "
+            "its result may be wrong; pass its Schur form, in which nothing cancels",
+            AccuracyWarning,
+        )
+    return outputs
 
 
-def _is_marked(x: np.ndarray) -> Any:
-    """An overflow seldom leaves the whole diagonal −∞, and doing one again is harmless."""
-    is_marked = np.array(x[..., 0, 0].real == -np.inf)
-    is_marked[is_marked] = (np.diagonal(x[is_marked], 0, 1, 2).real == -np.inf).all(1)
-    return is_marked
+def _in_wider_numbers(stacks: list[np.ndarray], marked: int, run: Run) -> tuple[Any, bool]:
+    """Double serves single, unless it is marked too. It also says whether all is well."""
+    wide = [x.astype(np.result_type(x, float)) for x in stacks]
+    if wide[0].dtype != stacks[0].dtype:
+        found = run(wide, 0)
+        if not (found[marked][..., 0, 0] == np.finfo(float).min).any():
+            return found, True
+    found = run(wide, 1)
+    x, y = found[marked], run(wide, 2)[marked]
+    return found, not (np.abs(x - y).max((-2, -1)) > _AGREEMENT * np.abs(x).max((-2, -1))).any()
 
 
-def _differ(x: np.ndarray, y: np.ndarray) -> bool:
-    return bool((np.abs(x - y).max((-2, -1)) > _AGREEMENT * np.abs(x).max((-2, -1))).any())
+def redone_in_a_graph(ops: Operations, marked: int, run: Callable[..., list[Array]]) -> list[Array]:
+    """For a compiler that skips a branch. `run` takes facts of the `Context`."""
+    flags = is_marked(ops, (outputs := run(marks=True))[marked])
+
+    def again() -> list[Array]:
+        return [ops.where(flags, *pair) for pair in zip(run(spare_bits=1), outputs, strict=True)]
+
+    return ops.either(flags, again, lambda: outputs)

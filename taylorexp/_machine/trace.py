@@ -130,6 +130,16 @@ def values_among(items: Sequence[Any]) -> list[Value]:
     return [x for x in items if isinstance(x, Value)]
 
 
+def worked_out_from(values: Sequence[Value], is_open: Callable[[Value], bool]) -> list[Value]:
+    """These, and in turn the arguments of each that `is_open`."""
+    met, waiting = {}, [*values]
+    while waiting:
+        if (x := waiting.pop()) not in met:
+            met[x] = None
+            waiting += values_among(x.node.args) if x.node and is_open(x) else ()
+    return [*met]
+
+
 def folded(op: str, args: Sequence[Any]) -> Any:
     """The result of an elementwise operation if its constant arguments settle it, else None."""
     first, last = args[0], args[-1]

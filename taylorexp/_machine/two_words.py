@@ -25,6 +25,20 @@ def widen(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
 class _TwoWords(Pairs):
     """A pair is (high, low). The low word is None for whatever is exact, or only a measurement."""
 
+    def control(self, node: Node, args: list[Pair]) -> list[Pair]:
+        if node.op != "fold":
+            return super().control(node, args)
+        (count, reverse), (body,) = node.data, node.blocks
+
+        def step(state: list[Pair], *items: Any) -> Any:
+            given = [*state, *self.whole([(x, None) for x in items], items)]
+            found = self.whole(self.run(body, given), body.results)
+            return found[:count], [high for high, _ in found[count:]]
+
+        start, sequences = self.whole(args[:count], node.args[:count]), [x for x, _ in args[count:]]
+        state, outputs = self.xp.fold(step, start, *sequences, reverse=reverse)
+        return [*state, *((x, None) for x in outputs)]
+
     def operation(self, node: Node, args: list[Pair]) -> list[Pair]:
         xp, op, highs = self.xp, node.op, [x for x, _ in args]
         is_wide = varies(node.results[0]) and any(low is not None for _, low in args)
@@ -58,12 +72,18 @@ class _TwoWords(Pairs):
             return _add(self._times(x, xp.real(factor)), turned)
         if isinstance(factor, float) and abs(math.frexp(factor)[0]) == 0.5:
             return high * factor, low * factor
-        (a, b), (c, d), product = self._halves(high), self._halves(factor), high * factor
-        return _two_sum(product, (((a * c - product) + a * d) + b * c) + b * d + low * factor)
+        (a, b), (c, d) = self._halves(high), self._halves(factor)
+        total, error = _two_sum(a * c, a * d + b * c)
+        return total, error + (b * d + low * factor)
 
     def _halves(self, x: Any) -> Pair:
-        spread = (2.0 ** math.ceil(self.xp.precision.bits / 2) + 1) * x
-        high = spread - (spread - x)
+        """Their products are exact. So is this one, so a fused multiply-add changes nothing."""
+        bits = self.xp.precision.bits
+        if isinstance(x, float):
+            high = _rounded(x, bits // 2)
+            return high, _rounded(x, bits) - high
+        offset = 2.0 ** math.ceil(bits / 2) * x
+        high = (x + offset) - offset
         return high, x - high
 
     def _product(self, x: Pair, y: Pair) -> list[Pair]:
@@ -80,19 +100,20 @@ class _TwoWords(Pairs):
             size = xp.max(xp.abs(rest if is_left else xp.adjoint(rest)), axis=-1)
             size = size if is_left else xp.as_row(size)
         # 2n products of so many bits add up with no rounding.
-        kept, limit = (
-            (bits - math.ceil(math.log2(2 * xp.n))) // 2 - xp.context.spare_bits,
-            xp.precision.max_exponent - 2,
-        )
-        slices = []
+        kept = (bits - math.ceil(math.log2(2 * xp.n))) // 2 - xp.context.spare_bits
+        slices, limit = [], xp.precision.max_exponent - 2
         for done in 1, 2:
-            offset = xp.power_of_two(
-                xp.clip(xp.ceil_log2(size) + (bits - done * kept), -limit, limit)
-            )
+            exponent = xp.ceil_log2(size) + xp.setting(bits - done * kept)
+            offset = xp.power_of_two(xp.clip(exponent, -limit, limit))
             offset = offset * (1 + 1j) if rest.kind == Kind.COMPLEX else offset
             slices.append((rest + offset) - offset)
             rest = rest - slices[-1]
         return [*slices, rest + low]
+
+
+def _rounded(x: float, bits: int) -> float:
+    fraction, exponent = math.frexp(x)
+    return math.ldexp(round(fraction * 2**bits), exponent - bits)
 
 
 def _two_sum(a: Any, b: Any) -> Pair:

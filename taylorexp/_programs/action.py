@@ -7,12 +7,16 @@ from typing import Any
 
 from .._machine.program import Program
 from .._machine.trace import MATRIX, NUMBER, WIDE
-from .exponential import exponential
+from .exponential import near_exponential
+from .near_identity import whole
 
 
 def action(xp: Any, a: Any, t: Any, b: Any) -> Any:
     xp.require(is_finite := xp.max(xp.abs(0.5 * b)) < math.inf)
-    return exponential(xp, a * t) @ (b * xp.where(is_finite, 1.0, math.nan))
+    e, cancels = near_exponential(xp, a * t)
+    return xp.mark(cancels, whole(xp, e) @ (b * xp.where(is_finite, 1.0, math.nan)))
 
 
-ACTION = Program("action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False)
+ACTION = Program(
+    "action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False, marks=0
+)

@@ -1,44 +1,48 @@
-"""The sign that squarings may have cancelled: F F is far smaller than |F| |F|, for a result F."""
+"""The sign that squarings cancel, in n operations for each.
+
+(X²)_ii is a sum that has the term X_ii². So r = max |X_ii|² / max |(X²)_ii| is large only where
+that sum cancels. It is at most 1 for a triangular or a nonnegative X, and no units change it. One
+large r may be chance, as in a quarter turn. Errors pass the condition number with two in a row.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import Any
 
-# Those of tests/data/cancelling.json have a norm over 800, a ratio over 900, and one of the traces
-# over 2e6. Gaussian matrices of norm 100 stay under the last two.
-_LEAST_NORM, _LEAST_RATIO, _LEAST_IN_TRACE = 24.0, 400.0, 1e5
+from .._machine.language import State
+from .._machine.program import MARKS_ABOVE
+
+# For r_k min(r_k, r_(k+1)). Of 1,800 random nonnormal matrices whose error was over 100 times their
+# sensitivity, the least had 535, and a norm of 154. One Gaussian matrix in 10^5 is over this.
+_MOST_LOST = 256.0
 
 
-def magnitude_of_square(xp: Any, x: Any) -> Any:
-    """‖ |X| |X| ‖ in the ∞-norm, in n² operations."""
-    return xp.max(xp.sum(xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)), axis=-1))
+def is_watched(xp: Any, norm: Any) -> Any:
+    return xp.context.marks and norm > MARKS_ABOVE
 
 
-def largest_row(xp: Any, x: Any) -> Any:
-    return xp.max(xp.sum(xp.abs(x), axis=-1))
+def is_too_much(ratio: Any, following: Any) -> Any:
+    return (ratio > _MOST_LOST**0.5) & (ratio * following > _MOST_LOST)
 
 
-def marked(xp: Any, output: Any, result: Any, norm: Any) -> Any:
-    """The output, but all −∞ where the caller should make it again in wider numbers.
+def largest_on_diagonal(xp: Any, x: Any, plus: Any = 0.0) -> Any:
+    return xp.max(xp.abs(xp.diagonal(x) + plus))
 
-    `result()` is a function of a matrix of this norm.
+
+def watched(
+    xp: Any, loop: Any, step: Callable[[State], State], state: State, first: Any, size_of: Any
+) -> tuple[State, Any]:
+    """`loop(step, state)`, and whether it cancelled. `size_of` a state is its max |X_ii|.
+
+    The `first` r is max |X_ii| of the scaled matrix, whose square has a norm of about one.
     """
-    if not (xp.context.wary or xp.context.has_settings) or xp.is_nested:
-        return output
-    is_large = norm > xp.setting(_LEAST_NORM if xp.context.wary else math.inf)
 
-    def by_the_trace() -> Any:
-        """That of F F cancels wherever F F does, and needs no product."""
-        scale = 1 / xp.max(xp.abs(f := result()))
-        terms = (f * scale) * (xp.conj(xp.adjoint(f)) * scale)
-        may_cancel = is_large & (xp.sum(xp.abs(terms)) > _LEAST_IN_TRACE * xp.abs(xp.sum(terms)))
+    def watching(both: Any) -> Any:
+        state, size, last, cancels = both
+        following = size_of(state := step(state))
+        ratio = size * (size / (following + xp.precision.least_normal))
+        return state, following, ratio, cancels | is_too_much(last, ratio)
 
-        def by_the_square() -> Any:
-            x = f * scale
-            cancels = magnitude_of_square(xp, x) > _LEAST_RATIO * largest_row(xp, x @ x)
-            return xp.with_derivative(xp.where(may_cancel & cancels, -math.inf, output), output)
-
-        return xp.branch(may_cancel, by_the_square, output)
-
-    return xp.branch(is_large, by_the_trace, output)
+    state, _, _, cancels = loop(watching, (state, size_of(state), first, first > _MOST_LOST))
+    return state, cancels

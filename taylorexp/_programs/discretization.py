@@ -7,15 +7,14 @@ step of h = 2^−s, where it is accurate, and the step is then doubled.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._machine.program import Program
 from .._machine.trace import COLUMN, MATRIX, NUMBER, WIDE
-from .._schemes.ladder import ladder_for
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
-from .cancellation import marked
-from .exponential import exponential, squared
+from .exponential import exponential_ladder, near_exponential, squared
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
 from .scaling import CANCELLING_NORM, Scaled, doubled, scale
@@ -51,18 +50,18 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
         return squared(xp, e), held, noise
 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
-    e, held, noise = doubled(xp, scaled, double, start)
-    # The exponential alone has remedies for squarings that cancel, which the block has not.
-    transition = xp.branch(
-        xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM,
-        lambda: exponential(xp.nested_program(), z),
-        lambda: near_identity.whole(xp, e),
+    (e, held, noise), _ = doubled(xp, scaled, double, start)
+    # The exponential alone has remedies for squarings that cancel, and the watch for them.
+    e, cancels = xp.branch(
+        xp.bound > CANCELLING_NORM and not xp.context.will_widen and norm > CANCELLING_NORM,
+        lambda: near_exponential(xp.nested_program(), z),
+        (e, False),
     )
     held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
     noise = noise and xp.hermitian_part(
         noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
     )
-    transition = marked(xp, transition, lambda: transition, norm)
+    transition = xp.mark(cancels, near_identity.whole(xp, e))
     return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
 
 
@@ -90,7 +89,7 @@ def gradients(
     Doubling the step takes the corner C to Φᴴ C + C Φᴴ + B̄ Γᴴ + 2 Q̄ R N, where each factor is
     the short step's, B̄ and Q̄ are the integrals of Ḡ_Γ and G for Y, and R is e^Z less two steps.
     """
-    _, norm, units, scaled = _system(xp, a, dt)
+    _, _, units, scaled = _system(xp, a, dt)
     up, down = xp.power_of_two(-units), xp.power_of_two(units)
     q, for_noise = q and xp.hermitian_part(q), q and xp.hermitian_part(for_noise)
     y, h = xp.adjoint(scaled.x), dt * _short_step(xp, scaled.squarings)
@@ -127,7 +126,9 @@ def gradients(
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), short[0, 0]), scaled.squarings, short[0, 3]
     of_b = short.get((0, 2)), short.get((2, 3))
     of_q = q and short[0, 4] @ f + short[0, 4], q and f @ short[1, 3] + short[1, 3]
-    _, _, corner, for_b, _, for_q, _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
+    alone = partial(squared, xp), start[0], partial(near_identity.diagonal_size, xp)
+    cancels = xp.branch(scaled.is_watched, lambda: doubled(xp, scaled, *alone)[1], False)
+    (_, _, corner, for_b, _, for_q, _), _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
 
     for_dt = None
     if with_dt:  # the rates of change at the end of the step are A Φ, Φ B and Φ Q Φᴴ
@@ -136,7 +137,7 @@ def gradients(
         for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
     step = xp.conj(dt)
     for_q = q and xp.hermitian_part(for_q * up * xp.as_row(up)) * step
-    for_a = marked(xp, balancing.similar(xp, corner, units) * step, lambda: phi, norm)
+    for_a = xp.mark(cancels, balancing.similar(xp, corner, units) * step)
     return for_a, for_dt, b and for_b * up * step, for_q
 
 
@@ -154,11 +155,11 @@ def _system(xp: Any, a: Any, dt: Any) -> _System:
     balanced, units = xp.branch(balancing.may_be_unbalanced(xp, norm), in_better_units, as_given)
     # The paths of the noise are twice as long as those of Φ, as a derivative's are.
     inner = xp.nested_program(differentiated=True)
-    return _System(z, norm, units, scale(inner, balanced, ladder_for("auto", xp.precision)))
+    return _System(z, norm, units, scale(inner, balanced, exponential_ladder(xp)))
 
 
 def _scheme(xp: Any) -> Any:
-    return ladder_for("auto", xp.precision).schemes[-1]
+    return exponential_ladder(xp).schemes[-1]
 
 
 def _in_units(xp: Any, x: Any, dt: Any, units: Any, sides: int) -> tuple[Any, Any, Any]:

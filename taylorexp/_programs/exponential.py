@@ -8,30 +8,31 @@ from typing import Any
 
 from .._machine.program import Program
 from .._machine.trace import COLUMN
-from .._schemes.ladder import ladder_for
+from .._schemes.ladder import Ladder, ladder_for, short_ladder
+from .._schemes.taylor import DEGREE_4
 from . import near_identity
-from .cancellation import marked
 from .far_entries import keep_signs
-from .near_identity import NearIdentity
+from .near_identity import NearIdentity, diagonal_size
 from .scaling import doubled, scale
 from .tables import evaluate_cheapest
 
 
 def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -> Any:
-    ones, f = near_exponential(xp, a, **options)
-    return xp.plus_diagonal(f, ones - xp.setting(minus_identity))
+    (ones, f), cancels = near_exponential(xp, a, **options)
+    return xp.mark(cancels, xp.plus_diagonal(f, ones - xp.setting(minus_identity)))
 
 
 def near_exponential(
     xp: Any, a: Any, tol: float | None = None, method: str = "auto"
-) -> NearIdentity:
-    ladder = ladder_for(method, xp.precision, tol)
+) -> tuple[NearIdentity, Any]:
+    """And whether its squarings cancelled."""
+    ladder = exponential_ladder(xp, method, tol)
     scaled = scale(xp, a, ladder, shifts=True)
     # e^μ (I + F) = one I + (factor F + term I), where `one` is 1 only if e^μ is near that.
     is_shifted = xp.abs(scaled.shift) > 0
     one, factor, term = xp.branch(is_shifted, lambda: _split_exp(xp, scaled.shift), (1.0, 1.0, 0.0))
 
-    def evaluate_and_square(powers: tuple[Any, Any]) -> NearIdentity:
+    def evaluate_and_square(powers: tuple[Any, Any]) -> tuple[NearIdentity, Any]:
         x, square = powers
         f = evaluate_cheapest(xp, ladder, scaled.norm, x, square)  # T(X) − I
         # Where X² = 0, F is X exactly, and the scheme would leave errors of u ‖X‖².
@@ -39,14 +40,16 @@ def near_exponential(
         f = xp.branch(is_zero, lambda: xp.with_derivative(xp.where(is_zero, x, f), f), f)
         f = keep_signs(xp, scaled.nonnegative, f)
         f = xp.branch(is_shifted, lambda: xp.plus_diagonal(factor * f, term), f)
-        return doubled(
-            xp, scaled, partial(squared, xp), NearIdentity(xp.broadcast_to(one, COLUMN), f)
-        )
+        start = NearIdentity(xp.broadcast_to(one, COLUMN), f)
+        return doubled(xp, scaled, partial(squared, xp), start, partial(diagonal_size, xp))
 
-    e = xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
-    return NearIdentity(
-        e.ones, marked(xp, e.rest, lambda: near_identity.whole(xp, e), scaled.given_norm)
-    )
+    return xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
+
+
+def exponential_ladder(xp: Any, method: str = "auto", tol: float | None = None) -> Ladder:
+    if xp.context.will_widen:
+        return short_ladder(DEGREE_4, xp.precision)
+    return ladder_for(method, xp.precision, tol)
 
 
 def squared(xp: Any, x: NearIdentity) -> NearIdentity:

@@ -20,10 +20,10 @@ _MOST_ROOTS = 60
 _LARGEST_Z = 8.0
 
 
-def logarithm(xp: Any, a: Any, wary: bool = False, trusting: bool = False) -> Any:
-    """If `wary`, an eigenvalue that rounding could move to 0 gives NaN too."""
+def logarithm(xp: Any, a: Any, strict: bool = False, trusting: bool = False) -> Any:
+    """If `strict`, an eigenvalue that rounding could move to 0 gives NaN too."""
     form, ladder, bits = in_normal_form(xp, a), atanh_ladder(xp.precision), xp.precision.bits
-    most = xp.setting(bits // 2 + 1 if wary else 500 if trusting else cut_bits(bits) + 7)
+    most = xp.setting(bits // 2 + 1 if strict else 500 if trusting else cut_bits(bits) + 7)
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
 
@@ -52,11 +52,11 @@ def logarithm(xp: Any, a: Any, wary: bool = False, trusting: bool = False) -> An
     return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4)), is_right)
 
 
-def inverse(xp: Any, a: Any, wary: bool = False) -> Any:
-    """If `wary`, a matrix that is singular to working precision gives NaN too."""
+def inverse(xp: Any, a: Any, strict: bool = False) -> Any:
+    """If `strict`, a matrix that is singular to working precision gives NaN too."""
     form = in_normal_form(xp, a)
     x = xp.solve(form.b, xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), 1.0))
-    most = xp.setting(2.0 ** (xp.precision.bits - 4) if wary else math.inf)
+    most = xp.setting(2.0 ** (xp.precision.bits - 4) if strict else math.inf)
     factor = xp.power_of_two(-form.exponent)
     return form.restored(x * factor * factor, xp.norm(x) * xp.norm(form.b) < most)
 

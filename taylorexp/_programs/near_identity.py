@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from .cancellation import largest_on_diagonal
+
 
 class NearIdentity(NamedTuple):
     ones: Any  # d as a column, or the number 1.0 for all ones
@@ -17,6 +19,10 @@ class NearIdentity(NamedTuple):
 def has_decayed(xp: Any, rest: Any) -> Any:
     """For each row, whether 1 + F_ii is so small that holding it as that sum loses its digits."""
     return xp.abs(xp.diagonal(rest) + 1.0) < 0.5
+
+
+def diagonal_size(xp: Any, x: NearIdentity) -> Any:
+    return largest_on_diagonal(xp, x.rest, x.ones)
 
 
 def release(xp: Any, x: NearIdentity) -> NearIdentity:

@@ -9,7 +9,6 @@ from .._machine.program import Program
 from .._machine.trace import COLUMN
 from .._schemes.related import phi_ladder
 from . import near_identity
-from .cancellation import marked
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
 from .scaling import doubled, scale
@@ -19,7 +18,7 @@ State = tuple[NearIdentity, list[Any]]
 
 
 def phi(xp: Any, a: Any, k: int) -> Any:
-    ladder = phi_ladder(k, xp.precision)
+    ladder = phi_ladder(k, xp.precision, xp.context.will_widen)
     scaled = scale(xp, a, ladder)
     series = Evaluation(xp, ladder.schemes[0], scaled.x, scaled.square)
     exponential = NearIdentity(xp.broadcast_to(1.0, COLUMN), series["P0"])
@@ -36,12 +35,14 @@ def phi(xp: Any, a: Any, k: int) -> Any:
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
         return near_identity.multiply(xp, e, e), after[::-1]
 
-    e, phis = doubled(xp, scaled, double, (exponential, phis))
+    (_, phis), cancels = doubled(
+        xp, scaled, double, (exponential, phis), lambda x: near_identity.diagonal_size(xp, x[0])
+    )
     result, whole = keep_signs(xp, scaled.nonnegative, phis[-1]), math.factorial(k)
     # 1/k! may underflow, though φ_k need not.
     is_normal = whole * xp.precision.least_normal < 1
     result = result * (1 / whole) if is_normal else result * whole**-0.5 * whole**-0.5
-    return marked(xp, result, lambda: near_identity.whole(xp, e), scaled.given_norm)
+    return xp.mark(cancels, result)
 
 
 PHI = Program("phim", phi, marks=0)

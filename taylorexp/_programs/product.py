@@ -74,9 +74,25 @@ def _after(xp: Any, earlier: NearIdentity, ones: Any, rest: Any) -> NearIdentity
 
 
 def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
-    return near_identity.release(xp, near_exponential(xp, a, **options))
+    e, cancels = near_exponential(xp, a, **options)
+    ones, rest = near_identity.release(xp, e)
+    return NearIdentity(ones, xp.mark(cancels, rest))
 
 
+def chain(xp: Any, steps: Any, sources: Any) -> Any:
+    """M_k = S_k + M_(k−1) e^A_(k−1) for each k, and the last M e^A, all in one fold.
+
+    In wider numbers it so rounds no factor to one word.
+    """
+
+    def step(carried: Any, a: Any, source: Any) -> Any:
+        own, (e, _) = carried + source, near_exponential(xp.nested_program(), a)
+        return own @ near_identity.whole(xp, e), own
+
+    return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)
+
+
+CHAIN = Program("chain of exponentials", chain, [Steps(MATRIX)] * 2, takes_engine=False)
 _STEPS = Steps(COLUMN), Steps(MATRIX)
 FACTOR = Program("exponential near the identity", factor, marks=1)
 PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)

@@ -10,7 +10,6 @@ from typing import Any
 
 from .._machine.program import Program
 from .._machine.trace import MATRIX
-from .cancellation import largest_row, magnitude_of_square
 from .normal_form import in_normal_form, typical_eigenvalue
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
@@ -25,11 +24,11 @@ def cut_bits(bits: int) -> int:
     return 40 if bits > 24 else 16
 
 
-def square_root(xp: Any, a: Any, wary: bool = False) -> Any:
-    """If `wary`, an eigenvalue that rounding could move to 0 gives NaN, for a derivative."""
+def square_root(xp: Any, a: Any, strict: bool = False) -> Any:
+    """If `strict`, an eigenvalue that rounding could move to 0 gives NaN, for a derivative."""
     form, most = in_normal_form(xp, a), xp.precision.bits // 2 - 2.0
-    is_wary = wary and xp.context.differentiated
-    x, is_right = root(xp, form.b, form.is_triangular, most if is_wary else None, not is_wary)
+    is_strict = strict and xp.context.differentiated
+    x, is_right = root(xp, form.b, form.is_triangular, most if is_strict else None, not is_strict)
     return form.restored(x * xp.power_of_two(form.exponent), is_right)
 
 
@@ -46,8 +45,8 @@ def root(
     def attempt(state: Any) -> Any:
         _, first, _, start, steps, turn = state
         x, has_converged = _means(xp, a, start, steps, turn)
-        terms = magnitude_of_square(xp, x)
-        is_right = largest_row(xp, x @ x - a) <= allowed * terms
+        terms = _largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)))  # ‖ |X| |X| ‖
+        is_right = _largest_row(xp, x @ x - a) <= allowed * terms
         # On a null space Q stays put, but for noise that doubles at each step. So stop it early.
         stops_early = may_be_singular and xp.logical_not(has_converged) & (steps >= most)
         is_right = is_right & (has_converged | (may_be_singular and steps < most))
@@ -58,7 +57,7 @@ def root(
             turn = xp.where(turn > 0, _NEXT_TURN * turn, xp.where(has_converged, _FIRST_TURN, 0.0))
         again = xp.logical_not(is_right) & (has_converged | stops_early)
         # Where X X cancels heavily, a small residual proves too little.
-        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * largest_row(xp, a))
+        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * _largest_row(xp, a))
         steps = xp.where(stops_early, bits // 2 - 2, steps)
         start = xp.where(stops_early, start, _NEXT_START * start)
         return again, x, is_right & is_proof, start, steps, turn
@@ -89,6 +88,10 @@ def _means(xp: Any, a: Any, start: Any, most: Any, turn: Any) -> tuple[Any, Any]
     first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu)
     goes_on, p, q = xp.iterate(step, (True, first, a * inverse), most)
     return xp.where(goes_on, q, 0.5 * (p + q)), xp.logical_not(goes_on)
+
+
+def _largest_row(xp: Any, x: Any) -> Any:
+    return xp.max(xp.sum(xp.abs(x), axis=-1))
 
 
 SQUARE_ROOT = Program("sqrtm", square_root)

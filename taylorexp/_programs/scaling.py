@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .._machine.language import State, leaves, rebuilt
 from .._schemes.ladder import Ladder
-from . import far_entries
+from . import cancellation, far_entries
 from .balancing import may_be_unbalanced
 from .extremes import Prescaled, halvings_in_better_units, is_extreme, prescale
 
@@ -31,7 +31,8 @@ class Scaled(NamedTuple):
     square_is_zero: Any = False
     nonnegative: Any = False  # whether `keep_signs` has work to do
     underflows: Any = False  # whether the powers may fill with subnormal numbers
-    given_norm: Any = 0.0  # of A; zero where X² = 0 and one rounding of A could change all digits
+    is_watched: Any = False  # whether the squarings could cancel
+    first_ratio: Any = 0.0  # for `watched`
 
 
 def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
@@ -81,6 +82,12 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
     )
     underflows = _may_underflow(xp, pattern.least_size, norm, mean) & (first.halvings <= 0)
     squarings = first.halvings + more
+    # Past this norm, with X² = 0, one rounding of A could change every digit.
+    is_exempt = is_zero & (norm > 2.0 ** (xp.precision.bits / 2))
+    is_watched = cancellation.is_watched(xp, norm)
+    first_ratio = xp.branch(
+        is_watched, lambda: xp.where(is_exempt, 0.0, cancellation.largest_on_diagonal(xp, x)), 0.0
+    )
     return Scaled(
         x,
         square,
@@ -91,12 +98,17 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         is_zero,
         needs.nonnegative,
         underflows,
-        xp.where(is_zero & (norm > 2.0 ** (xp.precision.bits / 2)), 0.0, norm),
+        is_watched,
+        first_ratio,
     )
 
 
-def doubled(xp: Any, scaled: Scaled, step: Callable[[State], State], state: State) -> State:
+def doubled(
+    xp: Any, scaled: Scaled, step: Callable[[State], State], state: State, size_of: Any = None
+) -> tuple[State, Any]:
     """Takes functions of X to those of A, by a `step` from f(X) to f(2X).
+
+    Given the `size_of` the diagonal that the step squares, it says whether the steps cancelled.
 
     The halvings left the direction of a derivative as it was, since it could have underflowed.
     Each step halves the derivatives instead.
@@ -106,7 +118,20 @@ def doubled(xp: Any, scaled: Scaled, step: Callable[[State], State], state: Stat
         parts = (xp.with_derivative(x, 0.5 * x) if x.is_matrix else x for x in leaves(state))
         return step(rebuilt(state, parts))
 
-    return xp.repeat(scaled.squarings, with_halved_derivatives, state, scaled.most_squarings)
+    def loop(step: Any, state: Any) -> Any:
+        return xp.repeat(scaled.squarings, step, state, scaled.most_squarings)
+
+    def watched() -> tuple[State, Any]:
+        found, cancels = cancellation.watched(
+            xp, loop, with_halved_derivatives, state, scaled.first_ratio, size_of
+        )
+        return found, scaled.is_watched & cancels
+
+    return xp.branch(
+        bool(size_of) and scaled.is_watched,
+        watched,
+        lambda: (loop(with_halved_derivatives, state), False),
+    )
 
 
 def _squarings_for_bound(xp: Any, ladder: Ladder) -> float:

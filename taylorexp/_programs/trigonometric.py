@@ -6,7 +6,7 @@ from typing import Any
 
 from .._machine.program import Program
 from .._schemes.related import trigonometric_ladder
-from .cancellation import marked
+from .cancellation import largest_on_diagonal
 from .scaling import Scaled, doubled, scale
 from .tables import Evaluation
 
@@ -15,26 +15,32 @@ _COSINE_ALONE = 2
 
 
 def cosine(xp: Any, a: Any) -> Any:
-    scaled = scale(xp, a, trigonometric_ladder(xp.precision))
+    scaled = scale(xp, a, _ladder(xp))
 
     def alone() -> Any:
         return doubled(xp, scaled, lambda c: (2 * c) @ c + 4 * c, _series(xp, scaled)["cos"])
 
-    c = xp.branch(scaled.squarings > _COSINE_ALONE, lambda: _one_of_both(xp, scaled, 0), alone)
-    return xp.plus_diagonal(c, 1.0)
+    needs_sine = xp.context.will_widen or (scaled.squarings > _COSINE_ALONE) | scaled.is_watched
+    c, cancels = xp.branch(needs_sine, lambda: _one_of_both(xp, scaled, 0), alone)
+    return xp.mark(cancels, xp.plus_diagonal(c, 1.0))
 
 
 def sine(xp: Any, a: Any) -> Any:
-    scaled = scale(xp, a, trigonometric_ladder(xp.precision))
-    return xp.branch(
-        scaled.squarings > 0,
+    scaled = scale(xp, a, _ladder(xp))
+    s, cancels = xp.branch(
+        xp.context.will_widen or (scaled.squarings > 0) | scaled.is_watched,
         lambda: _one_of_both(xp, scaled, 1),
-        lambda: _series(xp, scaled)["sin"],
+        lambda: (_series(xp, scaled)["sin"], False),
     )
+    return xp.mark(cancels, s)
+
+
+def _ladder(xp: Any) -> Any:
+    return trigonometric_ladder(xp.precision, xp.context.will_widen)
 
 
 def _series(xp: Any, scaled: Scaled) -> Evaluation:
-    return Evaluation(xp, trigonometric_ladder(xp.precision).schemes[0], scaled.x, scaled.square)
+    return Evaluation(xp, _ladder(xp).schemes[0], scaled.x, scaled.square)
 
 
 def _one_of_both(xp: Any, scaled: Scaled, which: int) -> Any:
@@ -43,11 +49,12 @@ def _one_of_both(xp: Any, scaled: Scaled, which: int) -> Any:
         c, s = state
         return c @ c + (-s @ s + 2 * c), c @ s + (s @ c + 2 * s)
 
+    def size_of(state: tuple[Any, Any]) -> Any:
+        return xp.maximum(largest_on_diagonal(xp, state[0], 1.0), largest_on_diagonal(xp, state[1]))
+
     series = _series(xp, scaled)
-    pair = doubled(xp, scaled, double_angle, (series["cos"], series["sin"]))
-    return marked(
-        xp, pair[which], lambda: xp.plus_diagonal(pair[0] + pair[1], 1.0), scaled.given_norm
-    )
+    pair, cancels = doubled(xp, scaled, double_angle, (series["cos"], series["sin"]), size_of)
+    return pair[which], cancels
 
 
 COSINE = Program("cosm", cosine, takes_engine=False, marks=0)

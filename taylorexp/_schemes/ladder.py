@@ -29,6 +29,11 @@ class Precision(NamedTuple):
         return self.max_exponent // 3
 
     @property
+    def lowest(self) -> float:
+        """The finite number that is nearest to −∞."""
+        return -(2 - 2.0 ** (1 - self.bits)) * 2.0 ** (self.max_exponent - 1)
+
+    @property
     def least_normal(self) -> float:
         return 2.0 ** (2 - self.max_exponent)
 
@@ -65,6 +70,14 @@ def longest_walk(n: int, derivative: bool) -> int:
     """A derivative's walks are two paths, and the direction's entry between them."""
     steps = min(n, FAR_ENTRIES_UP_TO) - 1
     return 2 * steps + 1 if derivative else steps
+
+
+def short_ladder(scheme: Scheme, precision: Precision) -> Ladder:
+    """For wider numbers, where each product takes long to compile and more squarings do no harm.
+
+    The scheme matches the Taylor series of its function up to order 4.
+    """
+    return Ladder((scheme,), (taylor.DEGREE_4.thetas[precision.bits],), precision.headroom)
 
 
 @cache

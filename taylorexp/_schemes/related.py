@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 
 from .baselines import paterson_stockmeyer_steps
 from .degree_eight import degree_eight_steps
-from .ladder import SINGLE, Ladder, Precision
+from .ladder import SINGLE, Ladder, Precision, short_ladder
 from .table import SQUARE, Scheme, Step, square_root
 from .thresholds import taylor_series
 
@@ -31,8 +31,12 @@ GEOMETRIC_9 = Scheme(
 
 
 @cache
-def trigonometric_ladder(precision: Precision) -> Ladder:
+def trigonometric_ladder(precision: Precision, is_short: bool = False) -> Ladder:
     """One scheme, with the results cos and sin. Each is a polynomial of degree 8 in A²."""
+    if is_short:
+        cos = Step("cos", {"A2": 1}, {"I": "-1/2", "A2": "1/24"}, {"I": 1})
+        sin = Step("sin", {"A": 1}, {"I": 1, "A2": "-1/6"})
+        return short_ladder(Scheme(4, [SQUARE, cos, sin]), precision)
 
     def in_square(name: str, first: int) -> list[Step]:
         series = [Fraction((-1) ** k, math.factorial(2 * k + first)) for k in range(9)]
@@ -46,14 +50,16 @@ def trigonometric_ladder(precision: Precision) -> Ladder:
 
 
 @lru_cache(maxsize=32)
-def phi_ladder(k: int, precision: Precision) -> Ladder:
+def phi_ladder(k: int, precision: Precision, is_short: bool = False) -> Ladder:
     """One scheme, with the results P0 to Pk, where Pj = j! φ_j = I + A P(j+1) / (j + 1)."""
-    degree = 9 if precision == SINGLE else 16
+    degree = 4 if is_short else 9 if precision == SINGLE else 16
     series = [Fraction(math.factorial(k), math.factorial(k + j)) for j in range(degree + 1)]
     steps, _ = paterson_stockmeyer_steps(series)
     steps[-1] = steps[-1]._replace(name=f"P{k}")
     for j in range(k, 0, -1):
         steps.append(Step(f"P{j - 1}", {"A": Fraction(1, j)}, {f"P{j}": 1}, {"I": 1}))
+    if is_short:
+        return short_ladder(Scheme(degree + 1, steps), precision)
     theta = taylor_series(degree + 1).threshold(2.0**-precision.bits)
     return Ladder((Scheme(degree + 1, steps),), (theta,), precision.headroom, entrywise=True)
 

@@ -12,7 +12,7 @@ import taylorexp as tx
 import taylorexp.jax
 from taylorexp._backends.jax.operations import JaxOperations
 from tests import reference
-from tests.cases import gaussian, hard_cases, networks
+from tests.cases import gaussian, hard_cases, networks, stored_cases
 from tests.every_function import OF_ONE_STACK
 from tests.processes import run_python
 from tests.reference import error
@@ -330,3 +330,29 @@ def test_the_way_back_and_its_gradient(engine):
     assert error(np.asarray(slope), G + 0.3 * reference.frechet(0.15 * A.T, G)) < 1e-13
     assert float(in_p) == pytest.approx((A / 2 @ reference.exp(0.15 * A) * G).sum())
     assert np.isnan(jax.jit(partial(tx.sqrtm, engine=engine))(np.diag([-1.0, 2, 3]))).all()
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+def test_squarings_that_cancel(engine):
+    function, cases = jax.jit(partial(tx.expm, engine=engine)), stored_cases("cancelling")
+    for case in cases[0], cases[-1]:
+        found = np.asarray(function(np.stack([0 * case["a"], case["a"]])))
+        assert error(found[1], case["expected"]) <= case["bound"]
+        assert (found[0] == np.eye(len(case["a"]))).all()
+
+
+@pytest.mark.parametrize("engine", ["auto", *slow("portable")])
+def test_gradients_and_jobs_whose_squarings_cancel(engine):
+    a, g = stored_cases("cancelling")[0]["a"], gaussian((8, 8), 1)
+    for function in (
+        partial(tx.expm, engine=engine),
+        lambda a: tx.discretize(a, np.ones(2), b=g[0], engine=engine).a[1],
+    ):
+        value, pull_back = jax.vjp(function, jnp.asarray(a))
+        assert error(np.asarray(value), reference.exp(a)) < 1e-9
+        assert error(np.asarray(pull_back(g)[0]), reference.frechet(a.T, g)) < 1e-9
+
+
+def test_a_half_turn_takes_the_fall_back():
+    turn = np.diag([-1.0, -1, 1])
+    assert error(reference.exp(np.asarray(jax.jit(tx.logm)(turn))), turn) < 1e-14

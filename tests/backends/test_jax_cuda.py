@@ -11,9 +11,8 @@ import taylorexp as tx
 from taylorexp._backends.jax import cuda, kernels
 from tests import reference, standins
 from tests.cases import gaussian
-from tests.cuda_tools import PretendDevice
+from tests.cuda_tools import PretendDevice, compiled
 from tests.reference import error
-from tests.standins import compiler
 
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
 A, G = gaussian((2, 5, 2, 2), 3, "float32")
@@ -31,17 +30,10 @@ def test_it_is_lowered_only_when_it_is_asked_for():
         assert "stablehlo.while" not in text
 
 
-def build(text, name):
-    built = compiler.load_kernel(compiler.build_kernel(text, name))
-    return lambda blocks, threads, given: compiler.bind(
-        built, [x.tobytes() for x in given], blocks, threads
-    )()
-
-
 @pytest.fixture
 def on_the_cpu(monkeypatch):
     """XLA's CPU calls the CUDA handler, which gets a device and a stream that are made up."""
-    device = PretendDevice(build)
+    device = PretendDevice(compiled)
     device.lent = threading.local()
     jax.ffi.register_ffi_target("as_if_cuda", jax.ffi.pycapsule(cuda.handler), platform="cpu")
     monkeypatch.setattr(kernels, "_TARGET", "as_if_cuda")

@@ -9,10 +9,11 @@ import pytest
 
 import taylorexp as tx
 from tests import reference
-from tests.cases import gaussian, hard_cases
+from tests.cases import gaussian, hard_cases, stored_cases
 from tests.functions.test_discretization import exact
 from tests.functions.test_product import exact_partial_products
 from tests.processes import output_of, run_python, start_python
+from tests.reference import error
 
 
 @numba.njit
@@ -142,3 +143,9 @@ def test_discretize():
     for found, truth in zip(whole, truths, strict=True):
         assert reference.error(found[2, 1], truth) < 1e-14
     assert reference.error(noise.q, truths[2]) < 1e-14
+
+
+def test_squarings_that_cancel():
+    case = stored_cases("cancelling")[0]
+    found = numba.njit(lambda a: tx.expm(a))(np.stack([0 * case["a"], case["a"]]))
+    assert error(found[1], case["expected"]) <= case["bound"]

@@ -1,4 +1,4 @@
-"""Nonnormal matrices whose squarings cancel, which the CPU does again in wider numbers."""
+"""Nonnormal matrices whose squarings cancel, which are done again in wider numbers."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import taylorexp as tx
-from taylorexp._machine import choice
+from taylorexp._machine import redoing
 from tests import reference
 from tests.cases import gaussian, stored_cases
 from tests.functions.test_discretization import exact
@@ -19,16 +19,41 @@ BOUND = 1e-9
 
 
 @pytest.mark.parametrize("case", stored_cases("cancelling"), ids=lambda case: case["name"])
-def test_alone_and_in_a_stack(host, case):
+def test_alone_and_in_a_stack(library, case):
     a = case["a"]
-    stack = host.run(tx.expm, np.stack([0 * a, a] * 9))
+    stack = library.run(tx.expm, np.stack([0 * a, a] * 9))
     assert stack.dtype == a.dtype
     assert (stack[0] == np.eye(len(a))).all()
     assert (
-        max(error(x, case["expected"]) for x in (stack[-1], host.run(tx.expm, a))) <= case["bound"]
+        max(error(x, case["expected"]) for x in (stack[-1], library.run(tx.expm, a)))
+        <= case["bound"]
     )
 
 
+def hidden_transient(steepness, rate):
+    """It dies away beside a mode that stays, so the result is a well-scaled projector."""
+    t = steepness * np.triu(np.ones((4, 4)), 1) - rate * np.eye(4)
+    t[0] = 0
+    return H[:4, :4] @ t @ H[:4, :4] / 4
+
+
+@pytest.mark.parametrize(
+    "a",
+    [
+        hidden_transient(2.0**15, 64),
+        H @ np.kron(np.diag([1, 2, 3, 4]), [[0.25, 2.0**16], [0, -0.25]]) @ H / 8,
+        hidden_transient(2.0**9, 16).astype("float32"),
+    ],
+    ids=["a transient", "with no squaring", "single"],
+)
+def test_what_the_result_does_not_show(library, a):
+    assert error(library.run(tx.expm, a), reference.exp(a)) < 100 * reference.roundoff(a.dtype)
+
+
+# Each kernel in wider numbers takes seconds to compile.
+@pytest.mark.parametrize(
+    "engine", ["portable", pytest.param("fused", marks=pytest.mark.exhaustive)]
+)
 def test_the_other_functions(engine, monkeypatch):
     monkeypatch.setenv("TAYLOREXP_ENGINE", engine)
     e, value = gaussian((8, 8), 1), reference.exp(A)
@@ -43,16 +68,28 @@ def test_the_other_functions(engine, monkeypatch):
     assert [k for k, pair in enumerate(pairs) if not error(*pair) < BOUND] == []
 
 
-def test_gradients():
+def test_gradients(engine):
     upstream = gaussian((8, 8), 1)
-    for function in tx.expm, lambda a: tx.discretize(a, 1, b=[1.0] * 8).a:
+    for function in tx.expm, lambda a, **how: tx.discretize(a, 1, b=[1.0] * 8, **how).a:
         a = torch.tensor(A, requires_grad=True)
-        function(a).backward(torch.tensor(upstream))
+        function(a, engine=engine).backward(torch.tensor(upstream))
         assert error(a.grad.numpy(), reference.frechet(A.T, upstream)) < BOUND
 
 
+@pytest.mark.parametrize(("steps", "engine"), [(4, "portable"), (4, "fused"), (256, "fused")])
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_steps_that_cancel_each_other(steps, cumulative, engine):
+    a, upstream = torch.tensor(np.stack([0 * A, A]), requires_grad=True), gaussian((8, 8), 1)
+    found = tx.expm_product(a.expand(steps, 2, 8, 8) / steps, cumulative=cumulative, engine=engine)
+    last = found[-1, 1] if cumulative else found[1]
+    assert error(last.detach().numpy(), reference.exp(A)) < BOUND
+    last.backward(torch.tensor(upstream))
+    # The condition number of the gradient allows 1e-6.
+    assert error(a.grad[1].numpy(), reference.frechet(A.T, upstream)) < 1e-7
+
+
 def test_ordinary_matrices_are_not_done_again(engine, monkeypatch):
-    monkeypatch.setattr(choice, "_in_wider_numbers", lambda *_: pytest.fail("it was done again"))
+    monkeypatch.setattr(redoing, "_in_wider_numbers", lambda *_: pytest.fail("it was done again"))
     g = gaussian((300, 5, 5), 100)
     rates = np.abs(g) - np.eye(5) * np.abs(g).sum(2)[..., None]
     for a in g, g - g.mT, 1e4 * rates, np.triu(g), g - 100 * np.eye(5):

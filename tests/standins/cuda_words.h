@@ -39,6 +39,7 @@ T __shfl_xor_sync(unsigned mask, T x, int flip, int width = 32) {
   return __shfl_sync(mask, x, threadIdx.x ^ flip, width);
 }
 
+inline unsigned atomicExch(unsigned* to, unsigned x) { return __atomic_exchange_n(to, x, __ATOMIC_RELAXED); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 inline float __int_as_float(int x) { return __builtin_bit_cast(float, x); }

@@ -15,7 +15,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._machine import choice
-from ..._machine.arrays import driver
 from ..._machine.backend import BACKENDS
 from ..._machine.batches import line_up, shapes_of, with_gaps
 from ..._machine.launch import batch_words, contiguous
@@ -35,12 +34,7 @@ _RUN.multiple_results = _LINEAR.multiple_results = True
 def run(program: Program, request: Request, operands: Sequence[Any], length: int) -> list[Array]:
     given = tuple(x is not None for x in operands)
     arrays = varying_alike([x for x in operands if x is not None])
-    return list(_RUN.bind(*arrays, call=(program, request, given, length)))
-
-
-def _portable(call: Any, *arrays: Array) -> list[Array]:
-    program, request, given, length = call
-    return driver.run_batch(PLAIN, program, request, with_gaps(given, arrays), length).outputs
+    return list(_RUN.bind(*arrays, call=choice.Call(program, request, given, length)))
 
 
 def _fused(call: Any, memory: Any, *arrays: Array) -> list[Array] | None:
@@ -88,7 +82,7 @@ batching.primitive_batchers[_RUN] = _run_many
 mlir.register_lowering(
     _RUN,
     lambda at, *x, call: kernels.lower(
-        at, x, call[1], partial(_portable, call), partial(_fused, call)
+        at, x, call[1], lambda *arrays: call.in_a_graph(PLAIN, arrays), partial(_fused, call)
     ),
 )
 

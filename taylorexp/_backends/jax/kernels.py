@@ -13,13 +13,11 @@ import numpy as np
 from jax.interpreters import mlir
 
 from ..._machine import choice
-from ..._machine.launch import DeviceMemory, Launch, Memory
+from ..._machine.launch import NUMPY_MEMORY, DeviceMemory, Launch, Memory
 from ..._machine.request import Array, BrokenKernelError, Request
-from ..numpy import NumPyMemory
 
 _TARGET = "taylorexp_kernel"
-_HOST, _DEVICE = NumPyMemory(), DeviceMemory()
-_HOST.wary = False
+_DEVICE = DeviceMemory()
 
 
 def lower(
@@ -36,7 +34,7 @@ def lower(
         try:
             found = fused(memory, *arrays) if memory else None
         except BrokenKernelError as error:
-            choice.report(error, _HOST)
+            choice.report(error, NUMPY_MEMORY)
             found = None
         return portable(*arrays) if found is None else found
 
@@ -48,7 +46,7 @@ def memory_on(platform: str, request: Request) -> Memory | None:
     engine = choice.engine_for(request.engine)
     if platform in ("cuda", "gpu"):
         return _DEVICE if engine == "fused" else None
-    return _HOST if platform == "cpu" and engine != "portable" else None
+    return NUMPY_MEMORY if platform == "cpu" and engine != "portable" else None
 
 
 def _platform_of(context: Any) -> str:

@@ -16,7 +16,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._machine import choice
-from ..._machine.arrays import driver
 from ..._machine.launch import plain_words
 from ..._machine.program import Program
 from ..._machine.request import Array, NoKernelError, Request
@@ -55,7 +54,8 @@ def _portable(call: Any, transposed: bool, a: Array, *e: Array) -> list[Array]:
             "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
             "it does not serve a TPU, a sharded stack or an export"
         )
-    return driver.run(PLAIN, program, request, [a.mT if transposed else a, *e]).outputs[-1:]
+    call = choice.Call(program, request, (True,) * (1 + len(e)))
+    return call.in_a_graph(PLAIN, [a.mT if transposed else a, *e])[-1:]
 
 
 def _fused(call: Any, transposed: bool, memory: Any, *inputs: Array) -> list[Array] | None:

@@ -19,7 +19,7 @@ from ..._machine.batches import Batch
 from ..._machine.cpu import records
 from ..._machine.cpu.launch import CpuLaunch
 from ..._machine.cpu.layout import JOB, RECORD
-from ..._machine.launch import OPERAND, Task, batch_words, contiguous, plain_words
+from ..._machine.launch import NUMPY_MEMORY, OPERAND, Task, batch_words, contiguous, plain_words
 from ..._machine.request import WORKING_KINDS, NoKernelError, Request
 from ..._machine.warning import warn
 from ..._programs import product
@@ -29,7 +29,6 @@ from ..._programs.logarithm import INVERSE, LOGARITHM
 from ..._programs.phi import PHI
 from ..._programs.root import SQUARE_ROOT
 from ..._programs.trigonometric import COSINE, SINE
-from ..numpy import NumPyMemory
 
 DTYPES = "float32", "float64", "complex64", "complex128"
 # Stacks are told apart by the bits of their length, up to this many; and runs have this length.
@@ -60,19 +59,21 @@ def key_of(kind: int, bits: int, n: int) -> int:
     return (kind << 4 | bits) << 20 | n
 
 
-def _record(kind: int, bits: int, n: int) -> np.ndarray:
+def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
     number, place, dtype = kind // 256, kind % 256 // 4 - 1, DTYPES[kind % 4]
     (program, given, options), size = [*FUNCTIONS.values()][place], np.dtype(dtype).itemsize
     request = Request().with_options(**{"k": number} if program is PHI else options)
-    task = Task(program, request, *WORKING_KINDS[dtype], given, 2 ** (bits - 1), n)
-    trace = (launch := CpuLaunch(task, NumPyMemory())).trace
+    marks = redoes and program.marks is not None
+    key = key_of(kind if redoes else kind % 4, bits, n)
+    task = Task(program, request, *WORKING_KINDS[dtype], given, 2 ** (bits - 1), n, marks)
+    trace = (launch := CpuLaunch(task, NUMPY_MEMORY)).trace
     if trace.is_plain:
-        return records.publish(key_of(kind, bits, n), launch, plain_words(len(given), n, size))
+        return records.publish(key, launch, plain_words(len(given), n, size))
     # The caller gives the count and the steps. No array broadcasts, and two stands for many.
     batch = Batch(2, number, n, 0, RUN, 2) if trace.counts["fold"] else Batch(2, 1, n, number)
     shapes = map(batch.shape_of, [*trace.operands, *trace.outputs])
     words = batch_words(batch, [(0, contiguous(x, size), x) for x in shapes])
-    return records.publish(key_of(kind, bits, n), launch, words)
+    return records.publish(key, launch, words)
 
 
 # What the code that version 0.2 compiled reads: by dtype, bits and n, a record of `expm`. Its head
@@ -82,7 +83,7 @@ _old_records: dict[tuple[int, int, int], np.ndarray] = {}
 
 
 def _old_record(dtype: int, bits: int, n: int) -> np.ndarray:
-    record = _record(4 + dtype, bits, n)
+    record = _record(4 + dtype, bits, n, redoes=False)
     head = [record[RECORD.index("kernel")], 0, record[RECORD.index("words")]]
     places = map((*JOB, *OPERAND, "output").index, ("count", "address", "output"))
     old = _old_records.setdefault((dtype, bits, n), np.array([*head, *places, *record[-head[2] :]]))

@@ -67,9 +67,8 @@ def interpret(
     interpreter = Interpreter(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
     outputs, validity = interpreter.run(given)
     pairs = ((x, None if y is True else y) for x, y in zip(outputs, validity, strict=True))
-    return Outcome(
-        outputs, any(ops.overflowed(*pair) for pair in pairs if not isinstance(pair[0], tuple))
-    )
+    overflows = (ops.overflowed(*pair) for pair in pairs if not isinstance(pair[0], tuple))
+    return Outcome(outputs, interpreter.may_have_marked or any(overflows))
 
 
 def run_batch(

@@ -25,6 +25,7 @@ _OF_THE_RUN = (
     "matmul",
     "weighted_sums",
     "limit",
+    "mark",
 )
 _NEW = "matmul", "add", "multiply", "weighted_sums"
 

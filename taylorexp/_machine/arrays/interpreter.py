@@ -29,6 +29,8 @@ def _instructions(body: Block, ops: Operations, itemsize: int) -> Instructions:
 class Interpreter:
     """One run of a trace, on stacks with one batch axis."""
 
+    may_have_marked = False
+
     def __init__(
         self, ops: Operations, trace: Trace, first: Array, limit: float, is_bounded: bool
     ) -> None:
@@ -74,6 +76,11 @@ class Interpreter:
 
     def _limit(self, _: Node) -> list[float]:
         return [self._limit_value]
+
+    def _mark(self, _: Node, doubted: Array, x: Array) -> list[Array]:
+        xp, self.may_have_marked = self._ops.xp, True
+        mark = xp.tril(xp.full_like(x, -math.inf), k=-1) + self._ops.precision(x).lowest
+        return [xp.where(doubted, mark, x)]
 
     def _basis(self, name: Any) -> Basis:
         if name not in self._bases:

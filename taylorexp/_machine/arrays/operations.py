@@ -57,8 +57,9 @@ class Operations:
 
     def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
         """The outputs of `block(start, stop)` for each part, joined along their first axis."""
-        outputs = [block(*part).outputs for part in parts]
-        return Outcome([self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)])
+        outputs, overflows = zip(*(block(*part) for part in parts), strict=True)
+        joined = [self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)]
+        return Outcome(joined, any(overflows))
 
     def overflowed(self, result: Array, valid: Array | None) -> bool:
         """Whether the caller is to be told that a valid matrix's result is not finite."""

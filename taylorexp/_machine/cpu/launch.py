@@ -48,7 +48,7 @@ def trace_for(task: Task) -> Trace:
 def _unrolls(task: Task) -> bool:
     """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
     is_short = (trace := trace_for(task)).counts["matmul"] <= _UNROLLED_PRODUCTS
-    is_value = trace.is_plain and not (task.derivative or trace.counts["solve"])
+    is_value = trace.is_plain and not (task.derivative or task.spare_bits or trace.counts["solve"])
     return task.matrices >= 256 and task.n <= 4 and is_value and is_short
 
 

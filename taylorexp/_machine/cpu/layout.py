@@ -21,9 +21,10 @@ from ..launch import address_of
 # `next` is the first matrix that no thread has taken, and `done` counts those that are written.
 # A thread that finds no memory for its workspace sets `starved`, and takes no matrix.
 JOB = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
-# The words of a record, for a caller with no Python. "steps" is a place in its job. The places of
-# the addresses of its "arrays" follow, and then the "words" of the job.
-RECORD = ("key", "next", "kernel", "threads", "words", "arrays", "steps")
+# The words of a record, for a caller with no Python. "redo" is any function to call with the key
+# and the job if a result is not finite, and "steps" is a place in the job. The places of the
+# addresses of its "arrays" follow, and then the "words" of the job.
+RECORD = ("key", "next", "kernel", "threads", "redo", "words", "arrays", "steps")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"

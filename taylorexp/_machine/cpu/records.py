@@ -10,11 +10,15 @@ import ctypes
 import threading
 from collections.abc import Sequence
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..launch import words_of
+from .. import choice
+from ..arrays.host import numpy_operations
+from ..launch import NUMPY_MEMORY, OPERAND, Task, words_of
+from ..warning import silenced
 from .launch import CpuLaunch
 from .layout import JOB, PREFIX, RECORD
 from .loader import kernel_for
@@ -40,6 +44,53 @@ def address_of_function(name: str) -> int:
     return int(kernel_for(runtime).owner.get_function_address(PREFIX + name))
 
 
+@ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+def _redo(key: int, job: int) -> int:
+    """Does for a finished job what an eager call would have done next."""
+    launch = _kept[key][1]
+    task, names = launch.task, words_of(launch.trace)
+    words = list((ctypes.c_int64 * (len(JOB) + len(names))).from_address(job))
+    count, named = words[JOB.index("count")], dict(zip(names, words[len(JOB) :], strict=True))
+    operands, outputs = (
+        [_array(task, count, named, f"{side}{k}") for k in range(len(ports))]
+        for side, ports in (("in", launch.trace.operands), ("out", launch.trace.outputs))
+    )
+    if task.marks:
+        call = choice.Call(task.program, task.request, task.given, int(not launch.trace.is_plain))
+        call.redo(numpy_operations(), operands, outputs)
+        return 0
+    chosen = np.isnan(outputs[-1][:, 0, 0])
+    with silenced():  # a NaN says as much
+        found, _ = choice.run(
+            task.program,
+            task.request,
+            numpy_operations(),
+            NUMPY_MEMORY,
+            [x[chosen] for x in operands],
+        )
+    for whole, part in zip(outputs, found, strict=True):
+        whole[chosen] = part
+    return 0
+
+
+def _array(task: Task, count: int, words: dict[tuple[str, str], int], name: str) -> np.ndarray:
+    """A view of the caller's operand or output."""
+    size = task.parts * task.precision.itemsize
+    own = {word: value for (word, array), value in words.items() if array == name}
+    if inner := words.get(("inner", "")):
+        shape, axes = (count // inner, inner, own["rows"], own["columns"]), ("outer", *OPERAND[1:])
+    else:
+        shape, axes = (count, task.n, task.n), OPERAND[1:]
+    interface = {
+        "data": (own["address"], False),
+        "shape": shape,
+        "strides": tuple(own[x] for x in axes) if "row" in own else None,
+        "typestr": np.dtype(f"{'fc'[task.parts - 1]}{size}").str,
+        "version": 3,
+    }
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
+
+
 def publish(key: int, launch: Any, words: Sequence[int]) -> np.ndarray:
     """The record of a launch that would `start` with these words, but for their addresses."""
     names = [*JOB, *(name for name, _ in words_of(launch.trace))]
@@ -47,6 +98,10 @@ def publish(key: int, launch: Any, words: Sequence[int]) -> np.ndarray:
     launch = launch.for_words([*words])
     fields, job = launch.template()
     fields |= {"key": key, "next": 0, "words": len(names), "arrays": len(places)}
+    task = launch.task
+    fields["redo"] = (
+        ctypes.cast(_redo, ctypes.c_void_p).value if task.marks or task.program.on_host else 0
+    )
     fields["steps"] = names.index("steps") if "steps" in names else 0
     record = np.array([*(fields[name] for name in RECORD), *places, *job, *words], np.int64)
     add = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address_of_function("add"))

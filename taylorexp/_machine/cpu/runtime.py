@@ -162,6 +162,8 @@ def _define_call(w: Writer) -> Any:
     with f.w.loop(lambda: f.w.load_atomically(done) < f.get(job, JOB.index("count"))):
         pass
     f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
+    with f.w.when((f.get(job, JOB.index("overflowed")) > 0) & (f.field(record, "redo") > 0)):
+        f.call(f.field(record, "redo"), f.field(record, "key"), job)
     f.w.invoke(leave.code, shared)
     f.give(f.w.select(is_starved, 0, 1))
     return f.code

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import Any
 
@@ -10,17 +11,21 @@ import numpy as np
 from ..arrays import driver
 from ..arrays.host import numpy_operations
 from ..batches import Batch, with_gaps
-from ..launch import DeviceMemory, Launch, Task, words_of
+from ..launch import MOST_PRODUCTS, DeviceMemory, Launch, Task, words_of
+from ..program import MARKS_ABOVE
 from ..request import BrokenKernelError, CapturingError
 from ..trace import NUMBER
-from .source import NAME, Source, source_for
+from .source import NAME, Source, source_for, source_for_marked
 
-# By source and device: a kernel that has passed its check, or why there is none.
+# By source and device: kernels that have passed their check, or why there are none.
 _checked: dict[tuple[Source, DeviceMemory], Any] = {}
 # PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the words.
 # The last are those of `torch.cuda.set_sync_debug_mode`, which objects to the check.
 _TRANSIENT = re.compile("out.of.memory|synchronizing CUDA operation", re.IGNORECASE)
 _STRIDES = "batch", "row", "column", "outer"
+_tickets = itertools.count()
+# Of the second kernel: about one wave of a large GPU.
+_MOST_BLOCKS = 256
 
 
 def _is_transient(error: Exception) -> bool:
@@ -29,17 +34,27 @@ def _is_transient(error: Exception) -> bool:
 
 
 class CudaLaunch(Launch):
+    """If its program marks matrices, a second kernel makes those again, with no read between.
+
+    `trial` kernels run with no check. With None for the first, the second takes every matrix.
+    """
+
     memory: DeviceMemory
 
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
+        may_mark = task.marks and task.n > 1 and task.limit() > MARKS_ABOVE
+        wide: Any = may_mark and task._replace(marks=False, spare_bits=1).trace()
+        task = task._replace(marks=may_mark and wide.counts["matmul"] <= MOST_PRODUCTS)
         super().__init__(task, memory)
-        self._trial = trial
-        self.trace = task.trace()
-        self._source = source_for(self.trace, task.precision, task.parts, task.n)
+        self._trial, self.trace = trial, task.trace()
+        kernel = task.precision, task.parts, task.n, task.program.marks if task.marks else None
+        self.sources = [source_for(self.trace, *kernel)]
+        if task.marks:
+            self.sources.append(source_for_marked(wide, *kernel))
         self._real = np.dtype(f"f{task.precision.itemsize}")
 
     def start(self, words: list[int]) -> bool:
-        task, key = self.task, (self._source, self.memory)
+        task, key = self.task, (self.sources[0], self.memory)
         if self._trial is None and key not in _checked and self.memory.capturing():
             raise CapturingError
         arguments: list[Any] = [
@@ -49,13 +64,11 @@ class CudaLaunch(Launch):
             for (name, _), word in zip(words_of(self.trace), words, strict=True)
         ]
         arguments += np.int64(task.matrices), self._real.type(task.limit())
-        blocks = -(-task.matrices // self._source.matrices)
         try:
             if self._trial is None and key not in _checked:
-                _checked[key] = self._check(self.memory.build(self._source.text, NAME))
-            kernel = self._trial or _checked[key]
-            if not isinstance(kernel, str):
-                kernel(blocks, self._source.block, tuple(arguments))
+                _checked[key] = self._check([self.memory.build(x.text, NAME) for x in self.sources])
+            if not isinstance(kernels := self._trial or _checked[key], str):
+                self._launch(kernels, arguments)
                 return False
         # Compilers and drivers raise what they like.
         except Exception as error:
@@ -64,8 +77,19 @@ class CudaLaunch(Launch):
             _checked[key] = f"{type(error).__name__}: {error}"
         raise BrokenKernelError(f"the fused CUDA kernel failed on this device ({_checked[key]})")
 
-    def _check(self, kernel: Any) -> Any:
-        """Against the portable engine on the host."""
+    def _launch(self, kernels: list[Any], arguments: list[Any]) -> None:
+        """The flag is not cleared. A word that holds the ticket by chance only costs a look."""
+        count, (first, *second) = self.task.matrices, self.sources
+        if second:
+            _kept, flag = self.memory.flag()
+            arguments += np.uint64(flag), np.uint32(next(_tickets) % 2**31 + 1 if kernels[0] else 0)
+        if kernels[0]:
+            kernels[0](-(-count // first.matrices), first.block, tuple(arguments))
+        for kernel, source in zip(kernels[1:], second, strict=False):
+            kernel(min(-(-count // source.block), _MOST_BLOCKS), source.block, tuple(arguments))
+
+    def _check(self, kernels: list[Any]) -> list[Any]:
+        """Each by itself, against the portable engine on the host."""
         memory, task, trace, samples = self.memory, self.task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
@@ -78,11 +102,12 @@ class CudaLaunch(Launch):
             return driver.run_batch(*call, with_gaps(task.given, arrays), batch.length).outputs
 
         count = batch.outer * batch.inner if batch else len(samples[0])
-        trial = CudaLaunch(task._replace(request=request, matrices=count), memory, kernel)
-        uploaded = [*map(memory.upload, samples)]
-        results = map(
-            memory.download, (trial.run_batch(batch, uploaded) if batch else trial.run(uploaded))[0]
-        )
+        trials = [kernels[:1], [None, *kernels[1:]]][: len(kernels)]
+        uploaded, results = [*map(memory.upload, samples)], []
+        for chosen in trials:
+            trial = CudaLaunch(task._replace(request=request, matrices=count), memory, chosen)
+            found, _ = trial.run_batch(batch, uploaded) if batch else trial.run(uploaded)
+            results += map(memory.download, found)
         # A gradient's operands do not belong together, so its result depends on the squarings.
         wide = samples if batch else [x.astype(np.result_type(x, float)) for x in samples]
         # A second run, on input that is moved by a few roundings, shows where nothing can agree.
@@ -90,18 +115,20 @@ class CudaLaunch(Launch):
         shifts = (4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape) for x in wide)
         moved = [(x + x * shift).astype(x.dtype) for x, shift in zip(wide, shifts, strict=True)]
         expected, nearby = map(run_portable, (wide, moved))
-        for fused, portable, other in zip(results, expected, nearby, strict=True):
+        for fused, portable, other in zip(
+            results, itertools.cycle(expected), itertools.cycle(nearby)
+        ):
             with np.errstate(all="ignore"):
                 is_stable = _errors(other.astype(fused.dtype), portable) <= 100 * roundoff
                 error = _errors(fused, portable)[is_stable].max() if is_stable.any() else np.nan
             if not error <= 1000 * max(roundoff, dict(request.options).get("tol") or 0.0):
                 raise ArithmeticError(f"it differs from the portable engine by {error:.1e}")
-        return kernel
+        return kernels
 
     def _samples(self) -> list[np.ndarray]:
         """Norms for every scheme and a few squarings, with some matrices near multiples of I."""
         task, n = self.task, self.task.n
-        count = max(2 * self._source.matrices + 1, 9)  # no whole number of blocks
+        count = max(2 * self.sources[0].matrices + 1, 9)  # no whole number of blocks
         ports = self.trace.operands
         shape = (len(ports), count, n, n * task.parts)
         reals = np.random.default_rng(0).uniform(-1, 1, shape) / n

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -35,16 +35,33 @@ typedef {real} real;
 {team}
 extern "C" __global__ void __launch_bounds__(BLOCK, RESIDENT) {name}(
     {arrays},
-    long long count, real limit)
+    long long count, real limit{flag})
 {{
 __shared__ __align__(16) real rooms[BLOCK / TEAM][ROOM];
-const long long first = ((long long)blockIdx.x * (BLOCK / TEAM) + threadIdx.x / TEAM) * HELD;
-if (first >= count) return;
-const int held = count - first < HELD ? count - first : HELD;
-const Team team = {{rooms[threadIdx.x / TEAM], threadIdx.x % TEAM, first, held}};
-{body}
+real* const room = rooms[threadIdx.x / TEAM];
+const long long number = (long long)blockIdx.x * (BLOCK / TEAM) + threadIdx.x / TEAM;
+{work}
 }}
 """
+_EACH_MATRIX = """\
+const long long first = number * HELD;
+if (first >= count) return;
+const Team team = Team::of(room, first, count);
+{body}"""
+# A team looks at a matrix with each thread, and goes through those that it holds if one is marked.
+# A ticket of zero asks for every matrix.
+_EACH_MARKED = """\
+if (ticket && *flag != ticket) return;
+#define IS_MARKED(k) ((k) < count && (!ticket || {marked}[(k) * {numbers}] == LOWEST))
+for (long long base = number * TEAM; base < count; base += (long long)gridDim.x * BLOCK) {{
+if (!Team{{}}.any(IS_MARKED(base + threadIdx.x % TEAM))) continue;
+_Pragma("unroll 1") for (long long first = base; first < base + TEAM; first += HELD) {{
+const bool is_marked = IS_MARKED(first + threadIdx.x % TEAM / GROUP);
+if (!Team{{}}.any(is_marked)) continue;
+const Team team = Team::of(room, first, count);
+{body}
+}}
+}}"""
 
 
 class Source(NamedTuple):
@@ -54,8 +71,13 @@ class Source(NamedTuple):
 
 
 @lru_cache(maxsize=128)
-def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source:
-    """Strides count real numbers. A matrix's index is 64 bits wide, so no stack is too long."""
+def source_for(
+    trace: Trace, precision: Precision, parts: int, n: int, marked: int | None = None
+) -> Source:
+    """Strides count real numbers. A matrix's index is 64 bits wide, so no stack is too long.
+
+    If it leaves a matrix of this output `marked`, it sets the call's flag to the call's ticket.
+    """
     if (products := trace.counts["matmul"]) > MOST_PRODUCTS:
         raise NoKernelError(
             f"the fused CUDA kernel serves up to {MOST_PRODUCTS} products, got {products}"
@@ -65,7 +87,7 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
     @cache
     def registers(side: int) -> int:
         """For each entry of a tile. Matrices that share a warp keep a loop's old state too."""
-        live = len(_write_body(trace, precision, parts, side)[0].slots[True])
+        live = len(_write_body(TileTarget(precision, parts, side), trace, _Ports)[0].slots[True])
         return words * (live + 1)  # and a factor that is worked out for a product
 
     def reach(side: int) -> int:
@@ -80,26 +102,56 @@ def source_for(trace: Trace, precision: Precision, parts: int, n: int) -> Source
     side = 1
     while reach(side) < n:
         side *= 2
-    tile = -(-n // side)
-    block = side * side if side * side > WARP else 4 * WARP if side == 1 else 2 * WARP
     is_lean = trace.is_plain and words == 1 and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
-    resident = 512 // block if is_lean else 1
+    target = TileTarget(precision, parts, side)
+    body = _write_body(target, trace, partial(_Ports, marked=marked))[1]
+    return _source(trace, target, n, _EACH_MATRIX.format(body=body), is_lean, marked is not None)
 
-    double = precision.itemsize == 8
-    shape = {"N": n, "SIDE": side, "TILE": tile, "BLOCK": block, "RESIDENT": resident}
-    definitions = {
-        "DOUBLE": int(double),
-        "PARTS": parts,
-        "SOLVES": int(trace.counts["solve"] > 0),
-        **shape,
+
+@lru_cache(maxsize=128)
+def source_for_marked(
+    trace: Trace, precision: Precision, parts: int, n: int, marked: int
+) -> Source:
+    """The kernel that follows, for a trace in wider numbers. Any number of blocks will do.
+
+    It seldom has work. So its tiles are as small as may be, and any larger than one entry stay in
+    local memory: their loops are not unrolled, which keeps the compilation short.
+    """
+    target = TileTarget(precision, parts, min(_LONGEST_SIDE, max(2, 2 ** (n - 1).bit_length())))
+    target.stores_factors, array = True, f"out{marked}"
+    numbers = "NUMBERS" if trace.is_plain else f"rows_{array} * columns_{array} * PARTS"
+    body = _write_body(target, trace, _MarkedPorts)[1]
+    work = _EACH_MARKED.format(marked=array, numbers=numbers, body=body)
+    return _source(trace, target, n, work, is_lean=False, has_flag=True, rolled=True)
+
+
+def _source(
+    trace: Trace,
+    target: TileTarget,
+    n: int,
+    work: str,
+    is_lean: bool,
+    has_flag: bool,
+    rolled: bool = False,
+) -> Source:
+    side, double = target.side, target.precision.itemsize == 8
+    block = side * side if side * side > WARP else 4 * WARP if side == 1 else 2 * WARP
+    definitions = {"DOUBLE": int(double), "PARTS": target.parts, "N": n, "SIDE": side}
+    definitions |= {
+        "TILE": -(-n // side),
+        "BLOCK": block,
+        "RESIDENT": 512 // block if is_lean else 1,
     }
+    definitions |= {"SOLVES": int(trace.counts["solve"] > 0), "ROLLED": int(rolled)}
+    lines = [f"#define {name} {value}" for name, value in definitions.items()]
     text = _TEMPLATE.format(
         real="double" if double else "float",
-        definitions="\n".join(f"#define {name} {value}" for name, value in definitions.items()),
+        definitions="\n".join([*lines, f"#define LOWEST {target.w.text(target.precision.lowest)}"]),
         team=resources.files(__package__).joinpath("team.cuh").read_text("utf-8"),
         name=NAME,
         arrays=", ".join(map(_declared, words_of(trace))),
-        body=_write_body(trace, precision, parts, side)[1],
+        flag=", unsigned* flag, unsigned ticket" * has_flag,
+        work=work,
     )
     return Source(text, block, block // (side * side))
 
@@ -112,8 +164,8 @@ def _declared(word: tuple[str, str]) -> str:
 
 
 class _Ports:
-    def __init__(self, w: CWriter, trace: Trace) -> None:
-        self._w, self._is_plain = w, trace.is_plain
+    def __init__(self, w: CWriter, trace: Trace, marked: int | None = None) -> None:
+        self._w, self._is_plain, self._marked = w, trace.is_plain, marked
         if not trace.is_plain:
             w.lines.append("const Place place = team.place(inner, length, steps);")
 
@@ -126,6 +178,8 @@ class _Ports:
             self._transfer("read", array, slot, turn)
 
     def write(self, output: int, slot: Any, valid: Any, turn: Turn | None = None) -> None:
+        if output == self._marked:
+            self._w.lines.append(f"if ({slot.name}[0][0][0] == LOWEST) atomicExch(flag, ticket);")
         if self._is_plain:
             self._w.lines.append(f"team.store(out{output}, {slot.name});")
         else:
@@ -144,8 +198,23 @@ class _Ports:
         self._w.lines.append(f"team.{way}({slot.name}, {array}, Strides{{{words}}}, {at});")
 
 
-def _write_body(trace: Trace, precision: Precision, parts: int, side: int) -> tuple[Emitter, str]:
-    target = TileTarget(precision, parts, side)
-    emitter = Emitter(target, trace, _Ports(target.w, trace))
+class _MarkedPorts(_Ports):
+    """They write the marked matrices alone. A plain stack is a batch with one outer index."""
+
+    def __init__(self, w: CWriter, trace: Trace) -> None:
+        self._w, self._is_plain, self._marked = w, False, None
+        if trace.is_plain:
+            w.lines.append("const long long inner = count, length = 1, steps = 0;")
+            for k in range(len(trace.operands)):
+                w.lines.append(
+                    f"const long long outer_in{k} = 0, rows_in{k} = N, columns_in{k} = N;"
+                )
+                own = zip(ARRAY[1:], ("NUMBERS", "N * PARTS", "PARTS", 0, "N", "N"), strict=True)
+                w.lines += (f"const long long {name}_out{k} = {value};" for name, value in own)
+        w.lines += "Place place = team.place(inner, length, steps);", "place.is_own = is_marked;"
+
+
+def _write_body(target: TileTarget, trace: Trace, ports: Any) -> tuple[Emitter, str]:
+    emitter = Emitter(target, trace, ports(target.w, trace))
     emitter.run()
     return emitter, "\n".join(target.w.declarations + target.w.lines)

@@ -1,9 +1,13 @@
 // How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
 // one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, SOLVES, PARTS, BLOCK and RESIDENT before this.
+// The source defines real, N, SIDE, TILE, SOLVES, ROLLED, PARTS, BLOCK and RESIDENT before this.
 
+#if ROLLED && TILE > 1
+#define FOR(i, stop) LOOP(i, 0, stop, 1)
+#else
 #define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
+#endif
 #define LOOP(i, start, stop, step) _Pragma("unroll 1") for (int i = (start); i < (stop); i += (step))
 #define INLINE __device__ __forceinline__
 
@@ -24,7 +28,7 @@ constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0)
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
 // Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill.
-constexpr int UNROLLED = RESIDENT > 1 && N <= 32 ? 32 : 8;
+constexpr int UNROLLED = ROLLED ? 1 : RESIDENT > 1 && N <= 32 ? 32 : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 // A linear system is kept as [A B], by rows an odd number apart.
@@ -80,6 +84,10 @@ struct Team {
     unsigned rank;     // of this thread in its team
     long long first;   // of its matrices
     int held;          // how many there are
+
+    INLINE static Team of(real* room, long long first, long long count) {
+        return {room, threadIdx.x % TEAM, first, int(count - first < HELD ? count - first : HELD)};
+    }
 
     INLINE int slot() const { return rank / GROUP; }
     INLINE int down() const { return rank / SIDE % SIDE; }

@@ -42,7 +42,7 @@ class TileTarget(Target):
 
     def __init__(self, precision: Precision, parts: int, side: int) -> None:
         self.w = w = CWriter(precision)
-        self.precision, self.parts, self._side = precision, parts, side
+        self.precision, self.parts, self.side = precision, parts, side
         self.select, self.variable, self.limit = w.select, w.variable, Symbol(w, "limit")
         self.constant = lambda x: w.define(w.text(x))
         self.ceil_log2 = partial(w.invoke, "ceil_log2")
@@ -95,11 +95,11 @@ class TileTarget(Target):
         return self.select(self.w.define(f"team.has_column({j})", "bool"), value, filler)
 
     def across(self, value: Symbol, combine: Combine) -> Symbol:
-        return self._among_lanes(value, combine, 1, self._side)
+        return self._among_lanes(value, combine, 1, self.side)
 
     def down(self, value: Symbol, combine: Combine) -> Symbol:
-        threads = self._side**2
-        value = self._among_lanes(value, combine, self._side, min(threads, WARP))
+        threads = self.side**2
+        value = self._among_lanes(value, combine, self.side, min(threads, WARP))
         if threads > WARP:
             self.w.lines.append(f"team.post({self.w.text(value)});")
             value, *others = (self.w.define(f"team.posted({k})") for k in range(threads // WARP))

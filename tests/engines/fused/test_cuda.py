@@ -57,7 +57,7 @@ def run(device, *inputs, **options):
     ],
 )
 def test_it_compiles_without_spills(dtype, jet, n, architecture):
-    assert not spilled_bytes(source_of(dtype, jet, n).text, architecture)
+    assert not spilled_bytes(source_of(dtype, jet, n, marks=True).text, architecture)
 
 
 @pytest.mark.exhaustive
@@ -69,7 +69,9 @@ def test_no_size_spills(dtype, jet, n):
     # CuPy flushes subnormal numbers, in single precision alone; for tensors they are kept.
     flushing = ["-ftz=false", "-ftz=true"][: 1 + (np.finfo(dtype).bits == 32)]
     targets = [(architecture, option) for architecture in ARCHITECTURES for option in flushing]
-    assert [x for x in targets if spilled_bytes(source_of(dtype, jet, n).text, *x)] == []
+    assert [
+        x for x in targets if spilled_bytes(source_of(dtype, jet, n, marks=True).text, *x)
+    ] == []
 
 
 @pytest.mark.parametrize(
@@ -82,7 +84,7 @@ def test_no_size_spills(dtype, jet, n):
     ],
 )
 def test_other_functions_compile_without_spills(function, dtype, jet, n, architecture):
-    assert not spilled_bytes(source_of(dtype, jet, n, function).text, architecture)
+    assert not spilled_bytes(source_of(dtype, jet, n, function, marks=True).text, architecture)
 
 
 @pytest.mark.exhaustive
@@ -92,7 +94,7 @@ def test_other_functions_compile_without_spills(function, dtype, jet, n, archite
 def test_no_other_function_spills(function, dtype, jet):
     """At the largest size for each number of threads, which has the largest tiles."""
     sizes = range(1, largest(dtype, jet, function) + 1)
-    sources = {n: source_of(dtype, jet, n, function) for n in sizes}
+    sources = {n: source_of(dtype, jet, n, function, marks=True) for n in sizes}
     fullest = {x.block // x.matrices: n for n, x in sources.items()}.values()
     targets = [(n, architecture) for n in fullest for architecture in ARCHITECTURES]
     assert [(n, x) for n, x in targets if spilled_bytes(sources[n].text, x)] == []
@@ -111,13 +113,15 @@ def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
     assert most >= (64 if dtype == "float32" else 32) // (1 if function == "expm" else jet)
     assert source_of(dtype, jet, most, function)
     with pytest.raises(NoKernelError, match=f"serves n up to {most}.*got n = {most + 1}"):
-        cuda.CudaLaunch(task_for(dtype, jet, 1, most + 1, function), PretendDevice(None))
+        cuda.CudaLaunch(
+            task_for(dtype, jet, 1, most + 1, function, marks=True), PretendDevice(None)
+        )
 
 
-@pytest.mark.parametrize(("jet", "k"), [(1, 80), (2, 30)])
+@pytest.mark.parametrize(("jet", "k"), [(1, 90), (2, 30)])
 def test_a_long_program_is_refused_before_it_is_written(monkeypatch, jet, k):
     monkeypatch.delattr("taylorexp._machine.cuda.source._write_body")
-    with pytest.raises(NoKernelError, match="serves up to 128 products"):
+    with pytest.raises(NoKernelError, match="serves up to 168 products"):
         source_of("float32", jet, 4, "phi1", k=k)
 
 
@@ -328,7 +332,7 @@ def launch_unchecked(device, n):
     """With no check first, which would wrap the sanitizer's report in an error of its own."""
     a = gaussian((3, n, n), 5, "float32")
     kernel = device.build(source_of("float32", 1, n).text, cuda.NAME)
-    launch = cuda.CudaLaunch(task_for("float32", 1, len(a), n), device, kernel)
+    launch = cuda.CudaLaunch(task_for("float32", 1, len(a), n), device, [kernel])
     return launch.run([a])
 
 
@@ -380,7 +384,7 @@ def test_indices_past_two_to_the_32(n):
 
     start, end = ((x.ctypes.data - skipped * x.strides[0]) % 2**64 for x in (a, out))
     task = task_for("float64", 1, skipped + 5, n)
-    cuda.CudaLaunch(task, PretendDevice(None), kernel).start([start, *a.strides, end])
+    cuda.CudaLaunch(task, PretendDevice(None), [kernel]).start([start, *a.strides, end])
     assert error(out[4], reference.exp(a[4])) < 1e-15
 
 

@@ -39,7 +39,7 @@ def launches(monkeypatch):
     seen, start = [], launch.CudaLaunch.start
 
     def counted(self, words):
-        seen.extend([self._source.text] * (self._trial is None))
+        seen.extend([self.sources[0].text] * (self._trial is None))
         return start(self, words)
 
     monkeypatch.setattr(launch.CudaLaunch, "start", counted)
@@ -110,7 +110,9 @@ def test_the_action(launches, dtype, n, sanitizer):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_none_spills(monkeypatch, dtype, n):
     sources = set()
-    monkeypatch.setattr(launch.CudaLaunch, "start", lambda self, _: sources.add(self._source.text))
+    monkeypatch.setattr(
+        launch.CudaLaunch, "start", lambda self, _: sources.add(self.sources[0].text)
+    )
     memory, (arrays, upstream) = PretendDevice(None), system(n, dtype)
     a = gaussian((35, 1, n, n), 0.3, dtype)
     with np.errstate(all="ignore"):
@@ -186,4 +188,6 @@ def test_the_way_back_does_not_spill(dtype, n):
     for program, more in itertools.product((SQUARE_ROOT, LOGARITHM, POWER), (0, 1)):
         given = (True,) * (len(program.operands) + more)
         task = Task(program, Request(), *WORKING_KINDS[dtype], given, 1, n)
-        assert not spilled_bytes(launch.CudaLaunch(task, PretendDevice(None))._source.text, "sm_80")
+        assert not spilled_bytes(
+            launch.CudaLaunch(task, PretendDevice(None)).sources[0].text, "sm_80"
+        )

@@ -21,7 +21,7 @@ class PretendTensors(memory._Tensors, DeviceMemory):
 def count(monkeypatch):
     """Gives the launches, ours and PyTorch's, and the reads. Our kernels compute nothing here."""
     ours, device, tensors = [], Device(operations.xp), PretendTensors()
-    monkeypatch.setattr(CudaLaunch, "start", lambda *_: ours.append(1))
+    monkeypatch.setattr(CudaLaunch, "start", lambda self, _: ours.extend(self.sources))
     monkeypatch.setattr(backend.TorchBackend, "is_on_device", lambda *_: True)
     monkeypatch.setattr(backend.TorchBackend, "is_plain", lambda *_: False)
     monkeypatch.setattr(backend.TorchBackend, "has_fall_back", lambda *_: False)

@@ -1,0 +1,110 @@
+"""The second CUDA kernel, which makes marked matrices again, under the sanitizers."""
+
+import numpy as np
+import pytest
+
+from taylorexp._backends.numpy import NUMPY
+from taylorexp._machine.backend import Backend
+from taylorexp._machine.cuda.launch import CudaLaunch
+from taylorexp._machine.request import Request
+from taylorexp._programs.action import ACTION
+from taylorexp._programs.discretization import DISCRETIZATION
+from tests import reference, standins
+from tests.cases import DTYPES, gaussian, stored_cases
+from tests.cuda_tools import PretendDevice, compiled, sanitized_device, spilled_bytes, task_for
+from tests.functions.test_cancellation import BOUND, A
+from tests.functions.test_discretization import exact
+from tests.reference import error
+
+pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
+CASES = stored_cases("cancelling")
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def launch_for(device, a, jet=1, **options):
+    return CudaLaunch(task_for(a.dtype, jet, len(a), a.shape[-1], marks=True, **options), device)
+
+
+def check(device, case, copies=1):
+    """Between ordinary matrices, which must stay as the first kernel left them."""
+    a, expected = (np.kron(x, np.eye(copies, dtype=x.dtype)) for x in (case["a"], case["expected"]))
+    stack = gaussian((5, *a.shape), 3, a.dtype)
+    (plain,), _ = (launch := launch_for(device, stack)).run([stack])
+    stack[[1, 4]] = a
+    (found,), _ = launch.run([stack])
+    assert error(found[[1, 4]], np.stack([expected] * 2)) <= case["bound"]
+    assert (found[[0, 2, 3]] == plain[[0, 2, 3]]).all()
+
+
+@pytest.mark.parametrize(("case", "sanitizer"), [(-1, "thread"), (1, "address"), slow(0, "thread")])
+def test_marked_matrices_under_the_sanitizers(case, sanitizer):
+    check(sanitized_device(sanitizer), CASES[case])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_every_case(case):
+    check(PretendDevice(compiled), case)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("case", "copies"), [(-1, 32), (-1, 11), (0, 3)])
+def test_tiles_of_several_entries(case, copies):
+    check(PretendDevice(compiled), CASES[case], copies)
+
+
+@pytest.mark.exhaustive
+def test_the_other_programs():
+    device, e = PretendDevice(compiled), gaussian((8, 8), 1)
+    pairs = [
+        (launch_for(device, A[None], 2).run([A[None], e[None]])[0][1], reference.frechet(A, e))
+    ]
+    truths = {"cosm": reference.cos_and_sin(A)[0], "phi2": reference.phi(A, 2)}
+    pairs += [
+        (launch_for(device, A[None], function=name).run([A[None]])[0][0], truth)
+        for name, truth in truths.items()
+    ]
+    backend, one, value = Backend("pretend", NUMPY.ops, device), np.ones((1, 1)), reference.exp(A)
+    for program, operands, truths in [
+        (ACTION, (A, one, e[:, :3]), [value @ e[:, :3]]),
+        (DISCRETIZATION, (A, one, e, e @ e.T), [value, *exact(A, 1, e, e @ e.T)]),
+    ]:
+        found, _ = backend.run(program, Request(), *(x[None, None] for x in operands))
+        pairs += zip(found, truths, strict=True)
+    assert [k for k, pair in enumerate(pairs) if not error(*pair) < BOUND] == []
+
+
+def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
+    """So a mark that the first kernel did not make is not seen."""
+    launches, a = [], gaussian((3, 2, 2), 1, "float32")
+    launch = launch_for(device := PretendDevice(compiled), a)
+    first, second = (device.build(x.text, "taylorexp_kernel") for x in launch.sources)
+    out = np.empty_like(a)
+
+    def marking(*arguments):
+        launches.append(first(*arguments))
+        out[1] = np.finfo("f").min
+
+    words = [a.ctypes.data, *a.strides, out.ctypes.data]
+    CudaLaunch(launch.task, device, [marking, second]).start(words)
+    assert launches
+    assert (out[1] == np.finfo("f").min).all()
+
+
+def test_a_low_bound_spares_the_second_kernel():
+    a = gaussian((1, 2, 2), 1)
+    counts = [len(launch_for(PretendDevice(None), a, max_norm=x).sources) for x in (60, 70, None)]
+    assert counts == [1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "jet", "n"),
+    [("float32", 1, 8), slow("float32", 2, 64)]
+    + [slow(dtype, jet, n) for dtype in DTYPES for jet in (1, 2) for n in (4, 16, 32)],
+)
+def test_neither_kernel_spills(dtype, jet, n):
+    launch = launch_for(PretendDevice(None), np.empty((1, n, n), dtype), jet)
+    assert [spilled_bytes(x.text, "sm_80") for x in launch.sources] == [0, 0]

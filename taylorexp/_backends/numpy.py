@@ -229,6 +229,11 @@ class NumPyOperations(InPlaceOperations, HostOperations):
     def sum_of_column(self, x: Array) -> Array:
         return np.einsum("ijk->ik", x)[:, None]
 
+    def largest_entry(self, x: Array) -> Array:
+        if x.shape[-1] > 1:
+            return x.max((-2, -1), keepdims=True)
+        return np.ascontiguousarray(x[..., 0].T).max(0)[:, None, None]  # its axis is short
+
     def column_sizes(self, x: Array) -> np.ndarray:
         if x.shape[1] == 1:
             return np.add.reduce(np.abs(x), dtype=float)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError
+from .._machine.warning import as_one_warning
 from .._programs import power as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import INVERSE, LOGARITHM
@@ -20,6 +21,7 @@ from .shapes import summed_to
 
 # Its derivative has a kernel up to this size in every dtype.
 _LARGEST_IN_ONE_KERNEL = 16
+_BLOCK_ENTRIES = 2**19
 
 
 def power(backend: Backend, request: Request, a: Array, p: Array, number: float | None) -> Outcome:
@@ -30,7 +32,17 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: float 
         return backend.compute(SQUARE_ROOT, request, a)
     if backend.is_on_device(a) and _has_kernel(backend, request, a):
         return backend.perform(_BY_KERNEL, request, a, p)
-    return _by_parts(backend, request, a, p, number)
+    if not (backend.is_plain(a) and backend.is_plain(p) and not p.ndim):
+        return _by_parts(backend, request, a, p, number)
+    # The parts take several times the memory of what they are given.
+    xp, n = backend.ops.xp, a.shape[-1]
+    stack, overflows = xp.reshape(a, (-1, n, n)), []
+    result, length = xp.empty(stack.shape, dtype=a.dtype), max(1, _BLOCK_ENTRIES // n**2)
+    with as_one_warning():
+        for block in (slice(k, k + length) for k in range(0, len(stack), length)):
+            (result[block],), overflowed = _by_parts(backend, request, stack[block], p, number)
+            overflows.append(overflowed)
+    return Outcome([xp.reshape(result, a.shape)], any(overflows))
 
 
 def _by_parts(backend: Backend, request: Request, a: Array, p: Array, number: Any) -> Outcome:

@@ -45,12 +45,11 @@ def _on_host(
     from .fall_back import general
 
     given = [in_numpy(x).reshape(-1, n, n) for x in inputs]
-    results = [np.array(in_numpy(x)).reshape(-1, n, n) for x in outputs]
-    is_valid = np.all([np.isfinite(x).all((1, 2)) for x in given], 0)
-    is_known, verdicts = np.all([np.isfinite(x).all((1, 2)) for x in results], 0), {}
+    results = [np.require(in_numpy(x), requirements="W").reshape(-1, n, n) for x in outputs]
+    verdicts = {}
     function = general.inverse_of if p == -1 else general.function_of
     with np.errstate(all="ignore"):
-        for k in np.flatnonzero(is_valid & ~is_known):
+        for k in np.flatnonzero(_are_finite(given) & ~_are_finite(results)):
             x, e, *_ = [*(y[k].astype(np.result_type(y, float)) for y in given), None]
             found, verdict = function(x, e, p, ops.precision(a).bits)
             for whole, part in zip(results, [*(found or ()), np.nan, np.nan], strict=False):
@@ -61,6 +60,11 @@ def _on_host(
     if message := ". Another ".join(filter(None, verdicts)):
         warn(f"{name}: at least one matrix {message}", AccuracyWarning)
     return Outcome([xp.asarray(x.reshape(a.shape), device=ops.device(a)) for x in results])
+
+
+def _are_finite(stacks: list[np.ndarray]) -> np.ndarray:
+    """For each matrix. Its entries are summed with weights of zero, which takes no copy."""
+    return sum(np.einsum("kij,j->k", x, np.zeros(x.shape[-1], x.dtype)) for x in stacks) == 0
 
 
 def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any) -> Any:

@@ -130,12 +130,11 @@ def _with_marked_redone(call: Call, ops: Operations, memory: Memory, arrays: Any
         return outcome
     if (outputs := call.redo(ops, arrays, outcome.outputs)) is None:
         return outcome._replace(overflowed=ops.on_host)
+    if not (ops.on_host and any(ops.overflowed(x, None) for x in outputs)):
+        return Outcome(outputs)
     # Input that is not valid gives NaN.
-    is_valid = (
-        ops.on_host and not is_bounded and all(ops.xp.all(ops.xp.isfinite(x)) for x in arrays)
-    )
-    overflows = (ops.overflowed(x, None if is_valid else ops.xp.isinf(x)) for x in outputs)
-    return Outcome(outputs, ops.on_host and any(overflows))
+    is_valid = not is_bounded and all(ops.xp.all(ops.xp.isfinite(x)) for x in arrays)
+    return Outcome(outputs, is_valid or any(ops.xp.any(ops.xp.isinf(x)) for x in outputs))
 
 
 def _attempt(launch: Any, call: Call, memory: Memory, a: Array) -> Outcome | None:

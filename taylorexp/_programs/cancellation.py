@@ -15,7 +15,7 @@ from .._machine.program import MARKS_ABOVE
 
 # For r_k min(r_k, r_(k+1)). Of 1,800 random nonnormal matrices whose error was over 100 times their
 # sensitivity, the least had 535, and a norm of 154. One Gaussian matrix in 10^5 is over this.
-_MOST_LOST = 256.0
+_MOST_LOST = 400.0
 
 
 def is_watched(xp: Any, norm: Any) -> Any:

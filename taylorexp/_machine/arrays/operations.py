@@ -178,6 +178,9 @@ class Operations:
         """For each of a stack (count, n, 1), with the same axes."""
         return self.xp.sum(x, axis=-2, keepdims=True)
 
+    def largest_entry(self, x: Array) -> Array:
+        return self.xp.max(x, axis=(-2, -1), keepdims=True)
+
     def column_sizes(self, x: Array) -> np.ndarray:
         """The 1-norms of the columns of one matrix, on the host."""
         return self.read_all(self.xp.sum(self.xp.abs(x), axis=0)).astype(float)

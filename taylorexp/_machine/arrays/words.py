@@ -81,7 +81,7 @@ class Words:
         return self.xp.min(x, axis=-2, keepdims=True)
 
     def max(self, x: Array) -> Array:
-        return self.xp.max(self.ops.constant(x), axis=(-2, -1), keepdims=True)
+        return self.ops.largest_entry(self.ops.constant(x))
 
     def sum_of_rows(self, x: Array) -> Array:
         return self.xp.sum(self.ops.constant(x), axis=-1, keepdims=True)

@@ -109,7 +109,8 @@ def cuda_sizes(session):
 def compilers(session):
     """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
     install(session, "cpu-torch", "test", extras="fast")
-    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", "tests/backends", "tests/functions")
+    folders = "tests/backends", "tests/functions", "tests/test_tolerance.py"
+    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", *folders)
 
 
 @nox.session

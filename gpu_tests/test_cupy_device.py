@@ -134,21 +134,23 @@ def test_a_graph_captures_expm_multiply(cupy_arrays, stream, kind, n):
 
 
 @pytest.mark.parametrize("n", [3, 6, 20])
-def test_by_default_it_is_one_launch_and_no_read(stream, stand_in, n):
+def test_by_default_it_is_one_launch_with_its_cure_and_no_read(stream, stand_in, n):
     a, expected = rotations(9, n, largest=30)
     x = cupy.zeros(a.shape, a.dtype)
     tx.expm(x)
     if stand_in:
         stand_in.log.clear()
         tx.expm(x)
-        assert stand_in.log == ["kernel taylorexp_kernel"]
+        assert stand_in.log == ["kernel taylorexp_kernel"] * 2
     # A read would break the capture, or fix the squarings at those of a zero matrix.
     assert error(replayed(stream, partial(tx.expm, x), x, a), expected) < 2e-5
 
 
 @pytest.mark.parametrize("jet", [1, 2], ids=["value", "derivative"])
 @pytest.mark.parametrize("function", ["cosm", "sinm", "phi1", "phi2", "phi3"])
-def test_other_functions_are_one_launch_and_no_read(stream, stand_in, function, jet):
+def test_other_functions_are_one_launch_with_their_cure_and_no_read(
+    stream, stand_in, function, jet
+):
     a, e = (
         gaussian((3, 16, 16), [0.1, 3, 9], "float32"),
         gaussian((3, 16, 16), 1, "float32", seed=1),
@@ -168,13 +170,13 @@ def test_other_functions_are_one_launch_and_no_read(stream, stand_in, function, 
     if stand_in:
         stand_in.log.clear()
         step()
-        assert stand_in.log == ["kernel taylorexp_kernel"]
+        assert stand_in.log == ["kernel taylorexp_kernel"] * 2
     pair = np.block([[a, e], [0 * a, a]]).astype(float)
     expected = public(pair)[:, :16, 16 * (jet - 1) : 16 * jet]
     assert error(replayed(stream, step, x, a), expected) < 100 * roundoff("float32")
 
 
-@pytest.mark.parametrize(("job", "launches"), [("discretize", 1), ("product", 3), ("action", 1)])
+@pytest.mark.parametrize(("job", "launches"), [("discretize", 2), ("product", 4), ("action", 2)])
 def test_whole_jobs_take_few_launches_and_no_read(stream, stand_in, job, launches):
     a = gaussian((1000 if job == "product" else 9, 3, 3), 0.1, "float32")
     x, b, t = cupy.zeros(a.shape, a.dtype), cupy.ones((3, 3), "float32"), cupy.ones((), "float32")

@@ -53,3 +53,10 @@ def test_auto_warns_once_and_falls_back_if_the_kernel(fused, unused_device, monk
     assert "using the portable engine" in str(caught[0].message)
     with pytest.raises(BrokenKernelError, match="differs" if fault == "is wrong" else "of order"):
         fused.call(tx.expm, a, engine="fused")
+
+
+@pytest.mark.parametrize("n", [3, 16])
+def test_powers(fused, n):
+    x, p = gaussian((n, n), 2, "float32"), [0, 0.3, 2, -1.5]
+    found = fused.call(tx.powm, reference.exp(x).astype("float32"), p)
+    assert error(found, np.stack([reference.exp(k * x) for k in p])) < 100 * roundoff("float32")

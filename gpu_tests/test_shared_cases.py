@@ -21,6 +21,10 @@ from tests.functions.test_action import (
     test_a_vector_and_one_time,
     test_many_times_in_any_order,
 )
+from tests.functions.test_cancellation import (
+    test_alone_and_in_a_stack,
+    test_what_the_result_does_not_show,
+)
 from tests.functions.test_condition import test_condition_number_of_small_matrices
 from tests.functions.test_discretization import (
     test_an_oscillator_in_mixed_units,

@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any
 
 from ._api.entry import entry
-from ._api.options import check_choice, positive, tolerance
+from ._api.options import check_choice
 from ._integrators.flow import Flow
 from ._integrators.formulas import FER, MAGNUS
 from ._integrators.stepping import double_bracket_generator, linear, nonlinear
@@ -49,13 +49,7 @@ def magnus(
     """
     order = (4 if tol is None else 6) if order is None else order
     check_choice("order", order, tuple(MAGNUS))
-    return linear(
-        MAGNUS[order],
-        f,
-        Flow(x0, times, _longest(max_step), square=False),
-        vectorized,
-        _checked(tol),
-    )
+    return linear(MAGNUS[order], f, Flow(x0, times, max_step, square=False), vectorized, tol)
 
 
 @entry(1, chunkwise=False, compiles="")
@@ -72,9 +66,7 @@ def fer(
 ) -> Array:
     """X' = f(t) X by the Fer expansion, of order 4. The rest is as for `magnus`."""
     check_choice("order", order, tuple(FER))
-    return linear(
-        FER[order], f, Flow(x0, times, _longest(max_step), square=False), vectorized, _checked(tol)
-    )
+    return linear(FER[order], f, Flow(x0, times, max_step, square=False), vectorized, tol)
 
 
 @entry(1, chunkwise=False, compiles="")
@@ -89,8 +81,8 @@ def munthe_kaas(
     max_step: float | None = None,
 ) -> Array:
     """X' = f(t, X) X by Runge–Kutta–Munthe-Kaas, of order 2 or 4. ``x0`` is as for `magnus`."""
-    flow = Flow(x0, times, _longest(max_step), square=False)
-    return nonlinear(order, partial(flow.sample, f), flow, flow.multiply, _checked(tol))
+    flow = Flow(x0, times, max_step, square=False)
+    return nonlinear(order, partial(flow.sample, f), flow, flow.multiply, tol)
 
 
 @entry(1, chunkwise=False, compiles="")
@@ -105,8 +97,8 @@ def isospectral(
     max_step: float | None = None,
 ) -> Array:
     """X' = [f(t, X), X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
-    flow = Flow(x0, times, _longest(max_step), square=True)
-    return nonlinear(order, partial(flow.sample, f), flow, flow.conjugate, _checked(tol))
+    flow = Flow(x0, times, max_step, square=True)
+    return nonlinear(order, partial(flow.sample, f), flow, flow.conjugate, tol)
 
 
 @entry(1, chunkwise=False, compiles="")
@@ -121,15 +113,5 @@ def double_bracket(
     max_step: float | None = None,
 ) -> Array:
     """X' = [[f(t), X], X], of order 2 or 4. Each step is a similarity, so the spectrum holds."""
-    flow = Flow(x0, times, _longest(max_step), square=True)
-    return nonlinear(
-        order, partial(double_bracket_generator, flow, f), flow, flow.conjugate, _checked(tol)
-    )
-
-
-def _checked(tol: Any) -> float | None:
-    return None if tol is None else tolerance(tol)
-
-
-def _longest(max_step: Any) -> float | None:
-    return None if max_step is None else positive("max_step", max_step)
+    flow = Flow(x0, times, max_step, square=True)
+    return nonlinear(order, partial(double_bracket_generator, flow, f), flow, flow.conjugate, tol)

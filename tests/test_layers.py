@@ -74,6 +74,7 @@ def test_a_layer_imports_only_from_itself_and_those_below(layer):
     assert own <= set(layers[layers.index(layer) :])
     if layer != "_backends":
         libraries = {name.partition(".")[0] for name in names}
+        libraries -= {"scipy"} if layer == "_sparse" else set()  # whose LU serves stiff problems
         assert not libraries & {"torch", "jax", "dask", "scipy", "cupy", "numba", "mlx"}
 
 

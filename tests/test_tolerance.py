@@ -52,6 +52,7 @@ METHODS = {
         ("one by one", 6, 1e-8),
         ("munthe_kaas", 4, 1e-7),
         ("munthe_kaas", 2, 1e-3),
+        pytest.param("munthe_kaas", 4, 1e-11, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_error_is_within_tol_and_the_result_unitary(method, order, tol, drive):
@@ -62,15 +63,14 @@ def test_the_error_is_within_tol_and_the_result_unitary(method, order, tol, driv
     assert error(path[-1] @ path[-1].conj().T, np.eye(2)) < 1e-12
 
 
-def test_the_flows_of_similarities():
-    f, truth = DRIVES["jump"]
-    found = integrate.isospectral(lambda t, _: f(t), 1j * Y, [0, 3], tol=1e-6)[-1]
-    assert error(found, truth @ (1j * Y) @ truth.conj().T) < 1e-6
+@pytest.mark.parametrize("tol", [1e-3, 1e-7, pytest.param(1e-11, marks=pytest.mark.exhaustive)])
+def test_the_flows_of_similarities(tol):
+    for f, truth in DRIVES.values():
+        found = integrate.isospectral(lambda t, _, f=f: f(t), 1j * Y, [0, 3], tol=tol)[-1]
+        assert error(found, truth @ (1j * Y) @ truth.conj().T) < tol
     # The angle of this one obeys tan φ = tan φ(0) e^(−2t).
-    found = integrate.double_bracket(
-        lambda _: np.diag([1.0, 0]), [[0, 1], [1, 0]], [0, 1], tol=1e-7
-    )
-    assert found[-1, 0, 0] == pytest.approx(np.tanh(2), abs=1e-7)
+    found = integrate.double_bracket(lambda _: np.diag([1.0, 0]), [[0, 1], [1, 0]], [0, 1], tol=tol)
+    assert found[-1, 0, 0] == pytest.approx(np.tanh(2), abs=tol)
 
 
 def test_every_library_backwards_and_under_the_roundoff(portable):
@@ -91,12 +91,15 @@ def test_max_step_alone_splits_each_interval_evenly(method):
             solve(f, np.eye(2), [0, 1], **{name: value})
 
 
-@pytest.mark.parametrize(("method", "power"), [("magnus", 1), ("munthe_kaas", 1)])
+@pytest.mark.parametrize(
+    ("method", "power"),
+    [("magnus", 1), ("magnus", 2), ("fer", 3), ("munthe_kaas", 1), ("munthe_kaas", 2)],
+)
 def test_a_blow_up_ends_with_its_time(method, power):
     def f(t):
         return times(np.abs(t - 2**0.5 + 1e-20) ** -power, X) + Z
 
-    with pytest.raises(ValueError, match=r"near t = 1\.414"):
+    with pytest.raises(ValueError, match=r"near t = 1\.41"):
         METHODS[method](f, np.eye(2), [0, 3], tol=1e-4)
 
 

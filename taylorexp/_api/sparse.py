@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -153,7 +152,6 @@ def _apply(
 ) -> Array:
     """Check the shapes, build the map with `linear_map(b, times)`, and return exp(tA) b."""
     from .._sparse.action import sparse_action
-    from .other_ways import other_way
 
     backend, (_, b, t), _ = operands
     xp = backend.ops.xp
@@ -163,8 +161,6 @@ def _apply(
     times = xp.reshape(t, (-1,))
     with backend.ops.guard(b), np.errstate(all="ignore"):
         a, request = linear_map(b, times), operands.widen(request)
-        result, valid = sparse_action(
-            backend, a, b, times, request, partial(other_way, backend, request, times, *forcing)
-        )
+        result, valid = sparse_action(backend, a, b, times, request, forcing)
         outcome = _where_valid(a.ops, valid, result)
     return xp.reshape(operands.deliver(*outcome)[0], (*t.shape, *b.shape))

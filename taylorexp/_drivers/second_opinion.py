@@ -62,7 +62,7 @@ def _on_host(
     return Outcome([xp.asarray(x.reshape(a.shape), device=ops.device(a)) for x in results])
 
 
-def _are_finite(stacks: list[np.ndarray]) -> np.ndarray:
+def _are_finite(stacks: list[np.ndarray]) -> Any:
     """For each matrix. Its entries are summed with weights of zero, which takes no copy."""
     return sum(np.einsum("kij,j->k", x, np.zeros(x.shape[-1], x.dtype)) for x in stacks) == 0
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._api.operands import Operands, accept_beside, as_columns, check_square
+from .._api.options import positive
 from .._backends import backend_of
 from .._drivers.product import exponentials
 from .._drivers.shapes import batch_shape
@@ -39,7 +40,7 @@ class Flow:
         self._specimens = {x0.dtype: x0}
         self.grid, self._done = Grid(backend, x0, times), 0
         if max_step is not None:
-            self.grid.split(max_step)
+            self.grid.split(positive("max_step", max_step))
         self._too_long = False
         state = x0[:, None] if x0.ndim == 1 else x0
         state = backend.cast(state, backend.working_dtype(self._dtype))
@@ -96,7 +97,7 @@ class Flow:
             return self.sample(f, step, fraction, *state)
         return self._meet(value, value.shape)
 
-    def sample_steps(self, f: Any, index: Any, nodes: Any, share: Any = 1.0) -> list[Array]:
+    def sample_steps(self, f: Any, index: Any, nodes: Any, share: Any = 1.0) -> Array:
         """h f at each row of nodes in these steps, from one call. h is this `share` of a step."""
         backend, xp, grid, count = self.backend, self.ops.xp, self.grid, len(index)
         real = backend.real_dtype(self.state.dtype)
@@ -126,8 +127,7 @@ class Flow:
             return self.sample_steps(f, index, nodes, share)
         value = self._meet(value, value.shape[1:])
         h = xp.reshape(backend.cast(h, value.dtype), (count, *[1] * (value.ndim - 1)))
-        by_node = (value[k * count : (k + 1) * count, ...] for k in range(len(nodes)))
-        return [self.ops.arrange_steps(x) * h for x in by_node]
+        return xp.reshape(value, (len(nodes), count, *value.shape[1:])) * h
 
     def _widens(self, value: Array, t: Any) -> bool:
         """Notes the dtype of f's value, and says if that shows `t` to have been too coarse."""

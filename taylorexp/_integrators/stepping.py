@@ -64,13 +64,16 @@ def _one_by_one(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[lis
 def _all_at_once(rule: LinearRule, f: Any, flow: Flow, most: int) -> Iterator[list[Array]]:
     # One step shows how large f's values are.
     entries = (
-        math.prod(flow.sample_steps(f, np.arange(1), rule.nodes)[0].shape) if flow.grid.count else 1
+        math.prod(flow.sample_steps(f, np.arange(1), rule.nodes).shape[1:])
+        if flow.grid.count
+        else 1
     )
     length = max(1, most // max(entries, 1))
     for first in range(0, flow.grid.count, length):
-        yield flow.sample_steps(
-            f, np.arange(first, min(first + length, flow.grid.count)), rule.nodes
-        )
+        index = np.arange(first, min(first + length, flow.grid.count))
+        yield [
+            *map(flow.ops.arrange_steps, flow.ops.unstack(flow.sample_steps(f, index, rule.nodes)))
+        ]
 
 
 def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:

@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from .._api.options import tolerance
 from .._drivers.product import Levels
+from .._machine.program import Program
 from .._machine.request import Array, Request, UnreadableError
+from .._machine.trace import MATRIX
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
 from .flow import Flow
@@ -20,6 +24,7 @@ from .symmetry import size
 
 # The first steps, and the entries of the steps that are tried together.
 _FIRST_STEPS, _BATCH_ENTRIES = 16, 2**14
+_STALLED_STEPS, _HOPELESS_STEPS = 2048, 10**5
 _SPLITS = np.array([2, 3, 4, 6, 8, 12, 16])
 # Lobatto's nodes include the ends, so no jump in f hides between two steps as it can with Gauss's.
 _LOBATTO = np.array([0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1]), np.array([1, 5, 5, 1]) / 12
@@ -29,7 +34,7 @@ class Budget:
     """Each step may err by a share of `tol` for its length, and by one more that a jump needs."""
 
     def __init__(self, flow: Flow, tol: float, order: int) -> None:
-        self._flow, self._tol, self.order, self.steps = flow, tol, order, 0
+        self._flow, self._tol, self.order, self.steps = flow, tolerance(tol), order, 0
         self.spans, self.values = flow.grid.spans, flow.grid.values
         self.total = float(np.abs(self.spans).sum()) or 1.0
 
@@ -60,11 +65,15 @@ class Budget:
             lengths <= self.total * 2.0**-52
         )
         if (is_stuck := is_least & (errors > max(self._tol, 2**12 * self.roundoff))).any():
-            raise ValueError(
-                f"tol cannot be met near t = {times[is_stuck][0]:.9g}, where the steps have shrunk "
-                "to rounding; f or the solution may blow up there"
-            )
+            raise _blow_up(times[is_stuck][0])
         return np.where(is_least, 0, excess)
+
+
+def _blow_up(time: float) -> ValueError:
+    return ValueError(
+        f"tol cannot be met near t = {time:.9g}, where the steps keep shrinking; f or the solution "
+        "may blow up there"
+    )
 
 
 @cache
@@ -80,6 +89,21 @@ def _table(rule: LinearRule) -> tuple[np.ndarray, np.ndarray]:
     for part, length in enumerate((1, 0.5, 0.5)):
         table[:, part, places[4 * part : 4 * part + 4]] = length * projection
     return nodes.clip(2.0**-44, 1 - 2.0**-44), table
+
+
+@cache
+def _program(rule: LinearRule) -> Program:
+    """It gives the sizes of the mean and of the commutators, and then the exponents."""
+
+    def exponents(xp: Any, *by_node: Any) -> list[Any]:
+        found = rule.exponents(lambda x, y: x @ y + -y @ x, *by_node)
+        mean = sum(weight * k for weight, k in zip(rule.weights, by_node, strict=True))
+        sizes = [xp.sum(xp.abs(x)) * xp.setting(1 / xp.n) for x in (mean, sum(found) - mean)]
+        # A step whose expansion diverges is split unseen, so that it spoils no gradient.
+        return sizes + [xp.where(sizes[1] <= 1, x, 0.0) for x in found]
+
+    name = f"exponents by {rule.exponents.__name__}"
+    return Program(name, exponents, [MATRIX] * len(rule.nodes), takes_engine=False)
 
 
 class _Refinement:
@@ -122,31 +146,29 @@ class _Refinement:
         values = self._sample(index, start + nodes[:, None] * share, share)
         self.length = max(1, _BATCH_ENTRIES // max(1, math.prod(values.shape[2:])))
         with ops.guard(values):
-            by_node = ops.unstack(
-                xp.tensordot(flow.backend.from_numbers(table, values), values, axes=1)
-            )
-            exponents = rule.exponents(flow.bracket, *by_node)
-            mean = sum(weight * k[0, ...] for weight, k in zip(rule.weights, by_node, strict=True))
-            # A step whose expansion diverges is split unseen, so that it spoils no gradient.
-            is_long = ~(size(ops, sum(x[0, ...] for x in exponents) - mean) <= 1)[..., None, None]
+            by_node = xp.tensordot(flow.backend.from_numbers(table, values), values, axes=1)
+            shape = by_node.shape[1:]
+            by_node = xp.reshape(by_node, (len(rule.nodes), 3, -1, *shape[-2:]))
+            found = flow.backend.run(_program(rule), Request(), *ops.unstack(by_node)).outputs
+            mean, rest = (xp.abs(xp.reshape(x[0, ...], (*shape[1:-2], 1, 1))) for x in found[:2])
             steps: Any = None
-            for x in exponents:
-                (e,) = flow.backend.compute(
-                    EXPONENTIAL, Request(), xp.where(is_long, 0.0, x)
-                ).outputs
+            for x in found[2:]:
+                (e,) = flow.backend.compute(EXPONENTIAL, Request(), xp.reshape(x, shape)).outputs
                 steps = e if steps is None else ops.matmul(e, steps)
             fine = ops.matmul(steps[2, ...], steps[1, ...])
-            difference = xp.where(is_long, math.inf, fine - steps[0, ...])
+            difference = xp.where(rest <= 1, fine - steps[0, ...], math.inf)
             excess = self._budget.excess(difference, fine, index, start, share)
         self._budget.steps += len(index)
         good, bad = np.flatnonzero(excess <= 1), np.flatnonzero(excess > 1)
         if not len(bad):
             return fine
-        bad = bad[np.argsort(-excess[bad], kind="stable")]
+        # The largest f first, so that a blow-up is met before its neighbours are refined.
+        sizes = xp.max(xp.reshape(ops.constant(mean), (len(index), -1)), axis=1)
+        bad = bad[np.argsort(-np.nan_to_num(ops.read_all(sizes)[bad], nan=np.inf), kind="stable")]
         wanted = 1.1 * excess[bad] ** (1 / self._budget.order)
         counts = _SPLITS[np.searchsorted(_SPLITS[:-1], wanted)]
         kept = xp.take(fine, xp.asarray(good, device=ops.device(fine)), axis=0)
-        del values, by_node, exponents, steps, fine, difference, mean
+        del values, by_node, found, x, e, steps, fine, difference
         return self._assembled(
             [kept, self.of_parts(index[bad], start[bad], share[bad], counts)], [good, bad]
         )
@@ -167,7 +189,7 @@ def linear(rule: LinearRule, f: Any, flow: Flow, vectorized: bool, budget: Budge
 
     def sample(index: Any, fractions: Any, share: Any) -> Array:
         if vectorized:
-            return xp.stack(flow.sample_steps(f, index, fractions, share))
+            return flow.sample_steps(f, index, fractions, share)
         values = [
             flow.times_step(steps[k], flow.sample(f, steps[k], c)) * part
             for row in fractions.tolist()
@@ -197,7 +219,7 @@ def linear(rule: LinearRule, f: Any, flow: Flow, vectorized: bool, budget: Budge
 
 def nonlinear(advance: Callable[[Step, bool], Array], flow: Flow, budget: Budget) -> None:
     """`advance(step, True)` is a step whose nodes include both ends."""
-    length = budget.total / _FIRST_STEPS
+    length, covered = budget.total / _FIRST_STEPS, [0.0]  # by each doubling of the steps
     for k, whole in enumerate(flow.grid.steps()):
         start, span = 0.0, abs(float(budget.spans[k]))
         while span and start < 1:
@@ -217,6 +239,21 @@ def nonlinear(advance: Callable[[Step, bool], Array], flow: Flow, budget: Budget
             length = max(length, budget.total * 2.0**-53)
             if excess <= 1:
                 start, budget.steps = 1.0 if share == 1 - start else start + share, budget.steps + 1
+                covered[-1] += share * span
+                if budget.steps.bit_count() == 1:
+                    if _is_stalling(covered, budget):
+                        raise _blow_up(budget.values[k] + start * budget.spans[k])
+                    covered.append(0.0)
             else:
                 flow.state, flow.overflowed = before, overflowed
         flow.extend(flow.state[None, ...])
+
+
+def _is_stalling(covered: list[float], budget: Budget) -> bool:
+    """Whether twice the steps have covered less time, thrice over, and the end is out of reach.
+
+    Near a pole where the solution oscillates, the steps would take hours to shrink to rounding.
+    """
+    is_slowing = all(later < 0.75 * earlier for earlier, later in pairwise(covered[-4:]))
+    to_go = (budget.total - sum(covered)) * budget.steps / 2
+    return budget.steps >= _STALLED_STEPS and is_slowing and to_go > _HOPELESS_STEPS * covered[-1]

@@ -132,7 +132,8 @@ def values_among(items: Sequence[Any]) -> list[Value]:
 
 def worked_out_from(values: Sequence[Value], is_open: Callable[[Value], bool]) -> list[Value]:
     """These, and in turn the arguments of each that `is_open`."""
-    met, waiting = {}, [*values]
+    met: dict[Value, None] = {}
+    waiting = [*values]
     while waiting:
         if (x := waiting.pop()) not in met:
             met[x] = None

@@ -44,5 +44,5 @@ def watched(
         ratio = size * (size / (following + xp.precision.least_normal))
         return state, following, ratio, cancels | is_too_much(last, ratio)
 
-    state, _, _, cancels = loop(watching, (state, size_of(state), first, first > _MOST_LOST))
+    state, _, _, cancels = loop(watching, (state, size_of(state), first, is_too_much(first, 1.0)))
     return state, cancels

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from .._machine.program import Program
 from .._schemes.related import trigonometric_ladder
-from .cancellation import largest_on_diagonal
+from .cancellation import is_too_much, largest_on_diagonal
 from .scaling import Scaled, doubled, scale
 from .tables import Evaluation
 
@@ -18,9 +19,10 @@ def cosine(xp: Any, a: Any) -> Any:
     scaled = scale(xp, a, _ladder(xp))
 
     def alone() -> Any:
-        return doubled(xp, scaled, lambda c: (2 * c) @ c + 4 * c, _series(xp, scaled)["cos"])
+        step, size_of = (lambda c: (2 * c) @ c + 4 * c), partial(largest_on_diagonal, xp, plus=1.0)
+        return doubled(xp, scaled, step, _series(xp, scaled)["cos"], size_of)
 
-    needs_sine = xp.context.will_widen or (scaled.squarings > _COSINE_ALONE) | scaled.is_watched
+    needs_sine = xp.context.will_widen or scaled.squarings > _COSINE_ALONE
     c, cancels = xp.branch(needs_sine, lambda: _one_of_both(xp, scaled, 0), alone)
     return xp.mark(cancels, xp.plus_diagonal(c, 1.0))
 
@@ -28,9 +30,9 @@ def cosine(xp: Any, a: Any) -> Any:
 def sine(xp: Any, a: Any) -> Any:
     scaled = scale(xp, a, _ladder(xp))
     s, cancels = xp.branch(
-        xp.context.will_widen or (scaled.squarings > 0) | scaled.is_watched,
+        xp.context.will_widen or scaled.squarings > 0,
         lambda: _one_of_both(xp, scaled, 1),
-        lambda: (_series(xp, scaled)["sin"], False),
+        lambda: (_series(xp, scaled)["sin"], is_too_much(scaled.first_ratio, 1.0)),
     )
     return xp.mark(cancels, s)
 

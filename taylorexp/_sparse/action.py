@@ -12,6 +12,7 @@ from .._machine.backend import Backend
 from .._machine.request import Array, Request, norm_limit
 from .._machine.warning import warn
 from .analysis import analyse
+from .choice import other_way
 from .engine import SparseEngine
 from .gradient import gradients
 from .linear_maps import FalseBoundError, LinearMap, SparseMatrix, from_columns, to_columns
@@ -19,12 +20,12 @@ from .time_stepping import evolve
 
 
 def sparse_action(
-    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request, other_way: Any
+    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request, forcing: Any
 ) -> tuple[Array, Array]:
     """Return exp(tA) b for each time in the 1-D `t`, and a mask of the valid results.
 
     The times are on a new first axis. A result is invalid if its input is not finite, or if ‖tA‖₁
-    is over `max_norm`. `other_way(analysis, columns, times)` may give the result instead.
+    is over `max_norm`. The `forcing` is a source and a mass, each of which may be None.
     """
     ops, xp = a.ops, a.ops.xp
     analysis = analyse(a, ops.precision(b), SparseEngine(request, backend.memory_of(b)))
@@ -51,7 +52,7 @@ def sparse_action(
 
     columns = to_columns(xp, b)
     try:
-        result = other_way(analysis, columns, times)
+        result = other_way(backend, request, analysis, columns, t, times, *forcing)
         result = (
             result
             if result is not None

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._drivers.series import rays_of
-from .._machine.backend import Backend
 from .._machine.request import Array, Request
 from .._programs.exponential import EXPONENTIAL
+from .host import NUMPY
 from .linear_maps import LinearMap
 from .time_stepping import MOST_PRODUCTS, too_much_work
 
@@ -65,8 +65,8 @@ def _length(a: LinearMap, v: Array) -> float:
     return top and top * a.ops.read(xp.linalg.vector_norm(v / top))
 
 
-def krylov(a: LinearMap, b: Array, times: np.ndarray, host: Backend) -> Array:
-    """Return the result for each time, along a new first axis. `host` serves small matrices."""
+def krylov(a: LinearMap, b: Array, times: np.ndarray) -> Array:
+    """Return the result for each time, along a new first axis."""
     xp = a.ops.xp
     sizes = xp.max(xp.abs(b), axis=0, keepdims=True)
     start, results = b / xp.where(sizes > 0, sizes, 1.0), [b] * len(times)
@@ -75,13 +75,13 @@ def krylov(a: LinearMap, b: Array, times: np.ndarray, host: Backend) -> Array:
     for ray in rays_of(times, np.abs(times) > 0, a.ops.precision(b)):
         along = times[ray] if np.any(times[ray].imag) else times[ray].real
         (basis := _Basis(a, start)).extend(_PROBE)
-        found = _by_chebyshev(a, start, basis, along) or _by_arnoldi(a, basis, along, host)
+        found = _by_chebyshev(a, start, basis, along) or _by_arnoldi(a, basis, along)
         for k, x in zip(ray.tolist(), found, strict=True):
             results[k] = x * sizes
     return xp.stack(results)
 
 
-def _by_arnoldi(a: LinearMap, basis: _Basis, times: np.ndarray, host: Backend) -> list[Array]:
+def _by_arnoldi(a: LinearMap, basis: _Basis, times: np.ndarray) -> list[Array]:
     """The weight of the last vector estimates a step's error (Saad, 1992)."""
     end, here, step, products = times[-1], 0.0, 1.0, 0
     roundoff, shares = (
@@ -92,7 +92,7 @@ def _by_arnoldi(a: LinearMap, basis: _Basis, times: np.ndarray, host: Backend) -
 
     def weights(share: float) -> Any:
         small = (share * end) * basis.h[: basis.m + 1, : basis.m + 1]
-        return host.compute(EXPONENTIAL, Request(), small).outputs[0][:, 0]
+        return NUMPY.compute(EXPONENTIAL, Request(), small).outputs[0][:, 0]
 
     def is_within(share: float) -> bool:
         found = np.abs(weights(share))

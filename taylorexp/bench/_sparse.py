@@ -121,6 +121,23 @@ def _stiff_problems(session: Session, sparse: Any, linalg: Any) -> None:
         call = lambda _, x: line @ x + rates[0] * b, (0, norm / 4), b
         return ours, truth, "BDF", partial(integrate.solve_ivp, *call, **options)
 
+    def heat_and_its_parts(norm: float) -> tuple[Any, ...]:
+        def parts() -> Any:
+            lu = linalg.splu(sparse.csc_array(sparse.eye_array(n) - (norm / 80) * line))
+            return [lu.solve(modes[0]) for _ in range(30)]
+
+        return *heat(norm)[:2], "one LU and 30 solves", parts
+
+    def string(norm: float) -> tuple[Any, ...]:
+        """The wave equation, as [[0, I], [L, 0]]."""
+        m = n // 20
+        mode, rate = np.sin(np.pi * np.arange(1, m + 1) / (m + 1)), math.sin(np.pi / (2 * m + 2))
+        a = sparse.block_array([[None, sparse.eye_array(m)], [norm / 4 * line[:m, :m], None]])
+        angle, b = rate * norm**0.5, np.r_[mode, 0 * mode]
+        truth = np.r_[math.cos(angle) * mode, -angle * math.sin(angle) * mode]
+        ours, theirs = (partial(f, a.tocsr(), b) for f in (expm_multiply, linalg.expm_multiply))
+        return ours, truth, "SciPy", theirs
+
     def decay(_: float) -> tuple[Any, ...]:
         decays = 10 ** np.random.default_rng(0).uniform(-20, 20, n // 10)
         feeds = decays[:-1] * (np.arange(1, len(decays)) % 20 > 0)
@@ -146,6 +163,8 @@ def _stiff_problems(session: Session, sparse: Any, linalg: Any) -> None:
         return [name, f"{norm:.0e}", duration(best["ours"]), rival, ratio]
 
     cases: Any = [(f"heat with a source, n = {n:,}", heat, norm) for norm in (1e9, 1e12)]
+    cases += [("the same", heat_and_its_parts, norm) for norm in (1e7, 1e12)]
+    cases += [(f"a wave equation on {n // 20:,} points", string, 4e6)]
     cases += [(f"{n // 10:,} nuclides", decay, 1e20), ("a Hermitian operator", wave, 100)]
     session.table(
         "Stiff problems, and an operator.", ["problem", "‖tA‖", "time", "beside", "×"], row, cases

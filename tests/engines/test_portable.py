@@ -170,12 +170,13 @@ def reads(monkeypatch):
     return seen
 
 
-def test_the_standard_namespace_is_read_at_most_twice(reads):
-    a = libraries.load("strict-device1").array(gaussian((9, 3, 3), 90))
-    tx.expm(a, max_norm=90)
+@pytest.mark.parametrize(("norm", "count"), [(60, 2), (90, 3)])
+def test_the_standard_namespace_is_read_twice_and_again_if_squarings_may_cancel(reads, norm, count):
+    a = libraries.load("strict-device1").array(gaussian((9, 3, 3), norm))
+    tx.expm(a, max_norm=norm)
     assert not reads
     tx.expm(a)
-    assert len(reads) == 2
+    assert len(reads) == count
 
 
 @pytest.mark.parametrize("n", [3, 14])

@@ -1,6 +1,7 @@
 """The logarithm, the square root and the powers."""
 
 import math
+import tracemalloc
 
 import mpmath
 import numpy as np
@@ -155,3 +156,19 @@ def test_the_gradient_of_a_singular_root_along_matrices_of_its_rank():
     v = torch.tensor([1.0, 2, 2], dtype=float, requires_grad=True)
     tx.sqrtm(torch.outer(v, v)).trace().backward()  # it is |v|
     np.testing.assert_allclose(v.grad, [1 / 3, 2 / 3, 2 / 3], 1e-6)
+
+
+@pytest.mark.parametrize("function", [tx.logm, tx.sqrtm, lambda a: tx.powm(a, 2.3)])
+def test_memory_beyond_the_result_does_not_grow_with_the_stack(function):
+    def beyond(count):
+        a = np.tile(tx.expm(gaussian((1000, 8, 8), 2)), (count, 1, 1))
+        a[5] = -np.eye(8)  # for the fall-back
+        tracemalloc.start()
+        function(a)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak - a.nbytes, a.nbytes
+
+    beyond(1)
+    (short, size), (long, _) = beyond(20), beyond(80)
+    assert long < short + size / 4

@@ -85,7 +85,7 @@ def _registered(is_cuda: bool) -> Any:
 
         jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(cuda.handler), platform="CUDA")
         return cuda
-    from ..._machine.cpu import records
+    from ..._machine import records
 
     handler = ctypes.CFUNCTYPE(None)(records.address_of_function("xla"))
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")

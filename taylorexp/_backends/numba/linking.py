@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
+from ..._machine import records
 from ..._machine.batches import Batch
-from ..._machine.cpu import records
 from ..._machine.cpu.launch import CpuLaunch
 from ..._machine.cpu.layout import JOB, RECORD
 from ..._machine.launch import NUMPY_MEMORY, OPERAND, Task, batch_words, contiguous, plain_words

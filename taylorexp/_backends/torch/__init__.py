@@ -172,7 +172,7 @@ def _eager_operations(x: Array) -> Operations:
 class _UnwatchedBackend(TorchBackend):
     """For inside a rule. Asking it of each tensor would take as long as a launch."""
 
-    is_unwatched = staticmethod(lambda _: True)
+    is_unwatched = staticmethod(lambda x: True)
 
 
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)

@@ -229,7 +229,7 @@ class Interpreter:
             before = state if ops.on_host and done % _LONG_RUN == 0 else None
             state = step(state)
             pairs = zip(before or (), state, strict=False)
-            if before and all(xp.all((x == y) | (xp.isnan(x) & xp.isnan(y))) for x, y in pairs):
+            if before and all(xp.all((x == y) | ((x != x) & (y != y))) for x, y in pairs):
                 break
         return state
 

@@ -66,8 +66,8 @@ class Geometry(NamedTuple):
 # The words of a layout. `settings` and `indices` (0, 1, 2, ... as a column) are addresses of reals.
 # With lanes, the words after these say where in a slot each number of an operand goes.
 # The `serial` tells its workspaces from those of other layouts, which have their zeros elsewhere.
-LAYOUT = (*Geometry._fields, "matrices", "workspace", "serial", "spares", "spare_count")
-LAYOUT += ("settings", "indices")
+LAYOUT = [*Geometry._fields, "matrices", "workspace", "serial", "spares", "spare_count"]
+LAYOUT += "settings", "indices"
 
 
 class Layout(NamedTuple):

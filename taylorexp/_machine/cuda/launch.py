@@ -89,7 +89,13 @@ class CudaLaunch(Launch):
             kernel(min(-(-count // source.block), _MOST_BLOCKS), source.block, tuple(arguments))
 
     def _check(self, kernels: list[Any]) -> list[Any]:
-        """Each by itself, against the portable engine on the host."""
+        self._compare(kernels[:1], spare_bits=0)
+        if kernels[1:]:
+            self._compare([None, kernels[1]], spare_bits=1)
+        return kernels
+
+    def _compare(self, kernels: list[Any], spare_bits: int) -> None:
+        """With the portable engine on the host."""
         memory, task, trace, samples = self.memory, self.task, self.trace, self._samples()
         request, batch = task.request._replace(max_norm=None), None
         if not trace.is_plain:
@@ -99,31 +105,26 @@ class CudaLaunch(Launch):
             call = numpy_operations(), task.program, request
             if not batch:
                 return driver.run(*call, arrays).outputs
-            return driver.run_batch(*call, with_gaps(task.given, arrays), batch.length).outputs
+            operands = with_gaps(task.given, arrays)
+            return driver.run_batch(*call, operands, batch.length, spare_bits=spare_bits).outputs
 
         count = batch.outer * batch.inner if batch else len(samples[0])
-        trials = [kernels[:1], [None, *kernels[1:]]][: len(kernels)]
-        uploaded, results = [*map(memory.upload, samples)], []
-        for chosen in trials:
-            trial = CudaLaunch(task._replace(request=request, matrices=count), memory, chosen)
-            found, _ = trial.run_batch(batch, uploaded) if batch else trial.run(uploaded)
-            results += map(memory.download, found)
+        trial = CudaLaunch(task._replace(request=request, matrices=count), memory, kernels)
+        uploaded = [*map(memory.upload, samples)]
+        found, _ = trial.run_batch(batch, uploaded) if batch else trial.run(uploaded)
         # A gradient's operands do not belong together, so its result depends on the squarings.
         wide = samples if batch else [x.astype(np.result_type(x, float)) for x in samples]
         # A second run, on input that is moved by a few roundings, shows where nothing can agree.
         roundoff = 2.0**-task.precision.bits
         shifts = (4 * roundoff * np.cos(np.arange(x.size)).reshape(x.shape) for x in wide)
         moved = [(x + x * shift).astype(x.dtype) for x, shift in zip(wide, shifts, strict=True)]
-        expected, nearby = map(run_portable, (wide, moved))
-        for fused, portable, other in zip(
-            results, itertools.cycle(expected), itertools.cycle(nearby)
-        ):
+        results = map(memory.download, found), *map(run_portable, (wide, moved))
+        for fused, portable, other in zip(*results, strict=True):
             with np.errstate(all="ignore"):
                 is_stable = _errors(other.astype(fused.dtype), portable) <= 100 * roundoff
                 error = _errors(fused, portable)[is_stable].max() if is_stable.any() else np.nan
             if not error <= 1000 * max(roundoff, dict(request.options).get("tol") or 0.0):
                 raise ArithmeticError(f"it differs from the portable engine by {error:.1e}")
-        return kernels
 
     def _samples(self) -> list[np.ndarray]:
         """Norms for every scheme and a few squarings, with some matrices near multiples of I."""

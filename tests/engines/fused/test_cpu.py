@@ -40,7 +40,7 @@ print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cache
 def design_of(dtype, n=0, derivative=False):
     """Of the general kernel, or of the one for this size."""
     task = Task(
-        EXPONENTIAL, Request(), *WORKING_KINDS[dtype], (True,) * (1 + derivative), 1, n or 2
+        EXPONENTIAL, Request(), *WORKING_KINDS[dtype], (True,) * (1 + derivative), 1, n or 2, True
     )
     return launch.Design(task.trace(has_settings=True, lifts=not n), *WORKING_KINDS[dtype], n)
 
@@ -256,8 +256,7 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
 )
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
     outside = called_by(design_of("complex64", n), triple, features)
-    others = {"chkstk", "taylorexp_calloc", "taylorexp_free"}  # the last two serve the C entry
-    assert outside == {x.lstrip("_") for x in loader.external_functions()} - others
+    assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
 
 
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])

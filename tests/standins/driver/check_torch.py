@@ -87,7 +87,7 @@ def test_value_and_gradient_on_either_device(device, n, dtype):
     step(*on(device, *arrays))
     before = LAUNCHES.value
     results = step(*on(device, *arrays))
-    assert LAUNCHES.value - before == 2
+    assert LAUNCHES.value - before == 4
     assert {x.device.index for x in results} == {device}
     assert torch.cuda.current_device() == 0
     assert_right(results, *arrays)

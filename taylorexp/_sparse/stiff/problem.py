@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._machine.request import Request
-from ..._sparse.analysis import analyse
-from ..._sparse.engine import SparseEngine
-from ..._sparse.krylov import krylov
-from ..._sparse.linear_maps import Operator
-from ..._sparse.time_stepping import MOST_PRODUCTS, evolve, products_needed
-from ..numpy import NUMPY
+from ..analysis import analyse
+from ..engine import SparseEngine
+from ..host import NUMPY
+from ..krylov import krylov
+from ..linear_maps import Operator
+from ..time_stepping import MOST_PRODUCTS, evolve, products_needed
 from . import shift_invert, structure
 from .blocks import LARGEST_BLOCK, Blocks
 
@@ -38,8 +38,16 @@ class Problem:
     """M x' = A x + s from x(0) = b, where `b` and any `source` are columns."""
 
     def __init__(
-        self, a: Any, b: np.ndarray, times: np.ndarray, request: Request, source: Any, mass: Any
+        self,
+        a: Any,
+        b: np.ndarray,
+        times: np.ndarray,
+        request: Request,
+        source: Any,
+        mass: Any,
+        products: float | None,
     ) -> None:
+        """The series on A takes so many `products`, if that is known."""
         a.eliminate_zeros()
         self.a, self.b, self.source, self.mass = a, b, source, mass
         self.times, self.farthest, self.n = times, float(np.abs(times).max()), a.shape[0]
@@ -52,7 +60,7 @@ class Problem:
         pushes = source if source is None or self.lu is None else self.lu.solve(source)
         self.whole, self.start = _with_source(self.rates, b, pushes, self.farthest)
         self.is_as_given = source is None and mass is None
-        self.products, self.series = self._cheapest_series()
+        self.products, self.series = self._cheapest_series(products)
 
     def solver(self) -> Solver | None:
         """None where the series on A as it was given is the way."""
@@ -67,11 +75,14 @@ class Problem:
         products = products_needed(analysis, x, self.times)
         return products, lambda: evolve(analysis, x, self.times, x.dtype)
 
-    def _cheapest_series(self) -> tuple[float, Solver]:
+    def _cheapest_series(self, known: float | None) -> tuple[float, Solver]:
         """Return its products, and the way to its result, which includes the source's rows."""
         if not self.is_lumped:
             return self.farthest * structure.norm_of(self.rates), self._as_an_operator
-        products, series = self._series_on(self.whole, self.start)
+        if known is None:
+            products, series = self._series_on(self.whole, self.start)
+        else:
+            products, series = known, lambda: self._series_on(self.whole, self.start)[1]()
         # No units change the diagonal.
         least = np.abs(self.whole.diagonal()).max()
         if products > _FEW_PRODUCTS and 16 * least < structure.norm_of(self.whole):
@@ -90,7 +101,7 @@ class Problem:
             return np.concatenate([self.lu.solve(self.a @ x[:n] + push), 0 * x[n:]])
 
         operator = Operator(NUMPY.ops, product, self.start.shape, math.inf, False, True)
-        return krylov(operator, self.start, self.times, NUMPY)
+        return krylov(operator, self.start, self.times)
 
     @cached_property
     def _is_decay_chain(self) -> bool:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from ..._machine.request import Request
 from ..._programs.exponential import EXPONENTIAL
-from ..numpy import NUMPY
+from ..host import NUMPY
 
 # Times within this factor share a factorisation, whose γ is a share of their geometric mean.
 _SPAN, _SHARE = 100.0, 0.05

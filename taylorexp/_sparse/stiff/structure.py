@@ -22,7 +22,7 @@ def graph_of(a: Any) -> Any:
 
 
 def norm_of(a: Any) -> float:
-    return float(abs(a).sum(0).max())
+    return float(np.bincount((a := a.tocsr()).indices, np.abs(a.data), 1).max())
 
 
 def balanced(a: Any, time: float) -> tuple[Any, np.ndarray]:

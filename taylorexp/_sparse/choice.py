@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.numpy import NUMPY
 from .._machine.backend import Backend
 from .._machine.redoing import in_numpy
 from .._machine.request import Array, Request
-from .._sparse.analysis import Analysis
-from .._sparse.krylov import krylov
-from .._sparse.linear_maps import SparseMatrix
-from .._sparse.time_stepping import MOST_PRODUCTS, products_needed
+from .analysis import Analysis
+from .krylov import krylov
+from .linear_maps import SparseMatrix
+from .time_stepping import MOST_PRODUCTS, products_needed
 
 # Under so many products the series is done before another method has been chosen.
 _FEW_PRODUCTS = 20_000
@@ -23,12 +22,12 @@ _FEW_PRODUCTS = 20_000
 def other_way(
     backend: Backend,
     request: Request,
-    t: Array,
-    source: Any,
-    mass: Any,
     analysis: Analysis,
     b: Array,
+    t: Array,
     times: np.ndarray,
+    source: Any,
+    mass: Any,
 ) -> Array | None:
     """Return the result for the columns `b`, or None for the series. Only that has gradients."""
     a, xp, times = analysis.a, analysis.a.ops.xp, np.nan_to_num(times)
@@ -43,15 +42,16 @@ def other_way(
         if request.max_norm is not None:
             return None
         reason = "an operator without max_norm, a bound on the 1-norm of every tA,"
-        return _without_gradients(backend, lambda b: krylov(a, b, times, NUMPY), reason, arrays)
+        return _without_gradients(backend, lambda b: krylov(a, b, times), reason, arrays)
     is_served, is_plain = a.ops.on_host and find_spec("scipy"), source is None and mass is None
+    products = None
     if is_plain:
         least = _FEW_PRODUCTS if all(map(backend.is_unwatched, arrays)) else MOST_PRODUCTS
-        if not is_served or products_needed(analysis, b, times, least) <= least:
+        if not is_served or (products := products_needed(analysis, b, times, least)) <= least:
             return None
     elif not is_served:
         raise TypeError("a sparse matrix takes source and mass only on the CPU, and with SciPy")
-    from .._backends.stiff.choice import Problem, compressed_rows
+    from .stiff.problem import Problem, compressed_rows
 
     def dense(x: Array) -> np.ndarray:
         x = in_numpy(backend.plain(x))
@@ -70,7 +70,9 @@ def other_way(
         mass and sparse(mass).astype(given.dtype),
         times.astype(np.result_type(times, float)),
     )
-    if not (solver := Problem(sparse(a), given, times, request, pushes, inertia).solver()):
+    if not (
+        solver := Problem(sparse(a), given, times, request, pushes, inertia, products).solver()
+    ):
         return None
     reason = "a sparse problem that is stiff, or has a source or a mass,"
     return _without_gradients(

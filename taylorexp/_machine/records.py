@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import choice
-from ..arrays.host import numpy_operations
-from ..launch import NUMPY_MEMORY, OPERAND, Task, words_of
-from ..warning import silenced
-from .launch import CpuLaunch
-from .layout import JOB, PREFIX, RECORD
-from .loader import kernel_for
+from . import choice
+from .arrays.host import numpy_operations
+from .cpu.launch import CpuLaunch
+from .cpu.layout import JOB, PREFIX, RECORD
+from .cpu.loader import kernel_for
+from .launch import NUMPY_MEMORY, OPERAND, Task, words_of
+from .warning import silenced
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}
 _lock = threading.Lock()
@@ -32,7 +32,7 @@ class _Runtime(NamedTuple):
         return 1
 
     def write(self, triple: str, vector_bytes: int) -> str:
-        from .runtime import write_module
+        from .cpu.runtime import write_module
 
         return write_module(triple, vector_bytes)
 
@@ -77,13 +77,12 @@ def _array(task: Task, count: int, words: dict[tuple[str, str], int], name: str)
     """A view of the caller's operand or output."""
     size = task.parts * task.precision.itemsize
     own = {word: value for (word, array), value in words.items() if array == name}
+    shape, axes = [count, task.n, task.n], [*OPERAND[1:]]
     if inner := words.get(("inner", "")):
-        shape, axes = (count // inner, inner, own["rows"], own["columns"]), ("outer", *OPERAND[1:])
-    else:
-        shape, axes = (count, task.n, task.n), OPERAND[1:]
+        shape, axes = [count // inner, inner, own["rows"], own["columns"]], ["outer", *axes]
     interface = {
         "data": (own["address"], False),
-        "shape": shape,
+        "shape": tuple(shape),
         "strides": tuple(own[x] for x in axes) if "row" in own else None,
         "typestr": np.dtype(f"{'fc'[task.parts - 1]}{size}").str,
         "version": 3,

@@ -17,6 +17,7 @@ from llvmlite import ir
 
 from ..._schemes.ladder import SINGLE
 from .. import xla
+from ..launch import ARRAY, BATCH
 from ..symbols import Symbol
 from .layout import JOB, PREFIX, RECORD
 from .llvm import INT32, WORD, Writer
@@ -132,8 +133,12 @@ def _define_call(w: Writer) -> Any:
     f = _Function(w, "call", 5)
     record, addresses, count, steps, frame = f.arguments
     words, arrays = f.field(record, "words"), f.field(record, "arrays")
-    shared = f.w.library("calloc", words + _JOB, 8)
-    f.give(0, shared.equals(0))
+    # With no helpers the job is on the stack, and has a user that never leaves.
+    has_helpers = (frame > 0) & (f.field(record, "threads") > 1)
+    place = f.w.variable(f.words(count=_JOB + len(JOB) + len(BATCH) + _MOST_ARRAYS * len(ARRAY)))
+    with f.w.when(has_helpers):
+        place.value = f.w.library("calloc", words + _JOB, 8)
+    f.give(0, (shared := place.value).equals(0))
     job, places = shared + 8 * _JOB, record + 8 * len(RECORD)
     for k in f.up_to(words):
         f.set(job, k, f.get(places, arrays + k))
@@ -144,8 +149,8 @@ def _define_call(w: Writer) -> Any:
     with f.w.when(steps > 0):
         f.set(job, f.field(record, "steps"), steps)
     f.set(shared, _RECORD, record)
-    f.set(shared, _USERS, 1)
-    with f.w.when((frame > 0) & (f.field(record, "threads") > 1)):
+    f.set(shared, _USERS, f.w.select(has_helpers, 1, 2))
+    with f.w.when(has_helpers):
         context, threads = f.get(frame, xla.FRAME["context"]), f.words(1)
         f.call_xla(frame, "count_threads", context, threads)
         for _ in f.up_to(f.w.least(f.get(threads), f.field(record, "threads")) - 1):

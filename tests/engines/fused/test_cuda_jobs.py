@@ -106,8 +106,10 @@ def test_the_action(launches, dtype, n, sanitizer):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("n", [2, 4, 8, 12, 16])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("dtype", "n"),
+    [*itertools.product(DTYPES, [2, 4, 8, 12, 16, 32]), ("float32", 48), ("float32", 64)],
+)
 def test_none_spills(monkeypatch, dtype, n):
     sources = set()
     monkeypatch.setattr(
@@ -121,7 +123,7 @@ def test_none_spills(monkeypatch, dtype, n):
         action.ACTION.work(
             OnDevice("pretend", NUMPY.ops, memory), Request(), *arrays[::2], arrays[1]
         )
-    assert len(sources) >= 10
+    assert len(sources) >= (10 if n <= 16 else 5)
     assert [spilled_bytes(text, "sm_80") for text in sorted(sources, key=len)] == [0] * len(sources)
 
 
@@ -182,8 +184,10 @@ def test_whole_powers_of_any_matrix():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("n", [2, 4, 8, 16])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("dtype", "n"),
+    [*itertools.product(DTYPES, [2, 4, 8, 16, 32]), ("float32", 48), ("float32", 64)],
+)
 def test_the_way_back_does_not_spill(dtype, n):
     for program, more in itertools.product((SQUARE_ROOT, LOGARITHM, POWER), (0, 1)):
         given = (True,) * (len(program.operands) + more)

@@ -99,8 +99,17 @@ def test_a_blow_up_ends_with_its_time(method, power):
     def f(t):
         return times(np.abs(t - 2**0.5 + 1e-20) ** -power, X) + Z
 
-    with pytest.raises(ValueError, match=r"near t = 1\.41"):
+    with pytest.raises(ValueError, match=r"near t = 1\.414"):
         METHODS[method](f, np.eye(2), [0, 3], tol=1e-4)
+
+
+def test_a_narrow_peak_is_no_blow_up():
+    def f(t, _):
+        return 3 * np.cos(t) * X / ((np.sin(t) - 0.5) ** 2 + 1e-6) * (t < 1)
+
+    angle = 3000 * (np.arctan(1000 * (np.sin(1) - 0.5)) + np.arctan(500))
+    found = integrate.munthe_kaas(f, np.eye(2), [0, 20], tol=1e-6)
+    assert error(found[-1], EXP(angle * X)) < 1e-6
 
 
 @pytest.mark.parametrize("options", [{"tol": 1e-9}, {"max_step": 0.02}], ids=str)

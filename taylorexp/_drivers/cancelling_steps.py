@@ -26,7 +26,7 @@ def find(levels: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
     found = [np.empty(0, np.intp)]
     for ones, rest in levels:
         diagonal = rest.diagonal(0, -2, -1)
-        if len(rest) > 2 and np.abs(diagonal).max() > _LEAST_ENTRY:
+        if len(rest) > 2 and (np.abs(diagonal) > _LEAST_ENTRY).any():
             x = rest + ones * np.eye(rest.shape[-1], dtype=rest.dtype)
             terms = np.abs((diagonal := x.diagonal(0, -2, -1))[1:] * diagonal[:-1]).max(-1)
             ratios = terms / np.abs(np.einsum("...ij,...ji->...i", x[1:], x[:-1])).max(-1)

@@ -95,7 +95,7 @@ def _may_cancel(backend: Backend, a: Array, dt: Array) -> bool:
     if not backend.has_fall_back(a):
         return False
     ops, xp = backend.ops, backend.ops.xp
-    return ops.read(xp.max(ops.norm(a)) * xp.max(xp.abs(dt))) > MARKS_ABOVE
+    return ops.read_any(backend.outer(xp.abs(dt), ops.norm(a)) > MARKS_ABOVE, False)
 
 
 DISCRETIZATION = Job("discretization", _work, _shapes, gradients=_gradients)

@@ -13,6 +13,7 @@ from typing import Any
 
 from .._machine.arrays.words import Words
 from .._machine.backend import Backend
+from .._machine.program import MARKS_ABOVE
 from .._machine.redoing import in_numpy
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
 from .._programs import near_identity
@@ -55,7 +56,8 @@ def _outlook(backend: Backend, request: Request, a: Array) -> tuple[Request, boo
     if request.max_norm is None and not backend.has_kernel(EXPONENTIAL, request, a):
         with suppress(UnreadableError):
             finite = xp.where(ops.all_finite(a), ops.constant(a), 0.0)
-            if (largest := ops.read(xp.max(ops.norm(finite)))) < math.inf:
+            # Under a bound, no squarings are watched for cancellation.
+            if (largest := ops.read(xp.max(ops.norm(finite)))) <= MARKS_ABOVE:
                 request = request._replace(max_norm=largest)
     return request, request.max_norm is None or request.max_norm > math.log(1.5)
 

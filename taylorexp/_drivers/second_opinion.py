@@ -10,7 +10,7 @@ import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.program import Program
-from .._machine.redoing import in_numpy
+from .._machine.redoing import are_finite, in_numpy
 from .._machine.request import Array, Outcome, Request
 from .._machine.warning import AccuracyWarning, warn
 from .._programs.logarithm import INVERSE, LOGARITHM, logarithm
@@ -49,7 +49,7 @@ def _on_host(
     verdicts = {}
     function = general.inverse_of if p == -1 else general.function_of
     with np.errstate(all="ignore"):
-        for k in np.flatnonzero(_are_finite(given) & ~_are_finite(results)):
+        for k in np.flatnonzero(are_finite(given) & ~are_finite(results)):
             x, e, *_ = [*(y[k].astype(np.result_type(y, float)) for y in given), None]
             found, verdict = function(x, e, p, ops.precision(a).bits)
             for whole, part in zip(results, [*(found or ()), np.nan, np.nan], strict=False):
@@ -60,11 +60,6 @@ def _on_host(
     if message := ". Another ".join(filter(None, verdicts)):
         warn(f"{name}: at least one matrix {message}", AccuracyWarning)
     return Outcome([xp.asarray(x.reshape(a.shape), device=ops.device(a)) for x in results])
-
-
-def _are_finite(stacks: list[np.ndarray]) -> Any:
-    """For each matrix. Its entries are summed with weights of zero, which takes no copy."""
-    return sum(np.einsum("kij,j->k", x, np.zeros(x.shape[-1], x.dtype)) for x in stacks) == 0
 
 
 def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any) -> Any:

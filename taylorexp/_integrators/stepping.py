@@ -148,7 +148,7 @@ def nonlinear(
 
     with flow.noting_overflow():
         if tol is not None and 0 not in flow.state.shape:
-            tolerance.nonlinear(advance, flow, tolerance.Budget(flow, tol, order))
+            tolerance.nonlinear(advance, generator, flow, tolerance.Budget(flow, tol, order))
             return flow.result()
         if not _in_one_loop(advance, flow):
             for step in flow.grid.steps():

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
-from itertools import pairwise
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,8 @@ from .symmetry import size
 
 # The first steps, and the entries of the steps that are tried together.
 _FIRST_STEPS, _BATCH_ENTRIES = 16, 2**14
-_STALLED_STEPS, _HOPELESS_STEPS = 2048, 10**5
+# After so many steps, a search for a pole of f costs little beside them.
+_STALLED_STEPS = 256
 _SPLITS = np.array([2, 3, 4, 6, 8, 12, 16])
 # Lobatto's nodes include the ends, so no jump in f hides between two steps as it can with Gauss's.
 _LOBATTO = np.array([0, 0.5 - 0.05**0.5, 0.5 + 0.05**0.5, 1]), np.array([1, 5, 5, 1]) / 12
@@ -217,7 +217,9 @@ def linear(rule: LinearRule, f: Any, flow: Flow, vectorized: bool, budget: Budge
             flow.extend(ops.matmul(each, flow.state))
 
 
-def nonlinear(advance: Callable[[Step, bool], Array], flow: Flow, budget: Budget) -> None:
+def nonlinear(
+    advance: Callable[[Step, bool], Array], generator: Any, flow: Flow, budget: Budget
+) -> None:
     """`advance(step, True)` is a step whose nodes include both ends."""
     length, covered = budget.total / _FIRST_STEPS, [0.0]  # by each doubling of the steps
     for k, whole in enumerate(flow.grid.steps()):
@@ -241,19 +243,28 @@ def nonlinear(advance: Callable[[Step, bool], Array], flow: Flow, budget: Budget
                 start, budget.steps = 1.0 if share == 1 - start else start + share, budget.steps + 1
                 covered[-1] += share * span
                 if budget.steps.bit_count() == 1:
-                    if _is_stalling(covered, budget):
-                        raise _blow_up(budget.values[k] + start * budget.spans[k])
+                    if budget.steps >= _STALLED_STEPS and covered[-1] < covered[-2]:
+                        ahead = start, min(1, start + 8 * covered[-1] / span)
+                        _look_for_a_pole(partial(generator, whole), flow, budget, k, *ahead)
                     covered.append(0.0)
             else:
                 flow.state, flow.overflowed = before, overflowed
         flow.extend(flow.state[None, ...])
 
 
-def _is_stalling(covered: list[float], budget: Budget) -> bool:
-    """Whether twice the steps have covered less time, thrice over, and the end is out of reach.
+def _look_for_a_pole(
+    generator: Any, flow: Flow, budget: Budget, k: int, low: float, high: float
+) -> None:
+    """Between these shares of interval k. It raises if f there is too fast for any step.
 
-    Near a pole where the solution oscillates, the steps would take hours to shrink to rounding.
+    Where the solution oscillates on the way, the steps would take hours to shrink to rounding.
     """
-    is_slowing = all(later < 0.75 * earlier for earlier, later in pairwise(covered[-4:]))
-    to_go = (budget.total - sum(covered)) * budget.steps / 2
-    return budget.steps >= _STALLED_STEPS and is_slowing and to_go > _HOPELESS_STEPS * covered[-1]
+    ops, peak = flow.ops, 0.0
+    while high - low > 2.0**-40:
+        shares = np.linspace(low, high, 9).tolist()
+        values = (ops.constant(generator(share, flow.state)) for share in shares)
+        sizes = np.nan_to_num([ops.read(ops.xp.max(size(ops, x))) for x in values], nan=np.inf)
+        peak, best = sizes.max(), sizes.argmax()
+        low, high = shares[max(best - 1, 0)], shares[min(best + 1, 8)]
+    if peak * abs(budget.spans[k]) * budget.roundoff > 1:
+        raise _blow_up(budget.values[k] + low * budget.spans[k])

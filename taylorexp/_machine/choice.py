@@ -128,13 +128,16 @@ def _with_marked_redone(call: Call, ops: Operations, memory: Memory, arrays: Any
     outcome = outcome or call.interpreted(ops, arrays, marks=marks)
     if not (marks and outcome.overflowed):
         return outcome
-    if (outputs := call.redo(ops, arrays, outcome.outputs)) is None:
+    if (redone := call.redo(ops, arrays, outcome.outputs)) is None:
         return outcome._replace(overflowed=ops.on_host)
+    outputs, xp = redone.outputs, ops.xp
     if not (ops.on_host and any(ops.overflowed(x, None) for x in outputs)):
         return Outcome(outputs)
     # Input that is not valid gives NaN.
-    is_valid = not is_bounded and all(ops.xp.all(ops.xp.isfinite(x)) for x in arrays)
-    return Outcome(outputs, is_valid or any(ops.xp.any(ops.xp.isinf(x)) for x in outputs))
+    is_valid = not is_bounded and all(xp.all(xp.isfinite(x)) for x in arrays)
+    return Outcome(
+        outputs, redone.overflowed or is_valid or any(xp.any(xp.isinf(x)) for x in outputs)
+    )
 
 
 def _attempt(launch: Any, call: Call, memory: Memory, a: Array) -> Outcome | None:

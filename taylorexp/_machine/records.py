@@ -6,8 +6,10 @@ Compiled code may be cached, so it holds no address. It finds its record by a ke
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import threading
+import time
 from collections.abc import Sequence
 from functools import cache
 from types import SimpleNamespace
@@ -25,6 +27,7 @@ from .warning import silenced
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}
 _lock = threading.Lock()
+_running: set[int] = set()  # the jobs that are in the callback
 
 
 class _Runtime(NamedTuple):
@@ -45,9 +48,29 @@ def address_of_function(name: str) -> int:
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
-def _redo(key: int, job: int) -> int:
+def _callback(key: int, job: int) -> int:
+    """ctypes swallows an exception. The caller then finds that the job's flag is still set."""
+    _running.add(job)
+    try:
+        _redo(_kept[key][1], job)
+    finally:
+        _running.remove(job)
+    ctypes.c_int64.from_address(job + 8 * JOB.index("overflowed")).value = 0
+    return 0
+
+
+@atexit.register
+def _end_callbacks() -> None:
+    """XLA may still be at work. A thread of its that entered Python as that ends would hang."""
+    for record, _ in _kept.values():
+        record[RECORD.index("redo")] = 0
+    time.sleep(0.001)  # for one that is waiting to enter
+    while _running:
+        time.sleep(0.01)
+
+
+def _redo(launch: CpuLaunch, job: int) -> None:
     """Does for a finished job what an eager call would have done next."""
-    launch = _kept[key][1]
     task, names = launch.task, words_of(launch.trace)
     words = list((ctypes.c_int64 * (len(JOB) + len(names))).from_address(job))
     count, named = words[JOB.index("count")], dict(zip(names, words[len(JOB) :], strict=True))
@@ -58,7 +81,7 @@ def _redo(key: int, job: int) -> int:
     if task.marks:
         call = choice.Call(task.program, task.request, task.given, int(not launch.trace.is_plain))
         call.redo(numpy_operations(), operands, outputs)
-        return 0
+        return
     chosen = np.isnan(outputs[-1][:, 0, 0])
     with silenced():  # a NaN says as much
         found, _ = choice.run(
@@ -70,7 +93,6 @@ def _redo(key: int, job: int) -> int:
         )
     for whole, part in zip(outputs, found, strict=True):
         whole[chosen] = part
-    return 0
 
 
 def _array(task: Task, count: int, words: dict[tuple[str, str], int], name: str) -> np.ndarray:
@@ -99,7 +121,7 @@ def publish(key: int, launch: Any, words: Sequence[int]) -> np.ndarray:
     fields |= {"key": key, "next": 0, "words": len(names), "arrays": len(places)}
     task = launch.task
     fields["redo"] = (
-        ctypes.cast(_redo, ctypes.c_void_p).value if task.marks or task.program.on_host else 0
+        ctypes.cast(_callback, ctypes.c_void_p).value if task.marks or task.program.on_host else 0
     )
     fields["steps"] = names.index("steps") if "steps" in names else 0
     record = np.array([*(fields[name] for name in RECORD), *places, *job, *words], np.int64)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arrays.operations import Operations
-from .request import Array, name_of
+from .request import Array, Outcome, name_of
 from .warning import AccuracyWarning, warn
 
 # Two runs in two words that round differently must agree to this.
@@ -21,6 +21,11 @@ def in_numpy(x: Array) -> np.ndarray:
     return x if isinstance(x, np.ndarray) else np.from_dlpack(x)
 
 
+def are_finite(stacks: list[np.ndarray]) -> Any:
+    """For each matrix. Its entries are summed with weights of zero, which takes no copy."""
+    return sum(np.einsum("kij,j->k", x, np.zeros(x.shape[-1], x.dtype)) for x in stacks) == 0
+
+
 def is_marked(ops: Operations, x: Array) -> Array:
     """For each matrix, with two axes of length one."""
     return x[..., :1, :1] == ops.precision(x).lowest
@@ -28,10 +33,10 @@ def is_marked(ops: Operations, x: Array) -> Array:
 
 def redone_on_host(
     ops: Operations, operands: Sequence[Array], outputs: list[Array], marked: int, run: Run
-) -> list[Array] | None:
+) -> Outcome | None:
     """The outputs, of which this one is `marked`, or None if none of its matrices is.
 
-    Those of the host are changed in place. A device is read.
+    Those of the host are changed in place. A device is read. The overflow is of those made again.
     """
     xp, flags = ops.xp, is_marked(ops, outputs[marked])
     if not (places := np.flatnonzero(ops.read_all(xp.reshape(flags, (-1,))))).size:
@@ -47,7 +52,6 @@ def redone_on_host(
         return ops.read_all(xp.reshape(x, (-1,))).reshape(x.shape).astype(name_of(x.dtype))
 
     def replaced(whole: Array, part: np.ndarray) -> Array:
-        part = part.astype(name_of(whole.dtype)).reshape(-1, *whole.shape[-2:])
         if ops.on_host and (view := in_numpy(whole)).flags.writeable:
             (view if batch else view[None])[indices] = part
             return whole
@@ -58,7 +62,8 @@ def redone_on_host(
         return xp.where(flags, xp.reshape(part, whole.shape), whole)
 
     with np.errstate(all="ignore"):
-        found, agree = _in_wider_numbers([*map(chosen, operands)], marked, run)
+        found, agree = _in_wider_numbers(stacks := [*map(chosen, operands)], marked, run)
+        found = [x.astype(stacks[0].dtype).reshape(-1, *x.shape[-2:]) for x in found]
         outputs = [*map(replaced, outputs, found)]
     if not agree:
         warn(
@@ -66,7 +71,7 @@ def redone_on_host(
             "its result may be wrong; pass its Schur form, in which nothing cancels",
             AccuracyWarning,
         )
-    return outputs
+    return Outcome(outputs, bool((are_finite(stacks) & ~are_finite(found)).any()))
 
 
 def _in_wider_numbers(stacks: list[np.ndarray], marked: int, run: Run) -> tuple[Any, bool]:

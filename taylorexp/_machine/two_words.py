@@ -68,8 +68,13 @@ class _TwoWords(Pairs):
         """Dekker's product, by a factor that is in one word."""
         xp, (high, low) = self.xp, x
         if xp.is_complex(factor):
-            turned = self._times((1j * high, 1j * low), xp.imag(factor))
-            return _add(self._times(x, xp.real(factor)), turned)
+            # The language takes no parts of a matrix, which would have no derivative.
+            real, imag = (
+                (factor.real, factor.imag)
+                if isinstance(factor, complex)
+                else (xp.emit(part, [factor], factor.shape, Kind.REAL) for part in ("real", "imag"))
+            )
+            return _add(self._times(x, real), self._times((1j * high, 1j * low), imag))
         if isinstance(factor, float) and abs(math.frexp(factor)[0]) == 0.5:
             return high * factor, low * factor
         (a, b), (c, d) = self._halves(high), self._halves(factor)

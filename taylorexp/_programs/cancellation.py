@@ -13,13 +13,21 @@ from typing import Any
 from .._machine.language import State
 from .._machine.program import MARKS_ABOVE
 
-# For r_k min(r_k, r_(k+1)). Of 1,800 random nonnormal matrices whose error was over 100 times their
-# sensitivity, the least had 535, and a norm of 154. One Gaussian matrix in 10^5 is over this.
+# A bound on r_k min(r_k, r_(k+1)). Of 1,800 random nonnormal matrices whose error was over 100
+# times their sensitivity, the least had 535. Gaussian matrices of norm 100 stay under it.
 _MOST_LOST = 400.0
 
 
-def is_watched(xp: Any, norm: Any) -> Any:
-    return xp.context.marks and norm > MARKS_ABOVE
+def first_look(xp: Any, x: Any, norm: Any, square_is_zero: Any) -> tuple[Any, Any]:
+    """Whether to watch a matrix of this norm, and its first r, from the scaled matrix X."""
+
+    def first_ratio() -> Any:
+        # With X² = 0, past this norm one rounding of A could change every digit.
+        is_exempt = square_is_zero & (norm > 2.0 ** (xp.precision.bits / 2))
+        return xp.where(is_exempt, 0.0, largest_on_diagonal(xp, x))
+
+    is_watched = xp.context.marks and norm > MARKS_ABOVE
+    return is_watched, xp.branch(is_watched, first_ratio, 0.0)
 
 
 def is_too_much(ratio: Any, following: Any) -> Any:

@@ -147,12 +147,12 @@ def _system(xp: Any, a: Any, dt: Any) -> _System:
     is_finite = (xp.max(xp.abs(0.5 * a)) < math.inf) & (xp.abs(0.5 * dt) < math.inf)
     xp.require(is_finite & (norm <= xp.limit()))
 
-    def in_better_units() -> tuple[Any, Any]:
+    def balanced_form() -> tuple[Any, Any]:
         units = balancing.exponents_of(xp, z, norm)
         return balancing.similar(xp, z, units) * xp.where(norm <= xp.limit(), 1.0, math.nan), units
 
     as_given = z, xp.broadcast_to(0.0, COLUMN)
-    balanced, units = xp.branch(balancing.may_be_unbalanced(xp, norm), in_better_units, as_given)
+    balanced, units = xp.branch(balancing.may_be_unbalanced(xp, norm), balanced_form, as_given)
     # The paths of the noise are twice as long as those of Φ, as a derivative's are.
     inner = xp.nested_program(differentiated=True)
     return _System(z, norm, units, scale(inner, balanced, exponential_ladder(xp)))

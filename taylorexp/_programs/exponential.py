@@ -25,7 +25,7 @@ def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -
 def near_exponential(
     xp: Any, a: Any, tol: float | None = None, method: str = "auto"
 ) -> tuple[NearIdentity, Any]:
-    """And whether its squarings cancelled."""
+    """exp(A) as diag(d) + F, and whether its squarings cancelled."""
     ladder = exponential_ladder(xp, method, tol)
     scaled = scale(xp, a, ladder, shifts=True)
     # e^μ (I + F) = one I + (factor F + term I), where `one` is 1 only if e^μ is near that.

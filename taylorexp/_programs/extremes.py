@@ -36,7 +36,7 @@ def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, most: Any) -> Prescaled
     return Prescaled(x, xp.where(valid, xp.norm(x), 0), valid, halvings)
 
 
-def halvings_in_better_units(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
+def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
     """These are enough, since no scheme can tell A's units. More could lose its small entries."""
     if ladder.schemes[-1].denominator:  # Padé's pivoting can tell
         return math.inf

@@ -10,7 +10,7 @@ from .._machine.language import State, leaves, rebuilt
 from .._schemes.ladder import Ladder
 from . import cancellation, far_entries
 from .balancing import may_be_unbalanced
-from .extremes import Prescaled, halvings_in_better_units, is_extreme, prescale
+from .extremes import Prescaled, halvings_if_balanced, is_extreme, prescale
 
 # Under this norm the squarings are too few to magnify a cancellation in A² past the error bounds.
 CANCELLING_NORM = 64.0
@@ -36,7 +36,11 @@ class Scaled(NamedTuple):
 
 
 def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
-    """A matrix that is not finite, or whose norm is over the limit, becomes all NaN."""
+    """In turn: halve a huge A, shift it, form X², and halve both until ‖X²‖^½ is within θ.
+
+    Each halving is undone by one squaring. A matrix that is not finite, or whose norm is over the
+    limit, becomes all NaN.
+    """
     norm, pattern = far_entries.norm_and_pattern(xp, a, ladder)
     most = _squarings_for_bound(xp, ladder)
     if most <= _UNIFORM_SQUARINGS:
@@ -47,60 +51,66 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
     # Every condition that the matrix as given can settle is worked out here, side by side.
     extreme, mean = is_extreme(xp, ladder, norm), _mean_of_diagonal(xp, a)
     may_shift = shifts and extreme | (xp.abs(mean) > xp.minimum(0.5 * norm, CANCELLING_NORM / norm))
-    may_square = (norm > xp.setting(ladder.thetas[-1])) | pattern.is_notable | extreme
+    may_halve = (norm > xp.setting(ladder.thetas[-1])) | pattern.is_notable | extreme
 
-    is_large = may_be_unbalanced(xp, norm)
-    enough = xp.branch(is_large, lambda: halvings_in_better_units(xp, a, ladder, norm), math.inf)
-    as_given = Prescaled(a, norm, True, 0.0)
-    first = xp.branch(extreme, lambda: prescale(xp, a, ladder, norm, enough), as_given)
-    xp.require(first.valid)
-    x, shifted_norm, shift = xp.branch(
-        may_shift, lambda: _shift(xp, first.x, first.norm), (first.x, first.norm, 0.0)
+    # No matrix needs more halvings than its balanced form.
+    balanced_halvings = xp.branch(
+        may_be_unbalanced(xp, norm), lambda: halvings_if_balanced(xp, a, ladder, norm), math.inf
     )
-    needs = far_entries.needs_of(xp, ladder, pattern, norm, shifted_norm)
-    square = xp.branch(needs.norm > xp.setting(ladder.square_above), lambda: x @ x, 0.0)
+    prescaled = xp.branch(
+        extreme,
+        lambda: prescale(xp, a, ladder, norm, balanced_halvings),
+        Prescaled(a, norm, True, 0.0),
+    )
+    xp.require(prescaled.valid)
 
-    def by_the_square() -> tuple[Any, ...]:
+    x, shifted_norm, shift = xp.branch(
+        may_shift,
+        lambda: _shift(xp, prescaled.x, prescaled.norm),
+        (prescaled.x, prescaled.norm, 0.0),
+    )
+    far = far_entries.needs_of(xp, ladder, pattern, norm, shifted_norm)
+    square = xp.branch(far.norm > xp.setting(ladder.square_above), lambda: x @ x, 0.0)
+
+    def halved_by_the_square() -> tuple[Any, ...]:
         """β = ‖X²‖^½ can stand in for ‖X‖, since ‖X^k‖ ≤ ‖X‖ β^(k−1) for every k."""
-        large = first.valid & (needs.norm > xp.setting(ladder.thetas[-1]))
-        measured = square, xp.where(large, xp.norm(square), 1.0)
+        is_over = prescaled.valid & (far.norm > xp.setting(ladder.thetas[-1]))
+        measured = square, xp.where(is_over, xp.norm(square), 1.0)
         may_cancel = xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM
         clean, square_norm = xp.branch(
             may_cancel, lambda: _without_noise(xp, x, shifted_norm, *measured), measured
         )
-        theta = far_entries.lowered_theta(xp, ladder, square_norm, needs.bits)
-        more = xp.clip(
-            xp.ceil(0.5 * xp.ceil_log2(square_norm * (1 / (theta * theta)))), 0, math.inf
+        needed = _halvings_to(
+            xp, far_entries.lowered_theta(xp, ladder, square_norm, far.bits), square_norm
         )
-        allowed = xp.minimum(enough, most) - first.halvings
-        more = xp.where(large, xp.minimum(more, allowed), 0)
-        halved = xp.branch(more > 0, lambda: _halved(xp, more, x, clean, shift), (x, clean, shift))
-        return halved, more, xp.equal(square_norm, 0)
+        allowed = xp.minimum(balanced_halvings, most) - prescaled.halvings
+        halvings, unhalved = xp.where(is_over, xp.minimum(needed, allowed), 0), (x, clean, shift)
+        halved = xp.branch(halvings > 0, lambda: _halved(xp, halvings, *unhalved), unhalved)
+        return halved, halvings, xp.equal(square_norm, 0)
 
-    (x, square, shift), more, is_zero = xp.branch(
-        may_square, by_the_square, ((x, square, shift), 0.0, False)
+    (x, square, shift), halvings, square_is_zero = xp.branch(
+        may_halve, halved_by_the_square, ((x, square, shift), 0.0, False)
     )
-    underflows = _may_underflow(xp, pattern.least_size, norm, mean) & (first.halvings <= 0)
-    squarings = first.halvings + more
-    # Past this norm, with X² = 0, one rounding of A could change every digit.
-    is_exempt = is_zero & (norm > 2.0 ** (xp.precision.bits / 2))
-    is_watched = cancellation.is_watched(xp, norm)
-    first_ratio = xp.branch(
-        is_watched, lambda: xp.where(is_exempt, 0.0, cancellation.largest_on_diagonal(xp, x)), 0.0
-    )
+    underflows = _may_underflow(xp, pattern.least_size, norm, mean) & (prescaled.halvings <= 0)
+    squarings = prescaled.halvings + halvings
+    watch = cancellation.first_look(xp, x, norm, square_is_zero)
     return Scaled(
         x,
         square,
-        needs.norm,
+        far.norm,
         squarings,
         most,
         shift,
-        is_zero,
-        needs.nonnegative,
+        square_is_zero,
+        far.nonnegative,
         underflows,
-        is_watched,
-        first_ratio,
+        *watch,
     )
+
+
+def _halvings_to(xp: Any, theta: Any, square_norm: Any) -> Any:
+    """⌈log₂ (β / θ)⌉, and at least 0."""
+    return xp.clip(xp.ceil(0.5 * xp.ceil_log2(square_norm * (1 / (theta * theta)))), 0, math.inf)
 
 
 def doubled(

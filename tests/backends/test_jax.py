@@ -356,3 +356,14 @@ def test_gradients_and_jobs_whose_squarings_cancel(engine):
 def test_a_half_turn_takes_the_fall_back():
     turn = np.diag([-1.0, -1, 1])
     assert error(reference.exp(np.asarray(jax.jit(tx.logm)(turn))), turn) < 1e-14
+
+
+def test_a_process_may_end_while_matrices_are_made_again():
+    code = """
+        import jax, numpy as np, taylorexp as tx
+        from tests.cases import stored_cases
+
+        a = jax.numpy.asarray(np.stack([stored_cases("cancelling")[-1]["a"]] * 300_000))
+        result = jax.jit(lambda a: tx.expm(a @ np.eye(2, dtype="f")))(a)
+    """
+    run_python(code)

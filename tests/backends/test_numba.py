@@ -149,3 +149,10 @@ def test_squarings_that_cancel():
     case = stored_cases("cancelling")[0]
     found = numba.njit(lambda a: tx.expm(a))(np.stack([0 * case["a"], case["a"]]))
     assert error(found[1], case["expected"]) <= case["bound"]
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_failure_to_make_a_matrix_again_is_raised(monkeypatch):
+    monkeypatch.setattr("taylorexp._machine.records._redo", lambda *_: 1 / 0)
+    with pytest.raises(RuntimeError, match="made a matrix again"):
+        numba.njit(lambda a: tx.expm(a))(stored_cases("cancelling")[0]["a"])

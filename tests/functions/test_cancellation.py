@@ -99,3 +99,27 @@ def test_ordinary_matrices_are_not_done_again(engine, monkeypatch):
 def test_it_warns_where_wider_numbers_cancel_too():
     with pytest.warns(tx.AccuracyWarning, match="Schur form"):
         tx.expm(H @ (2.0**10 * np.triu(np.ones((8, 8)), 1) - np.eye(8)) @ H / 8)
+
+
+def test_a_nan_beside_it_changes_nothing():
+    stack, options = np.stack([A, np.nan * A]), {"engine": "portable"}
+    assert error(tx.expm_product(np.stack([stack / 4] * 4), **options)[0], reference.exp(A)) < BOUND
+    a = torch.tensor(stack, requires_grad=True)
+    tx.discretize(a, 1, b=[1.0] * 8, **options).a[0].sum().backward()
+    assert error(a.grad[0].numpy(), reference.frechet(A.T, np.ones((8, 8)))) < BOUND
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        tx.expm(stack + 800 * np.eye(8), max_norm=1e5, **options)
+
+
+def test_a_step_of_a_product(portable):
+    assert error(portable.run(tx.expm_product, np.stack([A, 0 * A])), reference.exp(A)) < BOUND
+
+
+def test_the_gradients_of_a_complex_discretization():
+    a, dt = (torch.tensor(x, requires_grad=True) for x in (A + 1j * np.eye(8), np.float64(1)))
+    step = tx.discretize(a, dt, b=[1.0] * 8, q=np.eye(8).tolist(), engine="portable")
+    step.a.real.sum().backward()
+    x = a.detach().numpy()
+    assert error(a.grad.numpy(), reference.frechet(x.conj().T, np.ones((8, 8)))) < BOUND
+    rate = reference.in_high_precision(lambda x: x * x.exp(), x).real
+    assert abs(float(dt.grad) - rate.sum()) < 1e-6 * np.abs(rate).sum()

@@ -172,3 +172,9 @@ def test_memory_beyond_the_result_does_not_grow_with_the_stack(function):
     beyond(1)
     (short, size), (long, _) = beyond(20), beyond(80)
     assert long < short + size / 4
+
+
+def test_a_power_stays_on_its_device():
+    a = 2 * torch.eye(3)
+    with torch.device("meta"):
+        assert tx.powm(a, 2).diagonal().tolist() == [4, 4, 4]

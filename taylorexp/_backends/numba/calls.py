@@ -37,8 +37,11 @@ def run(
         _interrupt()
     if not record:
         raise RuntimeError("taylorexp in compiled code needs the fused CPU kernel")
-    if not _call(record, _address_of(addresses), count, steps, 0):
+    answer = _call(record, _address_of(addresses), count, steps, 0)
+    if answer == 0:
         raise MemoryError("there is no room for taylorexp's workspace")
+    if answer < 0:
+        raise RuntimeError("taylorexp raised the exception above while it made a matrix again")
     _keep_until_here(owners)
 
 

@@ -2,7 +2,7 @@
 
     add(record)                                   makes a record known
     find(key)                                     the record, or zero
-    call(record, addresses, count, steps, frame)  zero if memory ran out
+    call(record, addresses, count, steps, frame)  1; 0 if memory ran out; −1 if `redo` raised
     xla(frame)                                    the handler of XLA's custom call
 
 `frame` is XLA's, whose threads then share the work; or zero, for the caller's thread alone.
@@ -26,8 +26,8 @@ _BUCKETS, _MOST_ARRAYS = 1021, 16
 # The words in front of a job, which its threads share. The last to leave frees it.
 _RECORD, _USERS, _JOB = range(3)
 _MESSAGE = (
-    b"taylorexp is out of memory, or this executable was not lowered in this process; "
-    b"to store one, pass engine='portable'\0"
+    b"this executable was not lowered in this process (to store one, pass engine='portable'), "
+    b"or taylorexp ran out of memory, or raised the exception that is printed above\0"
 )
 
 
@@ -167,10 +167,12 @@ def _define_call(w: Writer) -> Any:
     with f.w.loop(lambda: f.w.load_atomically(done) < f.get(job, JOB.index("count"))):
         pass
     f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
-    with f.w.when((f.get(job, JOB.index("overflowed")) > 0) & (f.field(record, "redo") > 0)):
-        f.call(f.field(record, "redo"), f.field(record, "key"), job)
+    flag, answer = JOB.index("overflowed"), f.w.variable(f.w.select(is_starved, 0, 1))
+    with f.w.when((f.get(job, flag) > 0) & ((redo := f.field(record, "redo")) > 0) & ~is_starved):
+        f.call(redo, f.field(record, "key"), job)
+        answer.value = f.w.select(f.get(job, flag) > 0, -1, 1)
     f.w.invoke(leave.code, shared)
-    f.give(f.w.select(is_starved, 0, 1))
+    f.give(answer.value)
     return f.code
 
 

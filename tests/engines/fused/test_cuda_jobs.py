@@ -10,7 +10,7 @@ from taylorexp._drivers import action, discretization, power, product
 from taylorexp._machine.backend import Backend
 from taylorexp._machine.cuda import launch
 from taylorexp._machine.launch import Task
-from taylorexp._machine.request import WORKING_KINDS, Request
+from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
 from taylorexp._programs.logarithm import LOGARITHM
 from taylorexp._programs.power import POWER
 from taylorexp._programs.root import SQUARE_ROOT
@@ -192,6 +192,9 @@ def test_the_way_back_does_not_spill(dtype, n):
     for program, more in itertools.product((SQUARE_ROOT, LOGARITHM, POWER), (0, 1)):
         given = (True,) * (len(program.operands) + more)
         task = Task(program, Request(), *WORKING_KINDS[dtype], given, 1, n)
-        assert not spilled_bytes(
-            launch.CudaLaunch(task, PretendDevice(None)).sources[0].text, "sm_80"
-        )
+        try:
+            (source,) = launch.CudaLaunch(task, PretendDevice(None)).sources
+        except NoKernelError:
+            assert n > 16
+        else:
+            assert not spilled_bytes(source.text, "sm_80")

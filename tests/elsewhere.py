@@ -22,6 +22,8 @@ def write(file):
         entries.append(("entry", c.name, c.bound, plain(c.a, c.expected)))
     for c in cases.gradient_cases():
         entries.append(("gradient", c.name, c.bound, plain(c.a.conj().T, *c.expected)))
+    c = cases.stored_cases("cancelling")[0]
+    entries.append(("norm", c["name"], c["bound"], plain(c["a"], c["expected"])))
     a = cases.gaussian((3, 3), 9)
     entries.append(("cosine", "cosine", 1e-14, plain(a, reference.cos_and_sin(a)[0])))
     Path(file).write_bytes(pickle.dumps(entries))

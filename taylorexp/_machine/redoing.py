@@ -58,7 +58,8 @@ def redone_on_host(
         spread = np.searchsorted(places, np.arange(np.prod(batch, dtype=int))).clip(
             max=len(part) - 1
         )
-        part = ops.take(*(xp.asarray(x, device=device) for x in (part, spread)))
+        part = xp.asarray(part, dtype=whole.dtype, device=device)
+        part = ops.take(part, xp.asarray(spread, device=device))
         return xp.where(flags, xp.reshape(part, whole.shape), whole)
 
     with np.errstate(all="ignore"):

@@ -20,7 +20,12 @@ from .time_stepping import evolve
 
 
 def sparse_action(
-    backend: Backend, a: LinearMap, b: Array, t: Array, request: Request, forcing: Any
+    backend: Backend,
+    a: LinearMap,
+    b: Array,
+    t: Array,
+    request: Request,
+    forcing: Any = (None, None),
 ) -> tuple[Array, Array]:
     """Return exp(tA) b for each time in the 1-D `t`, and a mask of the valid results.
 

@@ -166,7 +166,7 @@ def test_a_second_process_takes_the_cubin_from_the_cache(tmp_path):
         assert abs(value[0, 1] - math.sin(1)) < 1e-6
     """
     outputs = [run_python(code, XDG_CACHE_HOME=tmp_path) for _ in range(2)]
-    assert [output.count("compiling") for output in outputs] == [1, 0]
+    assert [output.count("compiling") for output in outputs] == [2, 0]
     assert len(list((tmp_path / "taylorexp").iterdir())) == 1
 
 

@@ -32,7 +32,7 @@ def forced(a: Any, b: Any, t: Any, request: Request, source: Any, mass: Any) -> 
     with ops.guard(a):
         if mass is not None:
             inverse = ops.solve(mass, xp.broadcast_to(ops.identity(mass), mass.shape))
-            condition = xp.sum(xp.abs(inverse) * xp.abs(mass.mT), axis=(-2, -1))
+            condition = xp.sum(xp.abs(inverse) * xp.abs(xp.matrix_transpose(mass)), axis=(-2, -1))
             if ops.read_any(~(condition < 2.0 ** (ops.precision(a).bits - 1)), False):
                 raise ValueError("mass is singular, or not finite")
             a, pushes = inverse @ a, pushes if pushes is None else inverse @ pushes

@@ -11,10 +11,9 @@ from .arrays.operations import Operations
 from .choice import batch_kernel_for, kernel_for, run, run_batch
 from .launch import Memory
 from .program import Program
+from .registry import BACKENDS
 from .request import Array, Job, Outcome, Request, name_of
 
-# By name, for the operators and rules that a backend registers with its library.
-BACKENDS: dict[str, Any] = {}
 _OUT_OF_REACH = Memory()
 
 

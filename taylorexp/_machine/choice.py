@@ -9,12 +9,12 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from .arrays import driver
-from .arrays.host import numpy_operations
 from .arrays.operations import Operations
 from .batches import Batch, line_up, shapes_of, with_gaps
 from .launch import MOST_PRODUCTS, NUMPY_MEMORY, DeviceMemory, HostMemory, Launch, Memory, Task
 from .program import Program
 from .redoing import redone_in_a_graph, redone_on_host
+from .registry import numpy_operations
 from .request import (
     ENGINES,
     WORKING_KINDS,

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import choice
-from .arrays.host import numpy_operations
 from .cpu.launch import CpuLaunch
 from .cpu.layout import JOB, PREFIX, RECORD
 from .cpu.loader import kernel_for
 from .launch import NUMPY_MEMORY, OPERAND, Task, words_of
+from .registry import numpy_operations
 from .warning import silenced
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}

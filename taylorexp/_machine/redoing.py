@@ -18,7 +18,8 @@ Run = Callable[[list[np.ndarray], int], list[np.ndarray]]
 
 
 def in_numpy(x: Array) -> np.ndarray:
-    return x if isinstance(x, np.ndarray) else np.from_dlpack(x)
+    """A view. Through DLPack, an old NumPy would make it read-only."""
+    return np.asarray(x) if hasattr(x, "__array__") else np.from_dlpack(x)
 
 
 def are_finite(stacks: list[np.ndarray]) -> Any:

@@ -272,6 +272,16 @@ def test_a_job_mapped_over_its_steps_and_complex_systems(mode):
     assert float(found) == pytest.approx(float(function(1e-6) - function(-1e-6)) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.parametrize("given", ["b", "q"])
+def test_the_gradient_of_a_mapped_job_with_one_integral(given):
+    def total(rates):
+        steps = jax.vmap(lambda x: tx.discretize(x * np.eye(1), 1.0, **{given: np.eye(1)}))(rates)
+        return getattr(steps, given).sum()
+
+    slopes = jax.grad(total)(jnp.zeros(2))  # of (e^x − 1)/x, or of (e^2x − 1)/2x
+    np.testing.assert_allclose(slopes, 0.5 if given == "b" else 1)
+
+
 def test_an_export_needs_nothing_of_ours():
     exported = jax.export.export(jax.jit(tx.expm))(A)
     assert "taylorexp_kernel" not in exported.mlir_module()

@@ -92,7 +92,7 @@ def test_ordinary_matrices_are_not_done_again(engine, monkeypatch):
     monkeypatch.setattr(redoing, "_in_wider_numbers", lambda *_: pytest.fail("it was done again"))
     g = gaussian((300, 5, 5), 100)
     rates = np.abs(g) - np.eye(5) * np.abs(g).sum(2)[..., None]
-    for a in g, g - g.mT, 1e4 * rates, np.triu(g), g - 100 * np.eye(5):
+    for a in g, g - g.swapaxes(1, 2), 1e4 * rates, np.triu(g), g - 100 * np.eye(5):
         assert np.isfinite(tx.expm(a, engine=engine)).all()
 
 

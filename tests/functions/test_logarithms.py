@@ -109,9 +109,9 @@ def test_singular_to_working_precision_gives_the_value_and_a_warning(name):
 @pytest.mark.parametrize(("n", "dtype"), [(4, "float64"), (4, "complex128"), (50, "float64")])
 def test_hermitian_input_gives_a_hermitian_result(name, n, dtype):
     g = gaussian((2, n, n), 3, dtype)
-    a = g @ g.conj().mT + np.eye(n)
-    result = FUNCTIONS[name](a := (a + a.conj().mT) / 2)
-    assert (result == result.conj().mT).all()
+    a = g @ g.conj().swapaxes(-1, -2) + np.eye(n)
+    result = FUNCTIONS[name](a := (a + a.conj().swapaxes(-1, -2)) / 2)
+    assert (result == result.conj().swapaxes(-1, -2)).all()
     assert error(result, FUNCTIONS[name](a, engine="portable")) < 1e-13
 
 

@@ -15,10 +15,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._machine import choice
-from ..._machine.backend import BACKENDS
 from ..._machine.batches import line_up, shapes_of, with_gaps
 from ..._machine.launch import batch_words, contiguous
 from ..._machine.program import Program
+from ..._machine.registry import BACKENDS
 from ..._machine.request import Array, Job, Outcome, Request
 from . import kernels
 from .operations import PLAIN, usual_settings
@@ -94,7 +94,10 @@ def work(backend: str, job: Job, request: Request, *arrays: Array) -> list[Array
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_own_gradients(job: Job, request: Request, *arrays: Array) -> list[Array]:
-    return varying_alike([*work("jax kernels", job, request, *arrays), *arrays])[: -len(arrays)]
+    first, *others = work("jax kernels", job, request, *arrays)
+    # Under `vmap` every tangent is mapped over. An empty result must be too, so it is tied in.
+    others = [x if x.size else x + first.sum() for x in others]
+    return varying_alike([first, *others, *arrays])[: -len(arrays)]
 
 
 @partial(with_own_gradients.defjvp, symbolic_zeros=True)

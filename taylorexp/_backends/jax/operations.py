@@ -119,6 +119,10 @@ class DifferentiatedOperations(JaxOperations):
         """The loops that they need here take long to compile."""
         return not is_bounded
 
+    def either(self, flags: Array, some: Callable[[], State], none: Callable[[], State]) -> State:
+        """Mapped over, a branch of a tangent could not be transposed."""
+        return super().either(_most_of_any_batch(jnp.any(flags)), some, none)
+
     def repeat_for_all(
         self, counts: Array, step: Callable[[Any, State], State], state: State
     ) -> State:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..._machine.backend import BACKENDS
+from ..._machine.registry import BACKENDS
 from ..._machine.request import Array, Job, Outcome, Request
 from .autograd import is_ordinary
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..._drivers.jobs import JOBS
-from ..._machine.backend import BACKENDS
+from ..._machine.registry import BACKENDS
 from ..._machine.request import Array, Request
 from . import jobs
 from .autograd import Call, Differentiable

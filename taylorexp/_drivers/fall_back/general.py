@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._machine.arrays import driver
-from ..._machine.arrays.host import numpy_operations
+from ..._machine.registry import numpy_operations
 from ..._machine.request import Request
 from ..._programs.exponential import EXPONENTIAL
 from ..._programs.logarithm import LOGARITHM

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,11 +49,3 @@ class HostOperations(Operations):
 
     def largest_singular_value(self, x: Array) -> Array:
         return self.xp.linalg.svdvals(x)[:, 0]
-
-
-@cache
-def numpy_operations() -> HostOperations:
-    """For the machine's own work on the host, whatever library the caller has."""
-    import array_api_compat.numpy as xp
-
-    return HostOperations(xp)

@@ -79,7 +79,9 @@ class Interpreter:
 
     def _mark(self, _: Node, doubted: Array, x: Array) -> list[Array]:
         xp, self.may_have_marked = self._ops.xp, True
-        mark = xp.tril(xp.full_like(x, -math.inf), k=-1) + self._ops.precision(x).lowest
+        mark = xp.tril(xp.full_like(x, -math.inf), k=-1) + xp.full_like(
+            x, self._ops.precision(x).lowest
+        )
         return [xp.where(doubted, mark, x)]
 
     def _basis(self, name: Any) -> Basis:

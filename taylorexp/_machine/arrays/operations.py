@@ -288,10 +288,12 @@ class Operations:
         xp = self.xp
         with suppress(np.linalg.LinAlgError):  # NumPy raises for the whole stack
             return xp.linalg.solve(a, b)
-        is_regular = xp.isfinite(xp.linalg.slogdet(a)[1])[..., None, None]
-        return xp.where(
-            is_regular, xp.linalg.solve(xp.where(is_regular, a, self.identity(a)), b), math.nan
-        )
+        if a.ndim == 2:
+            return b * math.nan
+        if (half := a.shape[0] // 2) == 0:
+            return self.solve(a[0, ...], b[0, ...])[None, ...]
+        parts = slice(0, half), slice(half, None)
+        return xp.concat([self.solve(a[part, ...], b[part, ...]) for part in parts])
 
     def basis(self, members: Sequence[Any], like: Array) -> Basis:
         return Basis(self, members)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import driver
-from ..arrays.host import numpy_operations
 from ..batches import Batch, with_gaps
 from ..launch import MOST_PRODUCTS, DeviceMemory, Launch, Task, words_of
 from ..program import MARKS_ABOVE
+from ..registry import numpy_operations
 from ..request import BrokenKernelError, CapturingError
 from ..trace import NUMBER
 from .source import NAME, Source, source_for, source_for_marked

@@ -10,7 +10,7 @@ from typing import Any
 import mlx.core as mx
 import numpy as np
 
-from .._machine import choice
+from .._machine import calls
 from .._machine.arrays.operations import Operations, State
 from .._machine.backend import Backend
 from .._machine.program import Program
@@ -128,10 +128,10 @@ def _function(program: Program, request: Request) -> Any:
     @mx.custom_function
     def function(*inputs: Array) -> Array:
         try:
-            return choice.run(program, request, PLAIN, MLX.memory, inputs).outputs[-1]
+            return calls.run(program, request, PLAIN, MLX.memory, inputs).outputs[-1]
         except UnreadableError:
             # `vmap` traces this before it puts the rule below in its place. `compile` keeps it.
-            return choice.run(program, request, BLIND, MLX.memory, inputs).outputs[-1]
+            return calls.run(program, request, BLIND, MLX.memory, inputs).outputs[-1]
 
     second = partial(second_derivative, DIFFERENTIATED, partial(MLX.derivative, program), request)
     adjoint = DIFFERENTIATED.adjoint

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._machine.choice import Call
+from .._machine.calls import Call
 from .._machine.request import Request
 from .._programs.cancellation import is_too_much
 from .._programs.product import CHAIN

@@ -37,10 +37,8 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: float 
     # The parts take several times the memory of what they are given.
     xp, n = backend.ops.xp, a.shape[-1]
     stack, overflows = xp.reshape(a, (-1, n, n)), []
-    result, length = (
-        xp.empty(stack.shape, dtype=a.dtype, device=backend.ops.device(a)),
-        max(1, _BLOCK_ENTRIES // n**2),
-    )
+    result = xp.empty(stack.shape, dtype=a.dtype, device=backend.ops.device(a))
+    length = max(1, _BLOCK_ENTRIES // n**2)
     with as_one_warning():
         for block in (slice(k, k + length) for k in range(0, len(stack), length)):
             (result[block],), overflowed = _by_parts(backend, request, stack[block], p, number)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .arrays.operations import Operations
-from .choice import batch_kernel_for, kernel_for, run, run_batch
+from .calls import run, run_batch
+from .choice import batch_kernel_for, kernel_for
 from .launch import Memory
 from .program import Program
 from .registry import BACKENDS

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import choice
+from . import calls
 from .cpu.launch import CpuLaunch
 from .cpu.layout import JOB, PREFIX, RECORD
 from .cpu.loader import kernel_for
@@ -79,12 +79,12 @@ def _redo(launch: CpuLaunch, job: int) -> None:
         for side, ports in (("in", launch.trace.operands), ("out", launch.trace.outputs))
     )
     if task.marks:
-        call = choice.Call(task.program, task.request, task.given, int(not launch.trace.is_plain))
+        call = calls.Call(task.program, task.request, task.given, int(not launch.trace.is_plain))
         call.redo(numpy_operations(), operands, outputs)
         return
     chosen = np.isnan(outputs[-1][:, 0, 0])
     with silenced():  # a NaN says as much
-        found, _ = choice.run(
+        found, _ = calls.run(
             task.program,
             task.request,
             numpy_operations(),

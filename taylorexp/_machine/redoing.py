@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,9 +57,7 @@ def redone_on_host(
         if ops.on_host and (view := in_numpy(whole)).flags.writeable:
             (view if batch else view[None])[indices] = part
             return whole
-        spread = np.searchsorted(places, np.arange(np.prod(batch, dtype=int))).clip(
-            max=len(part) - 1
-        )
+        spread = np.searchsorted(places[:-1], np.arange(math.prod(batch)))
         part = xp.asarray(part, dtype=whole.dtype, device=device)
         part = ops.take(part, xp.asarray(spread, device=device))
         return xp.where(flags, xp.reshape(part, whole.shape), whole)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine import choice
+from ..._machine import calls, choice
 from ..._machine.batches import line_up, shapes_of, with_gaps
 from ..._machine.launch import batch_words, contiguous
 from ..._machine.program import Program
@@ -34,7 +34,7 @@ _RUN.multiple_results = _LINEAR.multiple_results = True
 def run(program: Program, request: Request, operands: Sequence[Any], length: int) -> list[Array]:
     given = tuple(x is not None for x in operands)
     arrays = varying_alike([x for x in operands if x is not None])
-    return list(_RUN.bind(*arrays, call=choice.Call(program, request, given, length)))
+    return list(_RUN.bind(*arrays, call=calls.Call(program, request, given, length)))
 
 
 def _fused(call: Any, memory: Any, *arrays: Array) -> list[Array] | None:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine import choice
+from ..._machine import calls, choice
 from ..._machine.launch import plain_words
 from ..._machine.program import Program
 from ..._machine.request import Array, NoKernelError, Request
@@ -54,7 +54,7 @@ def _portable(call: Any, transposed: bool, a: Array, *e: Array) -> list[Array]:
             "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
             "it does not serve a TPU, a sharded stack or an export"
         )
-    call = choice.Call(program, request, (True,) * (1 + len(e)))
+    call = calls.Call(program, request, (True,) * (1 + len(e)))
     return call.in_a_graph(PLAIN, [a.mT if transposed else a, *e])[-1:]
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.autograd import forward_ad
 
-from ..._machine import choice
+from ..._machine import calls
 from ..._machine.program import PROGRAMS, Program
 from ..._machine.request import Array, Request
 from ..._machine.second_derivative import second_derivative
@@ -152,7 +152,7 @@ def plain(x: Array) -> Array:
 def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> list[Array]:
     """Out of autograd's sight."""
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
-    return choice.run(program, request, *place, [*map(plain, inputs)]).outputs
+    return calls.run(program, request, *place, [*map(plain, inputs)]).outputs
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:

@@ -14,15 +14,19 @@ needs_stand_in = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x
 # Most of the time goes to building CuPy's kernels, of which each dtype and each function has its
 # own. `nox -s cupy_stand_in` runs what is left out here.
 ON_THE_STAND_IN = {
-    "device": ("test_cupy_device or falls_back", 85),
+    "device": (
+        "(test_cupy_device or falls_back) "
+        "and not (other_functions and not cosm-value) and not (whole_jobs and discretize)",
+        60,
+    ),
     "values": (
-        "(hard_case and not on_a_device) or (any_size and not complex128) or (expm1m and float32) "
+        "((hard_case and not on_a_device) or (any_size and not complex128) "
         "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "
-        "or (condition_number_of_small and float32) or (cosine and gaussian-float32) "
-        "or (many_times and t0-float32) or (every_library and float32) "
-        "or (long_times and heat and fused) or (spectrum and fused) "
-        "or (every_size and (float32-33 or float64-5 or complex64-9 or complex128-3]))",
-        240,
+        "or (many_times and t0-float32)) and not fused "
+        "or (expm1m and float32) or (cosine and gaussian-float32) or (every_library and float32) "
+        "or (long_times and heat and fused) or (spectrum and fused) or (does_not_show and single) "
+        "or (every_size and (float32-33 or complex128-3]))",
+        130,
     ),
 }
 

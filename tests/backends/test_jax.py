@@ -345,13 +345,13 @@ def test_the_way_back_and_its_gradient(engine):
 @pytest.mark.parametrize("engine", ["auto", "portable"])
 def test_squarings_that_cancel(engine):
     function, cases = jax.jit(partial(tx.expm, engine=engine)), stored_cases("cancelling")
-    for case in cases[0], cases[-1]:
+    for case in [cases[0], cases[-1]][engine == "portable" :]:  # XLA takes seconds for each
         found = np.asarray(function(np.stack([0 * case["a"], case["a"]])))
         assert error(found[1], case["expected"]) <= case["bound"]
         assert (found[0] == np.eye(len(case["a"]))).all()
 
 
-@pytest.mark.parametrize("engine", ["auto", *slow("portable")])
+@pytest.mark.parametrize("engine", slow("auto", "portable"))
 def test_gradients_and_jobs_whose_squarings_cancel(engine):
     a, g = stored_cases("cancelling")[0]["a"], gaussian((8, 8), 1)
     for function in (

@@ -16,6 +16,10 @@ H = scipy.linalg.hadamard(8)
 A = H @ (128 * np.triu(np.ones((8, 8)), 1) - np.eye(8)) @ H / 8
 # Without the cure the errors are about 0.1.
 BOUND = 1e-9
+# Each kernel in wider numbers takes seconds to compile.
+ENGINES = pytest.mark.parametrize(
+    "engine", ["portable", pytest.param("fused", marks=pytest.mark.exhaustive)]
+)
 
 
 @pytest.mark.parametrize("case", stored_cases("cancelling"), ids=lambda case: case["name"])
@@ -50,10 +54,7 @@ def test_what_the_result_does_not_show(library, a):
     assert error(library.run(tx.expm, a), reference.exp(a)) < 100 * reference.roundoff(a.dtype)
 
 
-# Each kernel in wider numbers takes seconds to compile.
-@pytest.mark.parametrize(
-    "engine", ["portable", pytest.param("fused", marks=pytest.mark.exhaustive)]
-)
+@ENGINES
 def test_the_other_functions(engine, monkeypatch):
     monkeypatch.setenv("TAYLOREXP_ENGINE", engine)
     e, value = gaussian((8, 8), 1), reference.exp(A)
@@ -68,6 +69,7 @@ def test_the_other_functions(engine, monkeypatch):
     assert [k for k, pair in enumerate(pairs) if not error(*pair) < BOUND] == []
 
 
+@ENGINES
 def test_gradients(engine):
     upstream = gaussian((8, 8), 1)
     for function in tx.expm, lambda a, **how: tx.discretize(a, 1, b=[1.0] * 8, **how).a:

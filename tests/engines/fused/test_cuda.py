@@ -53,7 +53,7 @@ def run(device, *inputs, **options):
         ("float32", 2, 24, "sm_80"),
         ("float64", 1, 12, "sm_90"),
         ("complex64", 1, 24, "sm_75"),
-        ("complex128", 2, 16, "sm_80"),
+        exhaustive("complex128", 2, 16, "sm_80"),
     ],
 )
 def test_it_compiles_without_spills(dtype, jet, n, architecture):
@@ -78,7 +78,7 @@ def test_no_size_spills(dtype, jet, n):
     ("function", "dtype", "jet", "n", "architecture"),
     [
         ("cosm", "float32", 1, 16, "sm_90"),
-        ("sinm", "complex128", 2, 16, "sm_75"),
+        exhaustive("sinm", "complex128", 2, 16, "sm_75"),
         ("phi3", "float32", 1, 16, "sm_80"),
         ("root", "float32", 2, 16, "sm_80"),
     ],
@@ -107,7 +107,7 @@ def test_a_spill_is_noticed():
 
 @pytest.mark.parametrize("jet", [1, 2])
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("function", ["expm", "phi3", *map(exhaustive, ("cosm", "sinm"))])
+@pytest.mark.parametrize("function", ["expm", *map(exhaustive, ("phi3", "cosm", "sinm"))])
 def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
     most = largest(dtype, jet, function)
     assert most >= (64 if dtype == "float32" else 32) // (1 if function == "expm" else jet)
@@ -165,10 +165,18 @@ def is_multiple(n, size):
 
 # A thread holds no 6 × 6 matrix, and in double precision no 4 × 4 one.
 @pytest.mark.parametrize(
-    ("layout", "count"), [("thread", 26), ("warp", 42), exhaustive("block", 42)]
+    ("layout", "count", "sanitizer"),
+    [
+        ("thread", 26, "address"),
+        ("warp", 42, "thread"),
+        exhaustive("thread", 26, "thread"),
+        exhaustive("warp", 42, "address"),
+        exhaustive("block", 42, "address"),
+        exhaustive("block", 42, "thread"),
+    ],
 )
-def test_hard_cases(device, layout, count):
-    checked = 0
+def test_hard_cases(layout, count, sanitizer):
+    checked, device = 0, sanitized_device(sanitizer)
     for n, cases in by_size(hard_cases(), layout, 1, is_multiple):
         stack = np.stack([spread(case.a, n) for case in cases] + [spread(cases[0].a, n)] * 2)
         stack[-2], stack[-1, -1, 0] = 0, np.nan
@@ -412,7 +420,7 @@ def test_every_cupy_name_in_the_source_exists():
     paths = [*(ROOT / "taylorexp").rglob("*.py"), *(ROOT / "gpu_tests").glob("*.py")]
     # In these `xp` is the tracer, and never CuPy.
     traced = "_programs/*", "_machine/derivative.py", "_machine/language.py", "_machine/program.py"
-    traced += ("_machine/two_words.py",)
+    traced += "_machine/two_words.py", "_integrators/tolerance.py"
     text = "\n".join(path.read_text() for path in paths if not any(map(path.match, traced)))
     for root, pattern in (cupy, r"(?<![\w.])cupy\.(\w[\w.]*\w)"), (xp, r"\bxp\.(\w[\w.]*\w)"):
         names = set(re.findall(pattern, text))

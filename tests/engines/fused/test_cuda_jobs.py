@@ -153,7 +153,7 @@ def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer)
     assert max(map(error, found, truths)) < 100 * roundoff(dtype)
 
 
-@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float64", 2, "address"), *LAYOUTS])
+@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [slow("float64", 2, "address"), *LAYOUTS])
 def test_powers_and_their_gradients(launches, dtype, n, sanitizer):
     x, g = gaussian((2, 2, n, n), [0.3, 1], dtype)
     a, p = np.stack([*map(reference.exp, x)]).astype(dtype), np.array([0, 0.3, 3, -2.6], dtype)

@@ -32,7 +32,8 @@ def auto(library, monkeypatch):
     "shape", [(0, 3, 3), (0, 0), (2, 0, 0), (1, 1), (2, 1, 3, 2, 2), (3, 0, 2, 2)]
 )
 def test_shapes_and_dtypes_are_kept(auto, function, shape):
-    for dtype in DTYPES:
+    # Each dtype has kernels of its own, which take seconds to compile.
+    for dtype in ("float32", "complex128") if auto.engine == "fused" and all(shape) else DTYPES:
         result = auto.call(function, np.full(shape, 0.5, dtype))
         assert (result.shape, result.dtype) == (shape, dtype)
 

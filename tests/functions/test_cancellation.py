@@ -42,16 +42,17 @@ def hidden_transient(steepness, rate):
 
 
 @pytest.mark.parametrize(
-    "a",
+    ("a", "bound"),
     [
-        hidden_transient(2.0**15, 64),
-        H @ np.kron(np.diag([1, 2, 3, 4]), [[0.25, 2.0**16], [0, -0.25]]) @ H / 8,
-        hidden_transient(2.0**9, 16).astype("float32"),
+        (hidden_transient(2.0**15, 64), 1e-14),
+        (H @ np.kron(np.diag([1, 2, 3, 4]), [[0.25, 2.0**16], [0, -0.25]]) @ H / 8, 1e-14),
+        # Plain squaring is off by 6, and the sensitivity is 3e-3. Two single words give 3e-5.
+        (hidden_transient(2.0**9, 16).astype("float32"), 3e-4),
     ],
     ids=["a transient", "with no squaring", "single"],
 )
-def test_what_the_result_does_not_show(library, a):
-    assert error(library.run(tx.expm, a), reference.exp(a)) < 100 * reference.roundoff(a.dtype)
+def test_what_the_result_does_not_show(library, a, bound):
+    assert error(library.run(tx.expm, a), reference.exp(a)) < bound
 
 
 @ENGINES

@@ -36,7 +36,7 @@ def test_phi_on_singular_tiny_and_stiff_matrices(library, k):
     [
         ("float32", 1),
         ("float32", 4),
-        ("float32", 36),
+        pytest.param("float32", 36, marks=pytest.mark.exhaustive),
         pytest.param("float64", 45, marks=pytest.mark.exhaustive),
     ],
 )

@@ -45,6 +45,18 @@ def exponential_rows():
     yield [f"networks right in every entry, of {len(networks)}", *map(str, right)]
 
 
+def cancellation_rows():
+    stored, functions = cases.stored_cases("cancelling"), (tx.expm, *PEERS.values())
+    h = scipy.linalg.hadamard(8)
+    a = h @ (128 * np.triu(np.ones((8, 8)), 1) - np.eye(8)) @ h / 8
+    yield ["error on that matrix", *(f"{error(f(a), reference.exp(a)):.0e}" for f in functions)]
+    passed = (sum(error(f(c["a"]), c["expected"]) <= c["bound"] for c in stored) for f in functions)
+    yield [
+        f"of {len(stored)} such matrices, those within 10 times their sensitivity",
+        *map(str, passed),
+    ]
+
+
 def gradient_row(name, function, powers):
     a, g = (cases.gaussian((8, 8), norm, "float32", seed) for seed, norm in enumerate([4, 1]))
     truth, errors = reference.frechet(a.T, g), []
@@ -68,6 +80,7 @@ def trigonometric_row(dtype, norm):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers overflow on some of the hard cases
     table(["", *EXPONENTIALS], exponential_rows())
+    table(["", "taylorexp", *PEERS], cancellation_rows())
     powers = (-30, 0, 8, 16, 24)
     table(
         ["size of the upstream gradient", *(f"2^{power}" for power in powers)],

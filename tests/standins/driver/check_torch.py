@@ -167,7 +167,7 @@ def test_a_second_process_takes_the_cubin_from_the_cache(tmp_path):
     """
     outputs = [run_python(code, XDG_CACHE_HOME=tmp_path) for _ in range(2)]
     assert [output.count("compiling") for output in outputs] == [2, 0]
-    assert len(list((tmp_path / "taylorexp").iterdir())) == 1
+    assert len(list((tmp_path / "taylorexp").iterdir())) == 2
 
 
 @pytest.mark.usefixtures("_unused_device")

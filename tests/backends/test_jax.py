@@ -289,6 +289,7 @@ def test_an_export_needs_nothing_of_ours():
         jax.export.export(jax.jit(partial(tx.expm, engine="fused")))(A)
 
 
+@pytest.mark.exhaustive
 def test_the_persistent_cache_serves_a_new_process(tmp_path):
     code = """
         import jax, numpy as np, taylorexp as tx

@@ -131,6 +131,7 @@ def test_the_way_back():
     assert max(map(reference.error, each(reference.exp(x)), truths)) < 1e-14
 
 
+@pytest.mark.exhaustive
 def test_discretize():
     @numba.njit
     def steps(a, dt, b, q):

@@ -51,7 +51,9 @@ def test_gradcheck_in_every_mode(engine, dtype, function):
 
 
 @pytest.mark.parametrize("name", [name for name in OF_ONE_STACK if name not in ("expm", "expm1m")])
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize(
+    "dtype", ["float64", pytest.param("complex128", marks=pytest.mark.exhaustive)]
+)
 def test_every_other_function_is_differentiable(name, dtype):
     norms = [0.3, 1] if name == "geometric_sum" else [0 if name != "expm_cond" else 1, 9]
     a = torch.tensor(gaussian((2, 3, 3), norms, dtype), requires_grad=True)
@@ -145,6 +147,7 @@ def test_the_operator_passes_opcheck():
         }
 
 
+@pytest.mark.exhaustive
 def test_compile_with_inductor_as_the_first_call_of_a_process():
     run_python(f"""
         import torch, taylorexp as tx

@@ -222,6 +222,7 @@ def test_a_package_of_aot_inductor(tmp_path):
     """)
 
 
+@pytest.mark.exhaustive
 def test_tensors_distributed_over_two_processes(tmp_path):
     ranks = [start_python("-m", "tests.backends.sharded", k, tmp_path / "store") for k in (0, 1)]
     assert [output_of(process).split()[-1] for process in ranks] == ["agreed"] * 2

@@ -46,6 +46,7 @@ def test_phi_of_a_diagonal_matrix(library, dtype, k):
     assert error(library.run(tx.phim, np.diag(x), k), expected) < 200 * roundoff(dtype)
 
 
+@pytest.mark.exhaustive
 def test_the_highest_phi(engine):
     expected = reference.in_high_precision(_phi_series(170), [[40.0]])
     assert error(tx.phim([[40.0]], 170, engine=engine), expected) < 1e-14

@@ -136,6 +136,7 @@ def test_vectors_as_wide_as_avx512s(monkeypatch):
 @pytest.mark.parametrize(
     ("cpu", "features", "vector_bytes"), [("haswell", "+avx,+avx2,+fma", 32), ("x86-64", "", 16)]
 )
+@pytest.mark.exhaustive
 def test_older_processors(tmp_path, cpu, features, vector_bytes):
     code = (
         WORKS

@@ -21,6 +21,7 @@ from tests.cuda_tools import (
     spilled_bytes,
     task_for,
 )
+from tests.marks import exhaustive
 from tests.newton_schulz import positive_definite
 from tests.processes import ROOT
 from tests.reference import entrywise_error, error, roundoff
@@ -28,7 +29,6 @@ from tests.standins import compiler
 from tests.standins.sanitized import SanitizerError
 
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
-exhaustive = partial(pytest.param, marks=pytest.mark.exhaustive)
 ARCHITECTURES = "sm_75", "sm_80", "sm_90"
 OTHERS = [name for name in FUNCTIONS if name != "expm"]
 

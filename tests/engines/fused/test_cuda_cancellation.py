@@ -14,14 +14,11 @@ from tests.cases import DTYPES, gaussian, stored_cases
 from tests.cuda_tools import PretendDevice, compiled, sanitized_device, spilled_bytes, task_for
 from tests.functions.test_cancellation import BOUND, A
 from tests.functions.test_discretization import exact
+from tests.marks import exhaustive
 from tests.reference import error
 
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
 CASES = stored_cases("cancelling")
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def launch_for(device, a, jet=1, **options):
@@ -39,7 +36,9 @@ def check(device, case, copies=1):
     assert (found[[0, 2, 3]] == plain[[0, 2, 3]]).all()
 
 
-@pytest.mark.parametrize(("case", "sanitizer"), [(-1, "thread"), (1, "address"), slow(0, "thread")])
+@pytest.mark.parametrize(
+    ("case", "sanitizer"), [(-1, "thread"), (1, "address"), exhaustive(0, "thread")]
+)
 def test_marked_matrices_under_the_sanitizers(case, sanitizer):
     check(sanitized_device(sanitizer), CASES[case])
 
@@ -102,8 +101,8 @@ def test_a_low_bound_spares_the_second_kernel():
 
 @pytest.mark.parametrize(
     ("dtype", "jet", "n"),
-    [("float32", 1, 8), slow("float32", 2, 64)]
-    + [slow(dtype, jet, n) for dtype in DTYPES for jet in (1, 2) for n in (4, 16, 32)],
+    [("float32", 1, 8), exhaustive("float32", 2, 64)]
+    + [exhaustive(dtype, jet, n) for dtype in DTYPES for jet in (1, 2) for n in (4, 16, 32)],
 )
 def test_neither_kernel_spills(dtype, jet, n):
     launch = launch_for(PretendDevice(None), np.empty((1, n, n), dtype), jet)

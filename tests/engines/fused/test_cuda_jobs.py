@@ -19,13 +19,10 @@ from tests.cases import DTYPES, gaussian
 from tests.cuda_tools import PretendDevice, sanitized_device, spilled_bytes
 from tests.functions.test_discretization import exact
 from tests.functions.test_product import exact_partial_products
+from tests.marks import exhaustive
 from tests.reference import error, roundoff
 
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 class OnDevice(Backend):
@@ -58,8 +55,8 @@ def system(n, dtype):
     return (a, np.array([0.5], dtype), g[..., :2], g @ g.conj().swapaxes(1, 2)), upstream
 
 
-LAYOUTS = [slow("float32", 2, "thread"), slow("complex64", 7, "address")]
-LAYOUTS += [slow("float64", 16, "thread"), slow("float32", 9, "thread")]
+LAYOUTS = [exhaustive("float32", 2, "thread"), exhaustive("complex64", 7, "address")]
+LAYOUTS += [exhaustive("float64", 16, "thread"), exhaustive("float32", 9, "thread")]
 
 
 @pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 3, "address"), *LAYOUTS])
@@ -80,7 +77,7 @@ def test_discretize(launches, dtype, n, sanitizer):
 
 
 @pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS])
-@pytest.mark.parametrize("cumulative", [slow(False), True])
+@pytest.mark.parametrize("cumulative", [exhaustive(False), True])
 def test_products(launches, cumulative, dtype, n, sanitizer):
     job = product.PARTIAL_PRODUCTS if cumulative else product.PRODUCT
     a = gaussian((35, 1, n, n), 0.3, dtype)
@@ -128,7 +125,7 @@ def test_none_spills(monkeypatch, dtype, n):
 
 
 @pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS])
-@pytest.mark.parametrize("program", [slow(SQUARE_ROOT), LOGARITHM], ids=str)
+@pytest.mark.parametrize("program", [exhaustive(SQUARE_ROOT), LOGARITHM], ids=str)
 def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer):
     x, e = gaussian((2, 3, n, n), [0.1, 1, 2], dtype)
     x[2, :2, :2] += [[0, -2], [2, 0]]  # for a pivot
@@ -153,7 +150,9 @@ def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer)
     assert max(map(error, found, truths)) < 100 * roundoff(dtype)
 
 
-@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [slow("float64", 2, "address"), *LAYOUTS])
+@pytest.mark.parametrize(
+    ("dtype", "n", "sanitizer"), [exhaustive("float64", 2, "address"), *LAYOUTS]
+)
 def test_powers_and_their_gradients(launches, dtype, n, sanitizer):
     x, g = gaussian((2, 2, n, n), [0.3, 1], dtype)
     a, p = np.stack([*map(reference.exp, x)]).astype(dtype), np.array([0, 0.3, 3, -2.6], dtype)

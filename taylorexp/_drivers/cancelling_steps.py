@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._machine.calls import Call
+from .._machine.registry import numpy_operations
 from .._machine.request import Request
 from .._programs.cancellation import is_too_much
 from .._programs.product import CHAIN
@@ -37,23 +38,19 @@ def find(levels: Iterable[Sequence[np.ndarray]]) -> np.ndarray:
 
 def partial_products(request: Request, a: np.ndarray) -> np.ndarray:
     """Of no step, of the first, and so on."""
-    sources = np.zeros_like(a)
+    adjoint, sources = numpy_operations().adjoint, np.zeros_like(a)
     sources[0] = np.eye(a.shape[-1])
-    last, each = _chain(request, _adjoint(a), sources)
-    return _adjoint(np.concatenate([each, last]))
+    last, each = _chain(request, adjoint(a), sources)
+    return adjoint(np.concatenate([each, last]))
 
 
 def adjoint_gradients(request: Request, a: np.ndarray, upstream: np.ndarray) -> np.ndarray:
     """Of each exponential, from the gradients of the last few partial products."""
     sources = np.zeros_like(a)
-    sources[: len(upstream)] = _adjoint(upstream[::-1])
+    sources[: len(upstream)] = numpy_operations().adjoint(upstream[::-1])
     return partial_products(request, a)[:-1] @ _chain(request, a[::-1], sources)[1][::-1]
 
 
 def _chain(request: Request, *arrays: np.ndarray) -> list[np.ndarray]:
     call = Call(CHAIN, Request(engine=request.engine), (True, True), len(arrays[0]))
     return call.on_numpy([x.astype(np.result_type(x, float)) for x in arrays], spare_bits=1)
-
-
-def _adjoint(x: np.ndarray) -> np.ndarray:
-    return x.conj().swapaxes(-1, -2)

@@ -28,6 +28,14 @@ def _new_function(module: Any, name: str, result: Any, arguments: Sequence[Any])
     return function
 
 
+class _VolatileStore(ir.StoreInstr):
+    """Else LLVM makes store(select(c, x, load(p)), p) a masked store, which is slow on Zen 3."""
+
+    def descr(self, text: list[str]) -> None:
+        super().descr(text)
+        text[-1] = text[-1].replace("store", "store volatile", 1)
+
+
 class Variable:
     def __init__(self, writer: Writer, kind: Any) -> None:
         self._writer, self._type, self.slot = writer, kind, writer.allocate(kind)
@@ -226,7 +234,8 @@ class Writer:
 
     def store(self, address: Symbol, value: Any) -> None:
         code = self.code(value)
-        self.builder.store(code, self._pointer(address, code.type), align=1)
+        store = self.builder.store(code, self._pointer(address, code.type), align=1)
+        store.__class__ = _VolatileStore  # llvmlite has no word for it
 
     def load_numbers(self, array: Symbol, index: Any, parts: int) -> Any:
         """A vector of real or complex numbers, from this one on."""

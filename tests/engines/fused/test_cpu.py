@@ -57,8 +57,7 @@ def fenced(a):
     return copy
 
 
-def called_by(design, triple, features):
-    """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
+def assembly_of(design, triple, features):
     from llvmlite import binding
 
     from taylorexp._machine.cpu import processor
@@ -67,7 +66,12 @@ def called_by(design, triple, features):
     binding.initialize_all_asmprinters()
     chosen = processor.Processor(triple, "", features)
     module, machine = chosen.optimised(design.write(triple, chosen.vector_bytes))
-    text = machine.emit_assembly(module)
+    return machine.emit_assembly(module)
+
+
+def called_by(design, triple, features):
+    """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
+    text = assembly_of(design, triple, features)
     named = re.findall(r"(?:\t(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
     named += re.findall(r"(\w+)@GOTPAGE\b", text)
     outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
@@ -258,6 +262,12 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
 def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
     outside = called_by(design_of("complex64", n), triple, features)
     assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
+
+
+def test_a_kernel_for_avx2_has_no_masked_store():
+    text = assembly_of(design_of("float32"), "x86_64-unknown-linux-gnu", "+avx,+avx2,+fma")
+    assert "vblendvps" in text
+    assert "maskmov" not in text
 
 
 @pytest.mark.parametrize("triple", ["x86_64-pc-windows-msvc", "arm64-apple-darwin"])

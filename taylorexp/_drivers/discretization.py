@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._machine.backend import Backend
-from .._machine.program import MARKS_ABOVE
+from .._machine.program import CANCELLING_NORM
 from .._machine.request import Array, Job, Outcome, Request, Shape
 from .._programs import discretization as programs
 from .many_times import at_times
@@ -95,7 +95,7 @@ def _may_cancel(backend: Backend, a: Array, dt: Array) -> bool:
     if not backend.has_fall_back(a):
         return False
     ops, xp = backend.ops, backend.ops.xp
-    return ops.read_any(backend.outer(xp.abs(dt), ops.norm(a)) > MARKS_ABOVE, False)
+    return ops.read_any(backend.outer(xp.abs(dt), ops.norm(a)) > CANCELLING_NORM, False)
 
 
 DISCRETIZATION = Job("discretization", _work, _shapes, gradients=_gradients)

@@ -13,7 +13,7 @@ from typing import Any
 
 from .._machine.arrays.words import Words
 from .._machine.backend import Backend
-from .._machine.program import MARKS_ABOVE
+from .._machine.program import CANCELLING_NORM
 from .._machine.redoing import in_numpy
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
 from .._programs import near_identity
@@ -57,7 +57,7 @@ def _outlook(backend: Backend, request: Request, a: Array) -> tuple[Request, boo
         with suppress(UnreadableError):
             finite = xp.where(ops.all_finite(a), ops.constant(a), 0.0)
             # Under a bound, no squarings are watched for cancellation.
-            if (largest := ops.read(xp.max(ops.norm(finite)))) <= MARKS_ABOVE:
+            if (largest := ops.read(xp.max(ops.norm(finite)))) <= CANCELLING_NORM:
                 request = request._replace(max_norm=largest)
     return request, request.max_norm is None or request.max_norm > math.log(1.5)
 

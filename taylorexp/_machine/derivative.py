@@ -68,7 +68,7 @@ class Pairs:
             return xp.repeat(first, body(*node.blocks), state, node.data)
         if node.op == "iterate":
             return xp.iterate(body(*node.blocks), state, first)
-        return xp.underflowing(first, body(*node.blocks), state)
+        return xp.underflowing(first, lambda *pairs: body(*node.blocks)(pairs), *state)
 
     def whole(self, pairs: Sequence[Pair], models: Sequence[Value]) -> list[Pair]:
         """With a derivative for every matrix, as a state needs."""
@@ -83,8 +83,10 @@ class Pairs:
 
     def operation(self, node: Node, args: list[Pair]) -> list[Pair]:
         xp, values, slopes = self.xp, [x for x, _ in args], [dx for _, dx in args]
-        if node.op == "with_derivative":
-            return [(values[0], slopes[1])]
+        if node.op == "corrected":
+            return [(xp.where(values[1], values[2], values[0]), slopes[0])]
+        if node.op == "rescaled":
+            return [(values[0] * values[1], slopes[0] and slopes[0] * values[2])]
         if not (varies(node.results[0]) and any(dx is not None for dx in slopes)):
             return [(x, None) for x in self.copied(node, values)]
         if node.op == "solve":

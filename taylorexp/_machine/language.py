@@ -185,11 +185,20 @@ class Tracer:
         """Its entries there, and zero elsewhere."""
         return self.emit("below_diagonal", [x], x.shape, x.kind)
 
-    def with_derivative(self, value: Any, model: Any) -> Any:
-        """A matrix with the entries of `value`, and the derivative of `model`."""
+    def corrected(self, x: Any, where: Any, value: Any) -> Any:
+        """X with `value` in place of some entries that hold only errors. Its derivative is X's."""
+        if not self.context.differentiated:
+            return self.where(where, value, x)
+        return self.emit("corrected", [x, where, value], x.shape, x.kind)
+
+    def rescaled(self, x: Any, factor: Any, direction: Any) -> Any:
+        """X times a number. On pairs, dX takes the factor `direction` in its place.
+
+        A program must undo the difference later. It can so keep dX from underflowing.
+        """
         if not self._for_pairs:
-            return value
-        return self.emit("with_derivative", [value, model], value.shape, value.kind)
+            return x * factor
+        return self.emit("rescaled", [x, factor, direction], x.shape, x.kind)
 
     # Whole matrices.
 
@@ -316,14 +325,14 @@ class Tracer:
         self.conform(block, node.results)
         return rebuilt(result, iter(node.results))
 
-    def underflowing(self, likely: Any, work: Callable[[Any], State], state: Any) -> State:
-        """`work(state)`, whose products are `likely` to fill with subnormal numbers.
+    def underflowing(self, likely: Any, work: Callable[..., State], *matrices: Any) -> State:
+        """`work(*matrices)`, whose products are `likely` to fill with subnormal numbers.
 
-        It takes no matrix but those of the state, and is linear in them but for its products.
+        It takes no other matrix, and is linear in these but for its products.
         """
         if likely is False or not self.context.lifts:
-            return work(state)
-        return self._call("underflowing", likely, work, state, None)
+            return work(*matrices)
+        return self._call("underflowing", likely, lambda x: work(*x), matrices, None)
 
     def _call(self, op: str, number: Any, body: Any, state: Any, data: Any) -> Any:
         given = [self.broadcast_to(x, *_common([x])) for x in leaves(state)]

@@ -15,8 +15,9 @@ from .two_words import widen
 
 # Saved PyTorch programs name them.
 PROGRAMS: dict[str, Program] = {}
-# No program marks a matrix of a lower norm. Of 1,800 that needed it, the least had 154.
-MARKS_ABOVE = 64.0
+# Under this norm the squarings are too few to magnify a cancellation, and no program marks a
+# matrix. Of 1,800 random nonnormal matrices that needed wider numbers, the least had 154.
+CANCELLING_NORM = 64.0
 
 
 class Steps(NamedTuple):

@@ -7,13 +7,13 @@ from typing import Any
 
 from .._machine.program import Program
 from .._machine.trace import MATRIX, NUMBER, WIDE
-from .exponential import near_exponential
+from .exponential import split_exponential
 from .near_identity import whole
 
 
 def action(xp: Any, a: Any, t: Any, b: Any) -> Any:
     xp.require(is_finite := xp.max(xp.abs(0.5 * b)) < math.inf)
-    e, cancels = near_exponential(xp, a * t)
+    e, cancels = split_exponential(xp, a * t)
     return xp.mark(cancels, whole(xp, e) @ (b * xp.where(is_finite, 1.0, math.nan)))
 
 

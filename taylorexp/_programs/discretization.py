@@ -7,17 +7,17 @@ step of h = 2^−s, where it is accurate, and the step is then doubled.
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
-from .._machine.program import Program
+from .._machine.program import CANCELLING_NORM, Program
 from .._machine.trace import COLUMN, MATRIX, NUMBER, WIDE
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
-from .exponential import exponential_ladder, near_exponential, squared
+from .exponential import exponential_ladder, split_exponential
 from .far_entries import keep_signs
-from .near_identity import NearIdentity
-from .scaling import CANCELLING_NORM, Scaled, doubled, scale
+from .near_identity import NearIdentity, diagonal_size, squared
+from .scaling import Scaled, scale
+from .squaring import doubled, doubled_and_checked
 
 
 class _System(NamedTuple):
@@ -38,11 +38,11 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
     short = evaluate_blocks(
         xp, _scheme(xp), {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
     )
-    f = keep_signs(xp, scaled.nonnegative, short[0, 0])
+    f = keep_signs(xp, scaled.may_lose_signs, short[0, 0])
     held = held and short[0, 2]
     noise = noise and short[0, 1] @ xp.adjoint(f) + short[0, 1]
 
-    def double(state: Any) -> Any:
+    def double(xp: Any, state: Any) -> Any:
         e, held, noise = state
         whole = near_identity.whole(xp, e)
         held = held and (0.5 * whole) @ held + 0.5 * held
@@ -50,11 +50,11 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
         return squared(xp, e), held, noise
 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
-    (e, held, noise), _ = doubled(xp, scaled, double, start)
+    e, held, noise = doubled(xp, scaled, double, start)
     # The exponential alone has remedies for squarings that cancel, and the watch for them.
     e, cancels = xp.branch(
         xp.bound > CANCELLING_NORM and not xp.context.will_widen and norm > CANCELLING_NORM,
-        lambda: near_exponential(xp.nested_program(), z),
+        lambda: split_exponential(xp.nested_program(), z),
         (e, False),
     )
     held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
@@ -104,7 +104,7 @@ def gradients(
     short = evaluate_blocks(xp, _scheme(xp), blocks)
     f = q and xp.adjoint(short[0, 0])
 
-    def double(state: Any) -> Any:
+    def double(xp: Any, state: Any) -> Any:
         back, left, corner, for_b, held, for_q, noise = state
         later, doubled_back = near_identity.whole(xp, back), squared(xp, back)
         total = later @ corner + corner @ later
@@ -126,9 +126,9 @@ def gradients(
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), short[0, 0]), scaled.squarings, short[0, 3]
     of_b = short.get((0, 2)), short.get((2, 3))
     of_q = q and short[0, 4] @ f + short[0, 4], q and f @ short[1, 3] + short[1, 3]
-    alone = partial(squared, xp), start[0], partial(near_identity.diagonal_size, xp)
-    cancels = xp.branch(scaled.is_watched, lambda: doubled(xp, scaled, *alone)[1], False)
-    (_, _, corner, for_b, _, for_q, _), _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
+    alone = xp, scaled, squared, start[0], diagonal_size
+    cancels = xp.branch(scaled.may_cancel, lambda: doubled_and_checked(*alone)[1], False)
+    _, _, corner, for_b, _, for_q, _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
 
     for_dt = None
     if with_dt:  # the rates of change at the end of the step are A Φ, Φ B and Φ Q Φᴴ

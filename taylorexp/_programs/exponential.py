@@ -3,47 +3,41 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 from .._machine.program import Program
-from .._machine.trace import COLUMN
 from .._schemes.ladder import Ladder, ladder_for, short_ladder
 from .._schemes.taylor import DEGREE_4
-from . import near_identity
+from . import shift
 from .far_entries import keep_signs
-from .near_identity import NearIdentity, diagonal_size
-from .scaling import doubled, scale
+from .near_identity import NearIdentity, diagonal_size, squared
+from .scaling import scale
+from .squaring import doubled_and_checked
 from .tables import evaluate_cheapest
 
 
 def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -> Any:
-    (ones, f), cancels = near_exponential(xp, a, **options)
-    return xp.mark(cancels, xp.plus_diagonal(f, ones - xp.setting(minus_identity)))
+    (d, f), cancels = split_exponential(xp, a, **options)
+    return xp.mark(cancels, xp.plus_diagonal(f, d - xp.setting(minus_identity)))
 
 
-def near_exponential(
+def split_exponential(
     xp: Any, a: Any, tol: float | None = None, method: str = "auto"
 ) -> tuple[NearIdentity, Any]:
     """exp(A) as diag(d) + F, and whether its squarings cancelled."""
     ladder = exponential_ladder(xp, method, tol)
     scaled = scale(xp, a, ladder, shifts=True)
-    # e^μ (I + F) = one I + (factor F + term I), where `one` is 1 only if e^μ is near that.
-    is_shifted = xp.abs(scaled.shift) > 0
-    one, factor, term = xp.branch(is_shifted, lambda: _split_exp(xp, scaled.shift), (1.0, 1.0, 0.0))
+    e_mu = shift.exponential_of(xp, scaled.shift)
 
-    def evaluate_and_square(powers: tuple[Any, Any]) -> tuple[NearIdentity, Any]:
-        x, square = powers
-        f = evaluate_cheapest(xp, ladder, scaled.norm, x, square)  # T(X) − I
+    def evaluate_and_square(x: Any, square: Any) -> tuple[NearIdentity, Any]:
+        f = evaluate_cheapest(xp, ladder, scaled.effective_norm, x, square)  # T(X) − I
         # Where X² = 0, F is X exactly, and the scheme would leave errors of u ‖X‖².
-        is_zero = scaled.square_is_zero
-        f = xp.branch(is_zero, lambda: xp.with_derivative(xp.where(is_zero, x, f), f), f)
-        f = keep_signs(xp, scaled.nonnegative, f)
-        f = xp.branch(is_shifted, lambda: xp.plus_diagonal(factor * f, term), f)
-        start = NearIdentity(xp.broadcast_to(one, COLUMN), f)
-        return doubled(xp, scaled, partial(squared, xp), start, partial(diagonal_size, xp))
+        f = xp.branch(scaled.square_is_zero, lambda: xp.corrected(f, scaled.square_is_zero, x), f)
+        f = keep_signs(xp, scaled.may_lose_signs, f)
+        root = shift.undo(xp, e_mu, f)  # e^μ T(X), the 2^s-th root of the result
+        return doubled_and_checked(xp, scaled, squared, root, diagonal_size)
 
-    return xp.underflowing(scaled.underflows, evaluate_and_square, (scaled.x, scaled.square))
+    return xp.underflowing(scaled.may_underflow, evaluate_and_square, scaled.x, scaled.square)
 
 
 def exponential_ladder(xp: Any, method: str = "auto", tol: float | None = None) -> Ladder:
@@ -52,37 +46,15 @@ def exponential_ladder(xp: Any, method: str = "auto", tol: float | None = None) 
     return ladder_for(method, xp.precision, tol)
 
 
-def squared(xp: Any, x: NearIdentity) -> NearIdentity:
-    x = near_identity.release(xp, x)
-    return near_identity.multiply(xp, x, x)
-
-
-def _split_exp(xp: Any, z: Any) -> tuple[Any, Any, Any]:
-    value, change = _exp_and_expm1(xp, z)
-    is_near = xp.abs(change) < 0.5
-    return xp.where(is_near, 1.0, 0.0), value, xp.where(is_near, change, value)
-
-
-def _exp_and_expm1(xp: Any, z: Any) -> tuple[Any, Any]:
-    if not xp.is_complex(z):
-        return xp.exp(z), xp.expm1(z)
-    x, y = xp.real(z), xp.imag(z)
-    size, cos, sin, half = xp.exp(x), xp.cos(y), xp.sin(y), xp.sin(0.5 * y)
-    change = xp.expm1(x) * cos - 2 * half * half
-    return xp.complex(size * cos, size * sin), xp.complex(change, size * sin)
-
-
 def _of_diagonal(xp: Any, a: Any, minus_identity: bool = False, **_: Any) -> Any:
+    """The scalar function of each entry, for a matrix that is known to be diagonal."""
     entries = xp.diagonal(a)
-    # The halves keep the size of a complex number from overflowing.
+    # The factor 1/2 keeps the size of a complex number from overflowing.
     largest = xp.max(xp.abs(0.5 * entries))
     xp.require(valid := (largest < math.inf) & (largest <= 0.5 * xp.limit()))
-    values = _exp_and_expm1(xp, xp.where(valid, entries, 0.0))[minus_identity]
+    values = shift.exp_and_expm1(xp, xp.where(valid, entries, 0.0))[minus_identity]
     zeros = xp.broadcast_to(xp.where(valid, 0.0, math.nan), a.shape, a.kind)
     return xp.plus_diagonal(zeros, values)
-
-
-EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marks=0)
 
 
 def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tuple[Any, Any, Any]:
@@ -91,9 +63,10 @@ def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tup
     scaled, (first, *others) = scale(xp, a, ladder, shifts=True), ladder.schemes
     order, products = float(first.order), float(first.cost)
     for scheme, below in zip(others, ladder.thetas, strict=False):
-        order = xp.where(scaled.norm > below, scheme.order, order)
-        products = xp.where(scaled.norm > below, scheme.cost, products)
+        order = xp.where(scaled.effective_norm > below, scheme.order, order)
+        products = xp.where(scaled.effective_norm > below, scheme.cost, products)
     return order, scaled.squarings, products + scaled.squarings
 
 
+EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marks=0)
 COST = Program("cost of the exponential", cost)

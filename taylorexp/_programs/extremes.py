@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._schemes.ladder import Ladder
-from .balancing import balance
+from .balancing import balance, may_be_unbalanced
 
 
 class Prescaled(NamedTuple):
@@ -22,33 +22,44 @@ def is_extreme(xp: Any, ladder: Ladder, norm: Any) -> Any:
     return xp.logical_not(norm <= xp.minimum(xp.limit(), 2.0**ladder.headroom))
 
 
-def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, most: Any) -> Prescaled:
-    """Halves A until its norm is 2^headroom, where no cube overflows, but at `most` so often."""
-    valid = norm <= xp.limit()
-    if xp.bound <= 2.0**ladder.headroom:
-        return Prescaled(a * xp.where(valid, 1.0, math.nan), xp.where(valid, norm, 0), valid, 0.0)
-    reduced = xp.norm(a * 2.0**-ladder.headroom)  # the norm itself may have overflowed
-    needed = xp.clip(xp.ceil_log2(reduced), 0, math.inf)
-    is_lost = _is_flushed(xp, a, xp.minimum(needed + ladder.headroom, most))
-    valid = valid & (reduced < math.inf) & xp.logical_not(is_lost)
-    halvings = xp.where(valid, xp.minimum(needed, most), 0)
-    x = xp.with_derivative(a * xp.where(valid, xp.power_of_two(-halvings), math.nan), a)
-    return Prescaled(x, xp.where(valid, xp.norm(x), 0), valid, halvings)
+def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, is_extreme: Any, cap: Any) -> Prescaled:
+    """Halves A until its norm is 2^headroom, where no cube overflows, but at most `cap` times."""
+
+    def prescaled() -> Prescaled:
+        valid = norm <= xp.limit()
+        if xp.bound <= 2.0**ladder.headroom:
+            x = a * xp.where(valid, 1.0, math.nan)
+            return Prescaled(x, xp.where(valid, norm, 0), valid, 0.0)
+        reduced = xp.norm(a * 2.0**-ladder.headroom)  # the norm itself may have overflowed
+        needed = xp.clip(xp.ceil_log2(reduced), 0, math.inf)
+        is_lost = _is_flushed(xp, a, xp.minimum(needed + ladder.headroom, cap))
+        valid = valid & (reduced < math.inf) & xp.logical_not(is_lost)
+        halvings = xp.where(valid, xp.minimum(needed, cap), 0)
+        x = xp.rescaled(a, xp.where(valid, xp.power_of_two(-halvings), math.nan), direction=1.0)
+        return Prescaled(x, xp.where(valid, xp.norm(x), 0), valid, halvings)
+
+    return xp.branch(is_extreme, prescaled, Prescaled(a, norm, True, 0.0))
 
 
 def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
-    """These are enough, since no scheme can tell A's units. More could lose its small entries."""
-    if ladder.schemes[-1].denominator:  # Padé's pivoting can tell
+    """Those that D⁻¹ A D would need, or ∞. They are enough for A, and more could lose its small
+    entries: a polynomial makes the same relative errors on both."""
+    if ladder.schemes[-1].denominator:  # but Padé's pivoting differs
         return math.inf
-    # The 2n is for the far entries, which may be the largest in the units given.
-    size = (balance(xp, a, norm).largest + 2) * xp.setting(xp.n / ladder.thetas[-1])
-    return xp.where(size < math.inf, xp.clip(xp.ceil_log2(size), 0, math.inf), math.inf)
+
+    def halvings() -> Any:
+        # n times the largest entry bounds the norm. The 2n is for the far entries, which may be
+        # the largest of exp(A).
+        size = (balance(xp, a, norm).largest + 2) * xp.setting(xp.n / ladder.thetas[-1])
+        return xp.where(size < math.inf, xp.clip(xp.ceil_log2(size), 0, math.inf), math.inf)
+
+    return xp.branch(may_be_unbalanced(xp, norm), halvings, math.inf)
 
 
 def _is_flushed(xp: Any, a: Any, halvings: Any) -> Any:
     """Whether an entry over u would become subnormal, on a processor that flushes those to zero."""
     precision, roundoff = xp.precision, 2.0**-xp.precision.bits
-    if xp.bound * precision.least_normal * 16 <= roundoff:
+    if xp.bound * precision.least_normal * 16 <= roundoff:  # too few halvings, with 4 bits to spare
         return False
     # A quarter of the least normal number, made from the data so that no compiler works it out.
     flushes = xp.clip(halvings, 0.5, 1) * precision.least_normal * 0.25 <= 0

@@ -26,15 +26,15 @@ class Pattern(NamedTuple):
 
     least: Any
     least_size: Any
-    is_notable: Any  # whether there is a zero, or no negative entry and a small one
+    has_far_entries: Any  # whether there is a zero, or no negative entry and a small one
 
 
 class Needs(NamedTuple):
     """What the far entries of a matrix ask for."""
 
-    norm: Any  # to choose the scheme by
+    effective_norm: Any  # which chooses the scheme
     bits: Any  # of backward error, beyond the unit roundoff
-    nonnegative: Any  # whether a scheme's errors could turn an entry negative that must not be
+    may_lose_signs: Any  # whether a scheme's errors could turn an entry negative that must not be
 
 
 def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
@@ -44,8 +44,8 @@ def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
     least = -1.0 if xp.is_complex(a) else xp.min_off_diagonal(a)
     least_size = xp.min_off_diagonal(xp.abs(a))
     small = math.inf if xp.context.differentiated else _EVEN_SHARE * norm
-    is_notable = least_size <= xp.minimum(xp.clip(least, 0.0, math.inf), small)
-    return norm, Pattern(least, least_size, is_notable)
+    has_far_entries = least_size <= xp.minimum(xp.clip(least, 0.0, math.inf), small)
+    return norm, Pattern(least, least_size, has_far_entries)
 
 
 def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm: Any) -> Needs:
@@ -55,7 +55,7 @@ def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm:
         # The squarings are made in any case, so every matrix may as well have them.
         return Needs(math.inf, most_bits * bool(_path_allowance(xp, ladder)), False)
 
-    def notable() -> Needs:
+    def needs() -> Needs:
         least, least_size, _ = pattern
         # log₂ (‖A‖ / least). An entry of a derivative can be as small as the product of two.
         size, factors = (
@@ -73,7 +73,7 @@ def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm:
         raised = xp.where(least_size > 0, raised, math.inf)
         return Needs(raised, bits, (least >= 0) & (least <= _NEARLY_ZERO * norm))
 
-    return xp.branch(pattern.is_notable, notable, Needs(shifted_norm, 0.0, False))
+    return xp.branch(pattern.has_far_entries, needs, Needs(shifted_norm, 0.0, False))
 
 
 def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
@@ -92,14 +92,14 @@ def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
     return xp.branch(bits > 0, lowered, theta)
 
 
-def keep_signs(xp: Any, nonnegative: Any, x: Any) -> Any:
+def keep_signs(xp: Any, may_lose_signs: Any, x: Any) -> Any:
     """Zeroes what errors have made negative off the diagonal."""
 
     def mended() -> Any:
         off_diagonal = xp.plus_diagonal(x, math.inf)
-        return xp.with_derivative(xp.where(nonnegative & (off_diagonal < 0), 0.0, x), x)
+        return xp.corrected(x, may_lose_signs & (off_diagonal < 0), 0.0)
 
-    return xp.branch(nonnegative, mended, x)
+    return xp.branch(may_lose_signs, mended, x)
 
 
 def _path_allowance(xp: Any, ladder: Ladder) -> float:

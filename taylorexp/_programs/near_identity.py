@@ -41,6 +41,11 @@ def multiply(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
     )
 
 
+def squared(xp: Any, x: NearIdentity) -> NearIdentity:
+    x = release(xp, x)
+    return multiply(xp, x, x)
+
+
 def times(xp: Any, x: NearIdentity, matrix: Any) -> Any:
     return xp.matmul(x.rest, matrix) + xp.multiply(x.ones, matrix)
 

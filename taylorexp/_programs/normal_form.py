@@ -74,6 +74,6 @@ def hermitian_if_due(xp: Any, a: Any) -> Callable[[Any], Any]:
     def mended(x: Any) -> Any:
         skew = xp.norm(x - (mean := xp.hermitian_part(x)))
         is_near = is_hermitian & (skew <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
-        return xp.with_derivative(xp.where(is_near, mean, x), x)  # which keeps every direction
+        return xp.corrected(x, is_near, mean)
 
     return lambda x: xp.branch(is_hermitian, lambda: mended(x), x)

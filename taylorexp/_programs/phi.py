@@ -11,7 +11,8 @@ from .._schemes.related import phi_ladder
 from . import near_identity
 from .far_entries import keep_signs
 from .near_identity import NearIdentity
-from .scaling import doubled, scale
+from .scaling import scale
+from .squaring import doubled_and_checked
 from .tables import Evaluation
 
 State = tuple[NearIdentity, list[Any]]
@@ -24,7 +25,7 @@ def phi(xp: Any, a: Any, k: int) -> Any:
     exponential = NearIdentity(xp.broadcast_to(1.0, COLUMN), series["P0"])
     phis = [xp.plus_diagonal(series[f"P{j}"], 1.0) for j in range(1, k + 1)]
 
-    def double(state: State) -> State:
+    def double(xp: Any, state: State) -> State:
         """P_j(2X) = 2^-j (e^X P_j(X) + Σ_i C(j, i) P_i(X)), by Skaflestad and Wright (2009).
 
         The weights are positive, so nothing cancels.
@@ -35,10 +36,11 @@ def phi(xp: Any, a: Any, k: int) -> Any:
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
         return near_identity.multiply(xp, e, e), after[::-1]
 
-    (_, phis), cancels = doubled(
-        xp, scaled, double, (exponential, phis), lambda x: near_identity.diagonal_size(xp, x[0])
-    )
-    result, whole = keep_signs(xp, scaled.nonnegative, phis[-1]), math.factorial(k)
+    def diagonal_size(xp: Any, state: State) -> Any:
+        return near_identity.diagonal_size(xp, state[0])
+
+    (_, phis), cancels = doubled_and_checked(xp, scaled, double, (exponential, phis), diagonal_size)
+    result, whole = keep_signs(xp, scaled.may_lose_signs, phis[-1]), math.factorial(k)
     # 1/k! may underflow, though φ_k need not.
     is_normal = whole * xp.precision.least_normal < 1
     result = result * (1 / whole) if is_normal else result * whole**-0.5 * whole**-0.5

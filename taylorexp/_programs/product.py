@@ -10,7 +10,7 @@ from typing import Any
 from .._machine.program import Program, Steps
 from .._machine.trace import COLUMN, MATRIX
 from . import near_identity
-from .exponential import near_exponential
+from .exponential import split_exponential
 from .near_identity import NearIdentity
 
 
@@ -74,7 +74,7 @@ def _after(xp: Any, earlier: NearIdentity, ones: Any, rest: Any) -> NearIdentity
 
 
 def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
-    e, cancels = near_exponential(xp, a, **options)
+    e, cancels = split_exponential(xp, a, **options)
     ones, rest = near_identity.release(xp, e)
     return NearIdentity(ones, xp.mark(cancels, rest))
 
@@ -86,7 +86,7 @@ def chain(xp: Any, steps: Any, sources: Any) -> Any:
     """
 
     def step(carried: Any, a: Any, source: Any) -> Any:
-        own, (e, _) = carried + source, near_exponential(xp.nested_program(), a)
+        own, (e, _) = carried + source, split_exponential(xp.nested_program(), a)
         return own @ near_identity.whole(xp, e), own
 
     return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)

@@ -8,7 +8,8 @@ from typing import Any
 from .._machine.program import Program
 from .._schemes.related import trigonometric_ladder
 from .cancellation import is_too_much, largest_on_diagonal
-from .scaling import Scaled, doubled, scale
+from .scaling import Scaled, scale
+from .squaring import doubled_and_checked
 from .tables import Evaluation
 
 # Doubling the cosine alone can quadruple its error each time; with the sine it only doubles.
@@ -19,8 +20,8 @@ def cosine(xp: Any, a: Any) -> Any:
     scaled = scale(xp, a, _ladder(xp))
 
     def alone() -> Any:
-        step, size_of = (lambda c: (2 * c) @ c + 4 * c), partial(largest_on_diagonal, xp, plus=1.0)
-        return doubled(xp, scaled, step, _series(xp, scaled)["cos"], size_of)
+        cos, size = _series(xp, scaled)["cos"], partial(largest_on_diagonal, plus=1.0)
+        return doubled_and_checked(xp, scaled, lambda _, c: (2 * c) @ c + 4 * c, cos, size)
 
     needs_sine = xp.context.will_widen or scaled.squarings > _COSINE_ALONE
     c, cancels = xp.branch(needs_sine, lambda: _one_of_both(xp, scaled, 0), alone)
@@ -46,17 +47,20 @@ def _series(xp: Any, scaled: Scaled) -> Evaluation:
 
 
 def _one_of_both(xp: Any, scaled: Scaled, which: int) -> Any:
-    def double_angle(state: tuple[Any, Any]) -> tuple[Any, Any]:
-        """The real and imaginary parts of (I + C + iS)², which make it as stable as a squaring."""
-        c, s = state
-        return c @ c + (-s @ s + 2 * c), c @ s + (s @ c + 2 * s)
-
-    def size_of(state: tuple[Any, Any]) -> Any:
-        return xp.maximum(largest_on_diagonal(xp, state[0], 1.0), largest_on_diagonal(xp, state[1]))
-
     series = _series(xp, scaled)
-    pair, cancels = doubled(xp, scaled, double_angle, (series["cos"], series["sin"]), size_of)
+    pair = series["cos"], series["sin"]
+    pair, cancels = doubled_and_checked(xp, scaled, _double_angle, pair, _diagonal_size)
     return pair[which], cancels
+
+
+def _double_angle(xp: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The real and imaginary parts of (I + C + iS)², which make it as stable as a squaring."""
+    c, s = pair
+    return c @ c + (-s @ s + 2 * c), c @ s + (s @ c + 2 * s)
+
+
+def _diagonal_size(xp: Any, pair: tuple[Any, Any]) -> Any:
+    return xp.maximum(largest_on_diagonal(xp, pair[0], 1.0), largest_on_diagonal(xp, pair[1]))
 
 
 COSINE = Program("cosm", cosine, takes_engine=False, marks=0)

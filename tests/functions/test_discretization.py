@@ -101,6 +101,16 @@ def test_gradients_in_every_argument(engine, dtype, n):
     assert n != 3 or torch.autograd.gradgradcheck(step, tensors, fast_mode=True)
 
 
+@pytest.mark.parametrize("dt", [1.0, 100.0])
+@pytest.mark.parametrize("a", [[[0.0, 1], [0, 0]], [[0.3, -0.9], [0.1, -0.3]]])
+def test_pytorchs_own_derivative_where_the_square_is_zero(a, dt):
+    """Forward mode differentiates the portable engine's operations, corrections included."""
+    a, e = torch.tensor(a, dtype=float), torch.tensor(gaussian((2, 2), 1))
+    _, found = torch.func.jvp(lambda x: tx.discretize(x, dt, q=e @ e.T).a, (a,), (e,))
+    z, e = dt * a.numpy(), dt * e.numpy()
+    assert error(found.numpy(), e + (z @ e + e @ z) / 2 + z @ e @ z / 6) < 1e-11
+
+
 def test_the_gradient_of_a_stiff_step(engine):
     rate = torch.tensor([[[1e-3]], [[1.0]], [[1e6]]], dtype=float, requires_grad=True)
     one = torch.ones(1, 1, dtype=float)

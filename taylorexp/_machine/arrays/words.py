@@ -53,9 +53,11 @@ class Words:
     def as_row(self, column: Array) -> Array:
         return column[..., None, :, 0]
 
-    def with_derivative(self, value: Array, _: Array) -> Array:
-        """A library that differentiates the operations needs no help."""
-        return value
+    def corrected(self, x: Array, where: Array, value: Array) -> Array:
+        """For a library that differentiates these operations."""
+        constant = self.ops.constant
+        value = value if type(value) in CONSTANTS else constant(value)
+        return self.ops.where(where, value + (x - constant(x)), x)
 
     def plus_diagonal(self, x: Array, values: Any, overwrite: bool = False) -> Array:
         add = self.ops.add_diagonal if overwrite else self.ops.plus_diagonal

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import driver
 from ..batches import Batch, with_gaps
 from ..launch import MOST_PRODUCTS, DeviceMemory, Launch, Task, words_of
-from ..program import MARKS_ABOVE
+from ..program import CANCELLING_NORM
 from ..registry import numpy_operations
 from ..request import BrokenKernelError, CapturingError
 from ..trace import NUMBER
@@ -42,7 +42,7 @@ class CudaLaunch(Launch):
     memory: DeviceMemory
 
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
-        may_mark = task.marks and task.n > 1 and task.limit() > MARKS_ABOVE
+        may_mark = task.marks and task.n > 1 and task.limit() > CANCELLING_NORM
         wide: Any = may_mark and task._replace(marks=False, spare_bits=1).trace()
         task = task._replace(marks=may_mark and wide.counts["matmul"] <= MOST_PRODUCTS)
         super().__init__(task, memory)

@@ -225,7 +225,7 @@ def test_a_release_without_source_never_runs_anothers_kernel(tmp_path):
     for release in 1, 2:
         with zipfile.ZipFile(archive := tmp_path / f"{release}.zip", "w") as files:
             for path in (ROOT / "taylorexp").rglob("*.py"):
-                text = path.read_text().replace("(f, ones - xp", f"(f, {release} * ones - xp")
+                text = path.read_text().replace("(f, d - xp", f"(f, {release} * d - xp")
                 files.writestr(str(path.relative_to(ROOT)), text)
         first = f"import sys; sys.path.insert(0, {str(archive)!r})"
         assert run_python(first + textwrap.dedent(code), NUMBA_CACHE_DIR=tmp_path) == f"{release}\n"

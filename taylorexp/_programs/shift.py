@@ -1,0 +1,71 @@
+"""exp(X + μI) = e^μ exp(X), where μ is the mean of the diagonal or else 0."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from .._machine.program import CANCELLING_NORM
+from .._machine.trace import COLUMN
+from .near_identity import NearIdentity
+
+
+class ScalarExponential(NamedTuple):
+    """e^μ = one + rest, where `one` is 1 if e^μ is within 1/2 of that, and else 0."""
+
+    is_needed: Any  # μ ≠ 0
+    value: Any
+    one: Any
+    rest: Any
+
+
+def mean_of_diagonal(xp: Any, a: Any) -> Any:
+    return xp.sum(xp.diagonal(a)) * xp.setting(1 / xp.n)
+
+
+def may_help(xp: Any, mean: Any, norm: Any) -> Any:
+    """A quick test, which holds for every matrix that `subtract` would change."""
+    return xp.abs(mean) > xp.minimum(0.5 * norm, CANCELLING_NORM / norm)
+
+
+def subtract(xp: Any, x: Any, norm: Any) -> tuple[Any, Any, Any]:
+    """X − μI, its norm, and μ."""
+    mean, least = mean_of_diagonal(xp, x), xp.min(xp.abs(xp.diagonal(x)))
+    size = xp.abs(mean)
+    # For X = μI + N with N² = 0, X² is about 2μN, so even a small μ would cost squarings, and they
+    # would cancel. Subtracting it is harmless if it is small beside every diagonal entry.
+    dominates_square = (CANCELLING_NORM * size <= least) & (size * norm > CANCELLING_NORM)
+
+    def where_it_helps() -> tuple[Any, Any, Any]:
+        shifted_norm = xp.norm(xp.plus_diagonal(x, -mean))
+        # By the second test every |X_ii| is over |μ| / 4, so that none is rounded away.
+        halves_norm = (shifted_norm <= 0.5 * norm) & (shifted_norm < 0.75 * size)
+        helps = dominates_square | halves_norm
+        mu = xp.where(helps, mean, 0.0)
+        return xp.plus_diagonal(x, -mu), xp.where(helps, shifted_norm, norm), mu
+
+    return xp.branch(dominates_square | (size > 0.5 * norm), where_it_helps, (x, norm, 0.0))
+
+
+def exponential_of(xp: Any, mu: Any) -> ScalarExponential:
+    def split() -> tuple[Any, Any, Any]:
+        value, change = exp_and_expm1(xp, mu)
+        is_near = xp.abs(change) < 0.5
+        return value, xp.where(is_near, 1.0, 0.0), xp.where(is_near, change, value)
+
+    is_needed = xp.abs(mu) > 0
+    return ScalarExponential(is_needed, *xp.branch(is_needed, split, (1.0, 1.0, 0.0)))
+
+
+def undo(xp: Any, e_mu: ScalarExponential, f: Any) -> NearIdentity:
+    """e^μ (I + F) = one I + (e^μ F + rest I)."""
+    f = xp.branch(e_mu.is_needed, lambda: xp.plus_diagonal(e_mu.value * f, e_mu.rest), f)
+    return NearIdentity(xp.broadcast_to(e_mu.one, COLUMN), f)
+
+
+def exp_and_expm1(xp: Any, z: Any) -> tuple[Any, Any]:
+    if not xp.is_complex(z):
+        return xp.exp(z), xp.expm1(z)
+    x, y = xp.real(z), xp.imag(z)
+    size, cos, sin, half = xp.exp(x), xp.cos(y), xp.sin(y), xp.sin(0.5 * y)
+    change = xp.expm1(x) * cos - 2 * half * half
+    return xp.complex(size * cos, size * sin), xp.complex(change, size * sin)

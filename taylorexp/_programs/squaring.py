@@ -1,0 +1,52 @@
+"""From f(X) to f(2^s X), by a formula for f(2X). For the exponential that is a squaring."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from .._machine.language import State, leaves, rebuilt
+from .cancellation import is_too_much
+from .scaling import Scaled
+
+
+def doubled(xp: Any, scaled: Scaled, double: Callable[[Any, State], State], state: State) -> State:
+    """`double(xp, state)` takes each function in the state from X to 2X.
+
+    The scaling did not halve the direction of a derivative, so each doubling does that first.
+    """
+
+    def step(state: State) -> State:
+        parts = (xp.rescaled(x, 1.0, direction=0.5) if x.is_matrix else x for x in leaves(state))
+        return double(xp, rebuilt(state, parts))
+
+    return xp.repeat(scaled.squarings, step, state, scaled.most_squarings)
+
+
+def doubled_and_checked(
+    xp: Any,
+    scaled: Scaled,
+    double: Callable[[Any, State], State],
+    state: State,
+    diagonal_size: Callable[[Any, State], Any],
+) -> tuple[State, Any]:
+    """The same, and whether the doublings cancelled.
+
+    `diagonal_size(xp, state)` is max |Y_ii|, for the matrix Y that a doubling squares.
+    """
+
+    def double_and_check(xp: Any, before: Any) -> Any:
+        state, size, last_ratio, cancels = before
+        next_size = diagonal_size(xp, state := double(xp, state))
+        ratio = size * (size / (next_size + xp.precision.least_normal))
+        return state, next_size, ratio, cancels | is_too_much(last_ratio, ratio)
+
+    def checked() -> tuple[State, Any]:
+        ratio = scaled.first_ratio
+        start = state, diagonal_size(xp, state), ratio, is_too_much(ratio, 1.0)
+        result, _, _, cancels = doubled(xp, scaled, double_and_check, start)
+        return result, scaled.may_cancel & cancels
+
+    return xp.branch(
+        scaled.may_cancel, checked, lambda: (doubled(xp, scaled, double, state), False)
+    )

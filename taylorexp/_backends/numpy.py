@@ -198,10 +198,7 @@ class NumPyOperations(InPlaceOperations, HostOperations):
             return super().min_off_diagonal(x)
         flat = x.reshape(count, n * n).copy()  # NumPy reduces slowly along short axes
         flat[:, :: n + 1] = math.inf
-        return flat[np.arange(count), flat.argmin(axis=1)]
-
-    def largest(self, x: Array) -> float:
-        return x.item() if x.size == 1 else x.max()
+        return np.minimum.reduceat(flat.ravel(), np.arange(0, flat.size, n * n))
 
     def may_hold(self, flags: Array) -> bool:
         return bool(np.count_nonzero(flags))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from .._machine.arrays.words import Words
+from .._machine.arrays.namespace import Namespace
 from .._machine.backend import Backend
 from .._machine.program import CANCELLING_NORM
 from .._machine.redoing import in_numpy
@@ -37,7 +37,7 @@ def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIden
         EXPONENTIAL, request.with_options(minus_identity=True), a
     )
     decayed = near_identity.has_decayed(
-        Words(ops, ops.precision(a).itemsize), fixed := ops.constant(change)
+        Namespace(ops, ops.precision(a)), fixed := ops.constant(change)
     )
     ones = xp.astype(~decayed, change.dtype)
     if not (ops.read_any(decayed, True) if may_decay is None else may_decay):

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._schemes.ladder import SINGLE
 from .derivative import differentiate
 from .language import Context, Sequential, Tracer, leaves
@@ -82,7 +84,8 @@ def trace_of(
     xp = Tracer(context, for_pairs=derivative)
     pairs_of_ports = zip(program.ports, given, strict=False)
     operands = [xp.operand(port) if is_given else None for port, is_given in pairs_of_ports]
-    outputs = [*leaves(program.body(xp, *operands, **dict(options)))]
+    with np.errstate(all="ignore"):
+        outputs = [*leaves(program.body(xp, *operands, **dict(options)))]
     trace = xp.finish(outputs, [isinstance(x, Sequential) or xp.validity_of(x) for x in outputs])
     return _rewritten(trace, context, differentiate, [Port(MATRIX)]) if derivative else trace
 

@@ -42,12 +42,17 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 # The other operations on single entries, as they act on constants.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "sqrt", "ceil", "exp", "expm1", "sin", "cos")},
-    **{name: getattr(np, name) for name in ("real", "imag", "minimum", "maximum", "clip", "where")},
-    **{name: getattr(np, name) for name in ("equal", "logical_not", "conj")},
+    **{name: getattr(np, name) for name in ("real", "imag", "conj", "minimum", "maximum")},
+    "where": lambda condition, yes, no: yes if condition else no,
+    "clip": lambda x, low, high: low if x < low else high if x > high else x,
+    "equal": operator.eq,
+    "logical_not": operator.not_,
     "complex": complex,
     "ceil_log2": lambda x: np.ceil(np.log2(x)),
     "power_of_two": np.exp2,
 }
+# Python would raise on a division by zero.
+ON_CONSTANTS = OPERATORS | FUNCTIONS | {"divide": np.divide}
 CONSTANTS = {bool, float, complex}
 
 
@@ -142,15 +147,16 @@ def worked_out_from(values: Sequence[Value], is_open: Callable[[Value], bool]) -
 
 
 def folded(op: str, args: Sequence[Any]) -> Any:
-    """The result of an elementwise operation if its constant arguments settle it, else None."""
+    """The result of an elementwise operation if its constant arguments settle it, else None.
+
+    The caller must have silenced NumPy's floating-point warnings.
+    """
     first, last = args[0], args[-1]
     if op == "where":
         return args[1 if first else 2] if type(first) is bool else None
     if type(first) in CONSTANTS and type(last) in CONSTANTS:
-        if op in OPERATORS:
-            return OPERATORS[op](*args)
-        with np.errstate(all="ignore"):
-            return np.asarray(FUNCTIONS[op](*args)).item()
+        result = ON_CONSTANTS[op](*args)
+        return result if type(result) in CONSTANTS else result.item()
     constant, other = (first, last) if type(first) in CONSTANTS else (last, first)
     if type(constant) not in CONSTANTS or (op == "subtract" and constant is first):
         return None

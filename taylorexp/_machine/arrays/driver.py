@@ -11,7 +11,7 @@ from ..language import Context
 from ..program import Program, trace_of
 from ..request import Array, Outcome, Request, norm_limit
 from ..trace import Port
-from .interpreter import Interpreter
+from .control import Run
 from .operations import Operations
 
 # Past these sizes a product repays the three passes that keep it from underflow, and the look
@@ -64,11 +64,14 @@ def interpret(
         precision, ops.is_complex(first), n, bound, differentiated, lifts=lifts
     )._replace(**facts)
     trace = trace_of(program, request.options, context, tuple(x is not None for x in operands))
-    interpreter = Interpreter(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
-    outputs, validity = interpreter.run(given)
-    pairs = ((x, None if y is True else y) for x, y in zip(outputs, validity, strict=True))
-    overflows = (ops.overflowed(*pair) for pair in pairs if not isinstance(pair[0], tuple))
-    return Outcome(outputs, interpreter.may_have_marked or any(overflows))
+    run = Run(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
+    outputs, validity = run(given)
+    overflows = (
+        ops.overflowed(x, None if valid is True else valid)
+        for x, valid in zip(outputs, validity, strict=True)
+        if valid is not False and not isinstance(x, tuple)
+    )
+    return Outcome(outputs, run.may_have_marked or any(overflows))
 
 
 def run_batch(

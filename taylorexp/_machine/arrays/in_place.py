@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import Any
 
 from ..._schemes.table import Row
@@ -76,8 +75,8 @@ class InPlaceOperations(Operations):
     def plus_diagonal(self, x: Array, values: Array | float) -> Array:
         return self.add_diagonal(x * 1, values)  # a copy with its axes in the same order
 
-    def basis(self, members: Sequence[Any], like: Array) -> Basis:
-        return StackedBasis(self, members, like)
+    def basis(self, size: int, like: Array) -> Basis:
+        return StackedBasis(self, size, like)
 
 
 class StackedBasis(Basis):
@@ -85,34 +84,18 @@ class StackedBasis(Basis):
 
     ops: InPlaceOperations
 
-    def __init__(self, ops: InPlaceOperations, members: Sequence[Any], like: Array) -> None:
-        super().__init__(ops, members)
+    def __init__(self, ops: InPlaceOperations, size: int, like: Array) -> None:
         # The sums share the buffer: the allocator would hand smaller ones back to the system.
-        self._stack = ops.buffer(len(members) + _SUMS, like)
+        self.ops, self._size, self._stack = ops, size, ops.buffer(size + _SUMS, like)
         self._matrices = ops.as_matrices(self._stack, like)
-        self._filled: set[Any] = set()
 
-    def product(self, name: Any, left: Array, right: Array, plus: Array | None) -> Array:
-        self._filled.add(name)
-        return self.ops.multiply(left, right, plus, self._matrices[self.members.index(name)])
+    def put(self, place: int, x: Array) -> None:
+        self._matrices[place] = x
 
-    def weighted_sums(
-        self, rows: Sequence[Row], names: Sequence[Any], arrays: Sequence[Array]
-    ) -> Sequence[Array]:
-        places, first = tuple(map(self.members.index, names)), len(self.members)
-        for name, place, x in zip(names, places, arrays, strict=True):
-            if name not in self._filled:
-                self._matrices[place] = x
-                self._filled.add(name)
-        rows = _spread(tuple(rows), places)
-        self.ops.weigh_into(
-            self._stack[first : first + len(rows)], rows, self._stack[: len(rows[0])]
-        )
-        return [self._matrices[first + k] for k in range(len(rows))]
+    def product(self, place: int, left: Array, right: Array, plus: Array | None = None) -> Array:
+        return self.ops.multiply(left, right, plus, self._matrices[place])
 
-
-@lru_cache(maxsize=1024)
-def _spread(rows: tuple[Row, ...], places: tuple[int, ...]) -> tuple[Row, ...]:
-    """The rows with their weights at these places, and zeros between."""
-    weights = (dict(zip(places, row, strict=True)) for row in rows)
-    return tuple(tuple(own.get(k, 0.0) for k in range(max(places) + 1)) for own in weights)
+    def weighted_sums(self, rows: tuple[Row, ...]) -> Sequence[Array]:
+        first, stop = self._size, self._size + len(rows)
+        self.ops.weigh_into(self._stack[first:stop], rows, self._stack[: len(rows[0])])
+        return [self._matrices[k] for k in range(first, stop)]

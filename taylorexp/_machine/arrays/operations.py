@@ -98,7 +98,7 @@ class Operations:
     ) -> State:
         """As long as any is set. Both functions take the steps done, and the state."""
         done = 0
-        while self.read(self.xp.astype(self.xp.any(flags(done, state)), self.xp.int32)):
+        while self.read_any(flags(done, state)):
             state, done = step(done, state), done + 1
         return state
 
@@ -113,14 +113,15 @@ class Operations:
         number: Any = int if whole else complex if self.is_complex(x) else float
         return np.array([number(x[k]) for k in range(x.shape[0])])
 
-    def read_any(self, flags: Array, if_unreadable: bool) -> bool:
-        with suppress(UnreadableError):
+    def read_any(self, flags: Array | bool, if_unreadable: bool | None = None) -> bool:
+        if type(flags) is bool:
+            return flags
+        try:
             return bool(self.read(self.xp.astype(self.xp.any(flags), self.xp.int32)))
-        return if_unreadable
-
-    def largest(self, x: Array) -> float:
-        """Of numbers or flags, read from wherever they are."""
-        return self.may_hold(x) if x.dtype == self.xp.bool else self.read(self.xp.max(x))
+        except UnreadableError:
+            if if_unreadable is None:
+                raise
+            return if_unreadable
 
     def may_hold(self, flags: Array) -> bool:
         """Whether any is set; true where finding out would take a read."""
@@ -295,21 +296,22 @@ class Operations:
         parts = slice(0, half), slice(half, None)
         return xp.concat([self.solve(a[part, ...], b[part, ...]) for part in parts])
 
-    def basis(self, members: Sequence[Any], like: Array) -> Basis:
-        return Basis(self, members)
+    def basis(self, size: int, like: Array) -> Basis:
+        return Basis(self, size)
 
 
 class Basis:
-    """The matrices that a scheme's steps take linear combinations of. `members` names them."""
+    """The matrices that a scheme's steps take linear combinations of, each at its own place."""
 
-    def __init__(self, ops: Operations, members: Sequence[Any]) -> None:
-        self.ops, self.members = ops, members
+    def __init__(self, ops: Operations, size: int) -> None:
+        self.ops, self.members = ops, [None] * size
 
-    def product(self, name: Any, left: Array, right: Array, plus: Array | None) -> Array:
-        """One that is a member."""
-        return self.ops.multiply(left, right, plus)
+    def put(self, place: int, x: Array) -> None:
+        self.members[place] = x
 
-    def weighted_sums(
-        self, rows: Sequence[Row], names: Sequence[Any], arrays: Sequence[Array]
-    ) -> Sequence[Array]:
-        return self.ops.weighted_sums(rows, [*arrays])
+    def product(self, place: int, left: Array, right: Array, plus: Array | None = None) -> Array:
+        self.put(place, product := self.ops.multiply(left, right, plus))
+        return product
+
+    def weighted_sums(self, rows: tuple[Row, ...]) -> Sequence[Array]:
+        return self.ops.weighted_sums(rows, self.members)

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..request import Array, UnreadableError
-from ..trace import CONSTANTS, Block, Value, values_among
+from ..trace import CONSTANTS, Block, Trace, Value, values_among
 from .operations import Operations
 
 
-@lru_cache(maxsize=256)
-def _watched(body: Block) -> tuple[set[Value], set[Value]]:
+def worth_reading(body: Block) -> tuple[set[Value], set[Value]]:
     """The values that may settle a branch, and those that may count the steps of a loop."""
     nodes = [*body.walk()]
     conditions, counts = (
@@ -31,6 +29,12 @@ def _watched(body: Block) -> tuple[set[Value], set[Value]]:
     return conditions, counts
 
 
+class _Reading(NamedTuple):
+    array: Array  # which is kept, so that no other can take its identity
+    numbers: np.ndarray
+    largest: float
+
+
 class Reader:
     """The host is read wherever that settles something.
 
@@ -39,43 +43,40 @@ class Reader:
     A program that iterates must read at each step anyway, and so reads at each branch too.
     """
 
-    def __init__(self, ops: Operations, body: Block, may_read: bool, iterates: bool) -> None:
-        self._ops, (self._conditions, self._counts) = ops, _watched(body)
-        self._may_read, self._has_read = may_read and bool(self._counts), False
-        self._reads_each = may_read and iterates
-        # By the identity of an array, which is kept so that no other can take it.
-        self._known: dict[int, tuple[Array, np.ndarray]] = {}
+    def __init__(self, ops: Operations, trace: Trace, may_read: bool) -> None:
+        self._ops, self._may_read = ops, may_read and trace.counts["repeat"] > 0
+        self._reads_each = may_read and (ops.on_host or trace.counts["iterate"] > 0)
+        self._known: dict[int, _Reading] = {}  # by the identity of the array
 
-    def largest(self, x: Any, values: Mapping[Value, Any]) -> float:
-        """Over the stack; infinite or NaN if it is not known."""
+    def largest(self, x: Any, conditions: Sequence[Any] = (), counts: Sequence[Any] = ()) -> float:
+        """Over the stack; infinite or NaN if it is not known. The others may be read with it."""
         if type(x) in CONSTANTS:
             return x
-        if self._ops.on_host:
-            return self._ops.largest(x)
-        if self._reads_each:
-            xp = self._ops.xp
-            return self._ops.read(xp.max(xp.astype(x, xp.int32) if x.dtype == xp.bool else x))
-        if id(x) not in self._known and self._may_read:
-            counts = self._unread(self._counts, values)
-            if counts or not self._has_read:
+        if id(x) not in self._known and self._reads_each:
+            self._read([x], [])
+        elif id(x) not in self._known and self._may_read:
+            counts = self._unread(counts)
+            if counts or not self._known:
                 with suppress(UnreadableError):
-                    self._read([x, *self._unread(self._conditions, values)], counts)
-        return float(self._known[id(x)][1].max()) if id(x) in self._known else math.inf
+                    self._read([x, *self._unread(conditions)], counts)
+        return self._known[id(x)].largest if id(x) in self._known else math.inf
 
     def counts(self, x: Array) -> np.ndarray | None:
         """A loop's count for each matrix, or only the largest. None if it may not be read."""
-        if self._ops.on_host:
-            return self._ops.read_all(x[:, 0, 0]).astype(np.intp)
         if id(x) not in self._known and self._may_read:
             self._read([], [x])
-        return self._known[id(x)][1].astype(np.intp) if id(x) in self._known else None
+        return self._known[id(x)].numbers.astype(np.intp) if id(x) in self._known else None
 
-    def _unread(self, watched: set[Value], values: Mapping[Value, Any]) -> list[Array]:
-        found = (x for name, x in values.items() if name in watched and type(x) not in CONSTANTS)
-        return [x for x in found if id(x) not in self._known]
+    def _unread(self, values: Sequence[Any]) -> list[Array]:
+        return [x for x in values if type(x) not in CONSTANTS and id(x) not in self._known]
 
     def _read(self, conditions: list[Array], counts: list[Array]) -> None:
+        """In one transfer: the largest number of each condition, and every number of each count."""
         ops, xp = self._ops, self._ops.xp
+        if ops.on_host:  # where the transfer is free
+            for x in *conditions, *counts:
+                self._note(x, ops.read_all(x[:, 0, 0]))
+            return
         if ops.traces_derivatives:  # each number is a read of its own under a transform
             conditions, counts = [*conditions, *counts], []
         whole = {id(x): x for x in counts}
@@ -87,8 +88,10 @@ class Reader:
             columns = [x if x.dtype == real else xp.astype(x, real) for x in conditions]
             pieces.append(xp.max(xp.concat(columns, axis=1), axis=(0, 2)))
         numbers = ops.read_all(xp.concat(pieces) if pieces[1:] else pieces[0])
-        lengths = [x.shape[0] for x in whole.values()] + [1] * len(conditions)
-        parts = np.split(numbers, np.cumsum(lengths)[:-1])
-        for x, part in zip([*whole.values(), *conditions], parts, strict=True):
-            self._known[id(x)] = x, part
-        self._has_read = True
+        for x in *whole.values(), *conditions:
+            length = x.shape[0] if id(x) in whole else 1
+            self._note(x, numbers[:length])
+            numbers = numbers[length:]
+
+    def _note(self, x: Array, numbers: np.ndarray) -> None:
+        self._known[id(x)] = _Reading(x, numbers, float(numbers.max()))

@@ -1,4 +1,4 @@
-"""The language's words but for its branches and loops, on a library's stacks.
+"""The language's operations on a library's stacks, but for its branches and loops.
 
 A number has the shape (count, 1, 1), and a column (count, n, 1).
 """
@@ -8,20 +8,21 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..._schemes.ladder import Precision
 from ..request import Array
 from ..trace import CONSTANTS, folded
 from .operations import Operations
 
 
-class Words:
-    """A word that is not defined here is that of `ops`, or else the standard's.
+class Namespace:
+    """An operation that is not defined here is that of `ops`, or else the standard's.
 
     A program with no branch or loop can take this as its `xp`, and run with no trace.
     """
 
-    def __init__(self, ops: Operations, itemsize: int) -> None:
+    def __init__(self, ops: Operations, precision: Precision) -> None:
         self.ops, self.xp = ops, ops.xp
-        self.real_dtype = ops.xp.float32 if itemsize == 4 else ops.xp.float64
+        self.real_dtype = ops.xp.float32 if precision.itemsize == 4 else ops.xp.float64
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.ops if hasattr(self.ops, name) else self.xp, name)
@@ -36,7 +37,8 @@ class Words:
         if type(yes) in CONSTANTS and type(no) in CONSTANTS:
             if (yes, no) == (1, 0):
                 return self.xp.astype(condition, self.real_dtype)
-            yes = self.xp.full_like(condition, yes, dtype=self.real_dtype)
+            real = self.xp.full_like(condition, yes.real, dtype=self.real_dtype)
+            yes = real + 1j * yes.imag if complex in (type(yes), type(no)) else real
         return self.ops.where(condition, yes, no)
 
     def minimum(self, x: Any, y: Any) -> Array:

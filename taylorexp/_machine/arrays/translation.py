@@ -1,0 +1,203 @@
+"""A trace as a Python function of a library's stacks, with one line for each operation.
+
+A *loose* value may be held as a Python constant, or as an array that only broadcasts to its shape.
+That spares the work on what a branch has left trivial, such as a shift of zero. For a *lone* matrix
+on the host, every number is read as soon as it is measured, and is a Python constant from then on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._schemes.ladder import SINGLE, Precision
+from ..trace import CONSTANTS, MATRIX, NUMBER, ON_CONSTANTS, OPERATORS, Block, Node, Value, folded
+from .namespace import Namespace
+from .operations import Operations
+from .reading import worth_reading
+
+# Their results may share memory with their arguments.
+_VIEWS = "diagonal", "as_row", "adjoint", "conj", "real", "imag"
+_LOOPS = "repeat", "iterate", "fold"
+_TO_SINGLE: dict[type, Any] = {float: np.float32, complex: np.complex64, bool: bool}
+
+
+class Translation:
+    """`function(run, *operands)` gives the results of `body`, where `run` is a `Run`.
+
+    A library that `compiles` the branches needs whole arrays from both sides of each.
+    """
+
+    def __init__(
+        self, body: Block, ops: Operations, precision: Precision, is_lone: bool, compiles: bool
+    ) -> None:
+        self.namespace, self._is_single = Namespace(ops, precision), precision == SINGLE
+        self._is_lone, self._compiles, self._worth_reading = is_lone, compiles, worth_reading(body)
+        self._names: dict[Any, str] = {}  # of values, blocks and bases
+        self._globals: dict[str, Any] = {}
+        self._loose = {x for x in body.parameters if self._is_constant(x)}
+        self._members: dict[Any, list[Value]] = {}  # of each basis
+        self._basis_of: dict[Node, Any] = {}
+        # The caller's arrays outlive the run.
+        lines = self._define(body, ["run", *map(self._name, body.parameters)], {*body.parameters})
+        self.source = "\n".join(lines)
+        exec(compile(self.source, "<taylorexp program>", "exec"), self._globals)
+        self.function = self._globals[self._name(body)]
+
+    def _name(self, x: Any) -> str:
+        return self._names.setdefault(x, f"v{len(self._names)}")
+
+    def _global(self, x: Any) -> str:
+        self._globals[name := f"c{len(self._globals)}"] = x
+        return name
+
+    def _text(self, x: Any) -> str:
+        return self._name(x) if isinstance(x, Value) else self._global(x)
+
+    def _whole(self, x: Any) -> str:
+        text = self._text(x)
+        return f"run.whole({self._global(x)}, {text})" if x in self._loose else text
+
+    def _state(self, x: Any) -> str:
+        return self._text(x) if self._is_constant(x) else self._whole(x)
+
+    def _is_constant(self, x: Value) -> bool:
+        return self._is_lone and x.shape == NUMBER
+
+    def _define(self, block: Block, parameters: list[str], kept: set[Any], give: Any = None) -> Any:
+        """The lines of its function. What is `kept` outlives it."""
+        self._find_bases(block)
+        live = [kept | {*block.results}]  # after each node, from the last
+        for node in reversed(block.nodes):
+            live.append(live[-1].difference(node.results) | self._reads(node))
+        lines, own = [], {*block.parameters}
+        for node, after in zip(block.nodes, reversed(live[:-1]), strict=True):
+            if (basis := self._basis_of.get(node)) is not None:
+                lines += self._fill(basis, node, own)
+            others = {x for x in after if isinstance(x, Value)}.difference(node.results)
+            for inner in node.blocks:
+                lines += self._define_inner(node, inner, others)
+            expression = (self._control if node.blocks else self._operation)(node, others)
+            is_list = node.blocks or node.op == "weighted_sums"
+            names = _listed(map(self._name, node.results)) if is_list else self._name(*node.results)
+            lines.append(f"{names} = {expression}")
+            own.update(node.results)
+            lines += [f"del {_listed(map(self._name, dead))}"] if (dead := own - after) else []
+            own -= dead
+        lines.append(f"return {_listed(map(give or self._name, block.results))}")
+        return [f"def {self._name(block)}({', '.join(parameters)}):", *(f" {x}" for x in lines)]
+
+    def _define_inner(self, node: Node, block: Block, live: set[Value]) -> list[str]:
+        """A loop's body takes its free values too, since the loop may reorder the stack."""
+        is_loop = node.op in _LOOPS
+        self._loose.update(x for x in block.parameters if not is_loop or self._is_constant(x))
+        free = block.free if is_loop else []
+        give = self._state if is_loop else self._whole if self._compiles else None
+        parameters = [*map(self._name, block.parameters + free)]
+        lines = self._define(block, parameters, live.union(free), give)
+        for x, y in zip(node.results, block.results, strict=True):
+            is_handed_on = node.op == "repeat" or (not give and y in self._loose)
+            self._loose.update([x] if is_handed_on or self._is_constant(x) else ())
+        return lines
+
+    def _control(self, node: Node, live: set[Value]) -> str:
+        """The call of the method of `Run` that has the node's name."""
+        arguments = [*map(self._name, node.blocks)]
+        if node.op == "branch":
+            live = live.union(node.reads())
+            arguments += (_listed(sorted(map(self._name, live & x))) for x in self._worth_reading)
+        if node.op in _LOOPS:
+            count = [] if node.op == "fold" else node.args[:1]
+            arguments.append(_listed(map(self._name, node.blocks[0].free)))
+            arguments.append(_listed(map(self._state, node.args[len(count) :])))
+            arguments += map(self._text, [*count, node.data])
+        else:
+            arguments += map(self._text, node.args)
+        return f"run.{node.op}({', '.join(arguments)})"
+
+    def _operation(self, node: Node, live: set[Value]) -> str:
+        op, (result, *_), namespace = node.op, node.results, self.namespace
+        given, whole = (", ".join(map(text, node.args)) for text in (self._text, self._whole))
+        is_loose = any(x in self._loose for x in node.args)
+        if op in ("broadcast", "limit"):
+            self._loose.add(result)
+            return given or "run.limit"
+        if op == "plus_diagonal":
+            others = _listed(self._name(x) for x in live if x.shape != NUMBER)
+            x, diagonal = self._whole(node.args[0]), self._text(node.args[1])
+            return f"run.plus_diagonal({x}, {diagonal}, {others})"
+        if node in self._basis_of:
+            return self._in_basis(self._basis_of[node], node, whole)
+        if op == "matmul":
+            is_square = node.args[0].shape == node.args[1].shape == MATRIX
+            return f"run.{'multiply' if is_square else 'matmul'}({whole})"
+        if op == "mark":
+            return f"run.mark({whole})"
+        function = self._global(OPERATORS.get(op) or getattr(namespace, op))
+        if op in _VIEWS and result.shape != NUMBER:
+            return f"run.view({function}, {whole})"
+        if is_loose and op in ON_CONSTANTS:
+            self._loose.add(result)
+            if not self._is_constant(result):
+                return f"{self._global(partial(_folding, op))}({function}, {given})"
+            rounded = _in_single if self._is_single else _in_double
+            return f"{self._global(rounded)}({self._global(ON_CONSTANTS[op])}({given}))"
+        if self._is_constant(result):
+            self._loose.add(result)
+            return f"run.number({function}({whole}))"
+        return f"{function}({whole})"
+
+    # The matrices that weighted sums share are kept side by side, and products are made in place.
+
+    def _find_bases(self, block: Block) -> None:
+        for node in (x for x in block.nodes if x.op == "weighted_sums"):
+            members = self._members.setdefault(basis := node.data[0], [])
+            members += [x for x in dict.fromkeys(node.args) if x not in members]
+            products = (x for x in block.nodes if x.op == "matmul" and x.results[0] in members)
+            self._basis_of[node] = basis
+            self._basis_of |= {x: basis for x in products if members[0].shape == MATRIX}
+
+    def _reads(self, node: Node) -> set[Any]:
+        return {*node.reads(), self._basis_of.get(node)}
+
+    def _fill(self, basis: Any, node: Node, own: set[Any]) -> list[str]:
+        """The lines that make the basis, and put into it what this node needs."""
+        name, members, lines = self._name(basis), self._members[basis], []
+        if basis not in own:
+            lines.append(f"{name} = run.basis({len(members)}, {members[0].shape == MATRIX})")
+            own.add(basis)
+        for x in node.args if node.op == "weighted_sums" else ():
+            if self._basis_of.get(x.node) != basis and (basis, x) not in self._names:
+                lines.append(f"{name}.put({members.index(x)}, {self._whole(x)})")
+                self._name((basis, x))
+        return lines
+
+    def _in_basis(self, basis: Any, node: Node, arguments: str) -> str:
+        members = self._members[basis]
+        if node.op == "matmul":
+            return f"{self._name(basis)}.product({members.index(node.results[0])}, {arguments})"
+        used = members[: 1 + max(map(members.index, node.args))]
+        weights = (dict(zip(node.args, row, strict=True)) for row in node.data[1])
+        rows = tuple(tuple(own.get(x, 0.0) for x in used) for own in weights)
+        return f"{self._name(basis)}.weighted_sums({self._global(rows)})"
+
+
+def _listed(names: Iterable[str]) -> str:
+    return f"[{', '.join(names)}]"
+
+
+def _folding(op: str, function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args) if (known := folded(op, args)) is None else known
+
+
+def _in_double(number: Any) -> Any:
+    return number if type(number) in CONSTANTS else number.item()
+
+
+def _in_single(number: Any) -> Any:
+    """Rounded as an array's entry would be, so that it overflows and underflows alike."""
+    kind = type(number := _in_double(number))
+    return kind(_TO_SINGLE[kind](number))

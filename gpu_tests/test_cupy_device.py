@@ -9,7 +9,8 @@ import pytest
 
 import taylorexp as tx
 from taylorexp._backends import backend_of
-from taylorexp._machine import calls
+from taylorexp._machine import engines
+from taylorexp._machine.call import Call
 from taylorexp._machine.request import Request
 from tests import reference
 from tests.cases import gaussian, hard_cases
@@ -164,7 +165,8 @@ def test_other_functions_are_one_launch_with_their_cure_and_no_read(
             return public(x)
         # CuPy has no autograd, so this is what a tensor's backward pass calls.
         backend, request = backend_of(x), Request().with_options(**options)
-        return calls.run(program, request, backend.ops, backend.memory_of(x), [x, direction])[0][1]
+        call = Call(program, request, (True, True))
+        return engines.run(call, backend.ops, backend.memory_of(x), [x, direction])[0][1]
 
     step()
     if stand_in:

@@ -42,7 +42,7 @@ def products(monkeypatch):
     from taylorexp._machine.arrays.in_place import InPlaceOperations
     from taylorexp._machine.arrays.operations import Operations
     from taylorexp._machine.cpu.launch import CpuLaunch
-    from taylorexp._machine.cpu.layout import JOB
+    from taylorexp._machine.cpu.layout import HEADER
 
     counted, inside = [], []
 
@@ -60,14 +60,16 @@ def products(monkeypatch):
 
     for owner in (Operations, InPlaceOperations, RecordedOperations):
         monkeypatch.setattr(owner, "multiply", counting(owner.multiply))
-    run, work, jobs = CpuLaunch.start, CpuLaunch._work, []
+    run, work, seen = CpuLaunch.start, CpuLaunch._work, []
 
     def counting_run(*arguments):
         overflowed = run(*arguments)
-        counted.append(jobs[-1][JOB.index("products")])
+        counted.append(seen[-1][HEADER.index("products")])
         return overflowed
 
-    monkeypatch.setattr(CpuLaunch, "_work", lambda self, job: jobs.append(job) or work(self, job))
+    monkeypatch.setattr(
+        CpuLaunch, "_work", lambda self, args: seen.append(args) or work(self, args)
+    )
     monkeypatch.setattr(CpuLaunch, "start", counting_run)
     return counted
 

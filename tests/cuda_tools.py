@@ -7,8 +7,10 @@ from functools import cache
 
 import numpy as np
 
+from taylorexp._machine.call import Call
 from taylorexp._machine.cuda.launch import CudaLaunch
-from taylorexp._machine.launch import DeviceMemory, NumPyMemory, Task
+from taylorexp._machine.launch import Task
+from taylorexp._machine.memory import DeviceMemory, NumPyMemory
 from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
 from taylorexp._programs.exponential import EXPONENTIAL
 from taylorexp._programs.phi import PHI
@@ -31,15 +33,8 @@ def task_for(dtype, jet, count, n, function="expm", max_norm=None, marks=False, 
     """`jet` is 1 for the value, and 2 with its derivative."""
     program, own = FUNCTIONS[function]
     request = Request(max_norm).with_options(**own | options)
-    return Task(
-        program,
-        request,
-        *WORKING_KINDS[str(dtype)],
-        (True,) * jet,
-        count,
-        n,
-        marks and program.marks is not None,
-    )
+    call = Call(program, request, (True,) * jet, marks=marks and program.marks is not None)
+    return Task(call, *WORKING_KINDS[str(dtype)], count, n)
 
 
 def source_of(dtype, jet, n, function="expm", **options):

@@ -6,9 +6,8 @@ import numbers
 from typing import Any
 
 from .._drivers.power import POWER, power
+from .._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
 from .._machine.request import Array
-from .._programs.logarithm import LOGARITHM
-from .._programs.root import SQUARE_ROOT
 from .entry import entry
 from .operands import apply, is_complex, prepare_with_numbers
 from .options import Engine, make_request

@@ -10,6 +10,7 @@ import numpy as np
 from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
 from .._machine.backend import Backend
+from .._machine.call import Call
 from .._machine.choice import kernel_for
 from .._machine.program import Program
 from .._machine.request import Array, Job, Request
@@ -55,8 +56,8 @@ def apply(program: Program, request: Request, a: Any) -> Array:
         and len(shape := a.shape) == 2
         and shape[0] == shape[1]
     ):
-        kernel = kernel_for(program, request, backend.memory, a)
-        if kernel and not (outcome := kernel.run((a,)))[1]:
+        kernel = kernel_for(Call(program, request), backend.memory, arrays := (a,))
+        if kernel and not (outcome := kernel.run(arrays))[1]:
             return outcome[0][0]
     operands = prepare(a)
     outcome = backend.compute(program, operands.widen(request), operands.arrays[0])

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
-from .._machine.launch import DeviceMemory
+from .._machine.memory import DeviceMemory
 from .._machine.request import Array
 from .._schemes.table import Row, terms
 from .._sparse.linear_maps import LinearMap
@@ -107,7 +107,7 @@ class CuPyMemory(DeviceMemory):
         return out, out.data.ptr
 
     def flag(self) -> tuple[Array, int]:
-        return (word := cupy.empty(1, np.int64)), word.data.ptr
+        return (flag := cupy.empty(1, np.int64)), flag.data.ptr
 
     upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)
 

@@ -10,9 +10,10 @@ from typing import Any
 import mlx.core as mx
 import numpy as np
 
-from .._machine import calls
+from .._machine import engines
 from .._machine.arrays.operations import Operations, State
 from .._machine.backend import Backend
+from .._machine.call import Call
 from .._machine.program import Program
 from .._machine.request import Array, Outcome, Request, UnreadableError
 from .._machine.second_derivative import second_derivative
@@ -127,11 +128,12 @@ def _function(program: Program, request: Request) -> Any:
 
     @mx.custom_function
     def function(*inputs: Array) -> Array:
+        call = Call(program, request, (True,) * len(inputs))
         try:
-            return calls.run(program, request, PLAIN, MLX.memory, inputs).outputs[-1]
+            return engines.run(call, PLAIN, MLX.memory, inputs).outputs[-1]
         except UnreadableError:
             # `vmap` traces this before it puts the rule below in its place. `compile` keeps it.
-            return calls.run(program, request, BLIND, MLX.memory, inputs).outputs[-1]
+            return engines.run(call, BLIND, MLX.memory, inputs).outputs[-1]
 
     second = partial(second_derivative, DIFFERENTIATED, partial(MLX.derivative, program), request)
     adjoint = DIFFERENTIATED.adjoint

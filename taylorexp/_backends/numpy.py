@@ -13,7 +13,7 @@ import numpy as np
 from .._machine.arrays.host import HostOperations
 from .._machine.arrays.in_place import InPlaceOperations
 from .._machine.backend import Backend
-from .._machine.launch import NUMPY_MEMORY
+from .._machine.memory import NUMPY_MEMORY
 from .._machine.request import WORKING_KINDS, Array, Outcome
 from .._machine.threads import is_one_of_several, thread_limit
 from .._schemes.table import Row

@@ -127,13 +127,13 @@ def rays_if_cheaper(
 ) -> list[Ray] | None:
     """None where forming each exp(tA) is cheaper, as it is for huge norms and tiny matrices."""
     degree, theta = _degree_and_theta(precision)
-    reach = float(np.abs(times).max()) * norm / theta
-    if not reach < 2.0**40:
+    most_steps = float(np.abs(times).max()) * norm / theta
+    if not most_steps < 2.0**40:
         return None
     # Costs in multiplications at the speed of a large product. Reading A anew is slower than that.
     applying = count * n * n * (columns + 5)
     series_step = degree * (overhead + applying + count * 2000)
-    products = 6 + math.log2(max(reach, 1))
+    products = 6 + math.log2(max(most_steps, 1))
     forming = 500_000 + times.size * (matrices * n * n * (n * products + 55) + applying)
     if forming < series_step:
         return None

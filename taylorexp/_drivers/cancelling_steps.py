@@ -9,7 +9,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._machine.calls import Call
+from .._machine.call import Call
+from .._machine.engines import run_on_numpy
 from .._machine.registry import numpy_operations
 from .._machine.request import Request
 from .._programs.cancellation import is_too_much
@@ -53,4 +54,4 @@ def adjoint_gradients(request: Request, a: np.ndarray, upstream: np.ndarray) -> 
 
 def _chain(request: Request, *arrays: np.ndarray) -> list[np.ndarray]:
     call = Call(CHAIN, Request(engine=request.engine), (True, True), len(arrays[0]))
-    return call.on_numpy([x.astype(np.result_type(x, float)) for x in arrays], spare_bits=1)
+    return run_on_numpy(call, [x.astype(np.result_type(x, float)) for x in arrays], spare_bits=1)

@@ -59,8 +59,8 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
         return None
 
     # With anchors it is a power of two, so that they and the fractions of a step are exact.
-    reach = _POSITIVE_STEP if shift is not None else _STEP / (1.5 if times.imag.any() else 1)
-    unit = min(2.0 ** math.floor(math.log2(reach / norm)), 1.01 * farthest)
+    step_norm = _POSITIVE_STEP if shift is not None else _STEP / (1.5 if times.imag.any() else 1)
+    unit = min(2.0 ** math.floor(math.log2(step_norm / norm)), 1.01 * farthest)
     grid = np.trunc(times.real / unit)
     grid = grid + 1j * np.trunc(times.imag / unit) if times.imag.any() else grid
     anchors, which, counts = np.unique(grid, return_inverse=True, return_counts=True)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.arrays.driver import blockwise, interpret
+from .._machine.arrays.driver import blockwise, run_block
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
+from .._machine.call import Call
 from .._machine.program import Program
 from .._machine.request import Array, Job, Outcome, Request
 from .._programs.tables import evaluate
@@ -57,7 +58,7 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
         factor = term if factor is None else ops.multiply(factor, term)
         a, k = square, k // 2
     if k == 9:
-        (rest,) = interpret(ops, _NINE_TERMS, Request(), [a]).outputs
+        (rest,) = run_block(ops, Call(_NINE_TERMS, Request()), [a]).outputs
     else:
         rest = ops.multiply(a, a, a) if k == 3 else a
     rest = rest + ops.identity(a)

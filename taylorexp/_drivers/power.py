@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._machine.arrays.namespace import Namespace
 from .._machine.backend import Backend
 from .._machine.request import Array, Job, Outcome, Request, UnreadableError
 from .._machine.warning import as_one_warning
 from .._programs import power as programs
 from .._programs.exponential import EXPONENTIAL
-from .._programs.logarithm import INVERSE, LOGARITHM
-from .._programs.root import SQUARE_ROOT
+from .._programs.normal_form import hermitian_where_near
 from .many_times import at_times
-from .second_opinion import HARD_POWER, QUIET_LOGARITHM
+from .second_opinion import INVERSE, LOGARITHM, POWER_BY_FALL_BACK, QUIET_LOGARITHM, SQUARE_ROOT
 from .shapes import summed_to
 
 # Its derivative has a kernel up to this size in every dtype.
@@ -142,7 +142,9 @@ def _known_powers(backend: Backend, request: Request, a: Array, p: Array, values
     def of_hard(number: float) -> Array:
         if number == int(number):
             return _whole_power(backend, request, hard, int(number))
-        return _of(backend, HARD_POWER, request.with_options(p=number), hard)
+        return _of(
+            backend, POWER_BY_FALL_BACK, Request(engine="portable").with_options(p=number), hard
+        )
 
     if wholes.any():
         result = ops.matmul(
@@ -170,13 +172,10 @@ def _known_powers(backend: Backend, request: Request, a: Array, p: Array, values
 
 
 def _hermitian_if_due(backend: Backend, a: Array, x: Array) -> Array:
-    """That of a Hermitian matrix is Hermitian, unless a negative eigenvalue leaves it far off."""
-    ops, xp = backend.ops, backend.ops.xp
-    is_due = xp.all(a == ops.adjoint(a), axis=(-2, -1), keepdims=True)
-    if backend.has_fall_back(a) and not ops.read_any(is_due, True):
+    ops, xp, n = backend.ops, backend.ops.xp, a.shape[-1]
+    is_hermitian = xp.all(a == ops.adjoint(a), axis=(-2, -1), keepdims=True)
+    if backend.has_fall_back(a) and not ops.read_any(is_hermitian, True):
         return x
-    fixed = ops.constant(x)
-    mean = 0.5 * fixed + 0.5 * ops.adjoint(fixed)
-    skew, size = (xp.max(xp.abs(y), axis=(-2, -1), keepdims=True) for y in (fixed - mean, mean))
-    is_due = is_due & (skew <= 2.0 ** (-ops.precision(a).bits / 2 - 2) * size)
-    return xp.where(is_due, mean + (x - fixed), x)
+    flags = xp.reshape(xp.broadcast_to(is_hermitian, (*x.shape[:-2], 1, 1)), (-1, 1, 1))
+    stack = hermitian_where_near(Namespace(ops, ops.precision(a)), flags, xp.reshape(x, (-1, n, n)))
+    return xp.reshape(stack, x.shape)

@@ -9,39 +9,36 @@ from typing import Any
 import numpy as np
 
 from .._machine.arrays.operations import Operations
+from .._machine.call import Call
 from .._machine.program import Program
 from .._machine.redoing import are_finite, in_numpy
 from .._machine.request import Array, Outcome, Request
 from .._machine.warning import AccuracyWarning, warn
-from .._programs.logarithm import INVERSE, LOGARITHM, logarithm
-from .._programs.root import SQUARE_ROOT, square_root
+from .._programs.logarithm import inverse, logarithm
+from .._programs.root import square_root
 
 # From these sizes on `eigh` is the quicker, for a logarithm and for a root.
 _EIGH_FROM = {None: 24, 0.5: 48}
 _BLOCK_ENTRIES = 2**18
-Engine = Callable[[Request, Sequence[Array]], Outcome]
-
-# These give NaN, with no warning, wherever the CPU would do the matrix again.
-QUIET_ROOT = Program("sqrtm where it is sure", square_root)
-QUIET_LOGARITHM = Program("logm where it is sure", partial(logarithm, strict=True))
-# A^p on the CPU alone, for the matrices that it leaves.
-HARD_POWER = Program("powm by the fall-back", NotImplemented)
 
 
 def _on_host(
-    name: str, p: Any, engine: Engine, ops: Operations, request: Request, inputs: Sequence[Array]
+    name: str,
+    p: float | None,
+    run: Callable[[Call], Outcome],
+    call: Call,
+    ops: Operations,
+    inputs: Sequence[Array],
 ) -> Outcome:
-    a, xp, n = inputs[0], ops.xp, inputs[0].shape[-1]
-    if name == "powm" and p is None:
-        p, outputs = dict(request.options)["p"], [xp.full_like(x, np.nan) for x in inputs]
-    elif n >= _EIGH_FROM.get(p, np.inf) and (found := _by_eigh(ops, request, inputs, p)):
+    """A^p, or log A if `p` is None. The call's options may give `p`."""
+    a, xp, n, request = inputs[0], ops.xp, inputs[0].shape[-1], call.request
+    p = dict(request.options).get("p", p)
+    if n >= _EIGH_FROM.get(p, np.inf) and (found := _by_eigh(ops, request, inputs, p)):
         return Outcome(found)
-    else:
-        outcome = engine(request.with_options(strict=True), inputs)
-        outputs = outcome.outputs
-        with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
-            if not (outcome.overflowed or np.isnan(in_numpy(outputs[-1])[..., 0, 0].sum())):
-                return outcome
+    outputs, overflowed = run(call._replace(request=request.with_options(strict=True)))
+    with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
+        if not (overflowed or np.isnan(in_numpy(outputs[-1])[..., 0, 0].sum())):
+            return Outcome(outputs)
     from .fall_back import general
 
     given = [in_numpy(x).reshape(-1, n, n) for x in inputs]
@@ -103,7 +100,13 @@ def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any)
     return [xp.asarray(x.reshape(shape), device=ops.device(inputs[0])) for x in outputs]
 
 
-LOGARITHM.on_host = partial(_on_host, "logm", None)
-SQUARE_ROOT.on_host = partial(_on_host, "sqrtm", 0.5)
-INVERSE.on_host = partial(_on_host, "powm", -1)
-HARD_POWER.on_host = partial(_on_host, "powm", None)
+LOGARITHM = Program("logm", logarithm, on_host=partial(_on_host, "logm", None))
+SQUARE_ROOT = Program("sqrtm", square_root, on_host=partial(_on_host, "sqrtm", 0.5))
+INVERSE = Program("inverse", inverse, on_host=partial(_on_host, "powm", -1))
+# It doubts every matrix, and so leaves A^p to the CPU's fall-back.
+POWER_BY_FALL_BACK = Program(
+    "powm by the fall-back", lambda xp, a, **_: a * np.nan, on_host=partial(_on_host, "powm", None)
+)
+# These give NaN, with no warning, wherever the CPU would do the matrix again.
+QUIET_ROOT = Program("sqrtm where it is sure", square_root)
+QUIET_LOGARITHM = Program("logm where it is sure", partial(logarithm, strict=True))

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from . import engines
 from .arrays.operations import Operations
-from .calls import run, run_batch
-from .choice import batch_kernel_for, kernel_for
-from .launch import Memory
+from .call import Call
+from .choice import kernel_for
+from .memory import Memory
 from .program import Program
 from .registry import BACKENDS
 from .request import Array, Job, Outcome, Request, name_of
 
-_OUT_OF_REACH = Memory()
+_NO_KERNEL = Memory()
 
 
 class Backend:
@@ -109,7 +110,7 @@ class Backend:
         return not self.ops.on_host
 
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
-        return kernel_for(program, request, self.memory_of(a), a) is not None
+        return kernel_for(Call(program, request), self.memory_of(a), [a]) is not None
 
     def from_numbers(self, numbers: Any, like: Array) -> Array:
         """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
@@ -126,25 +127,27 @@ class Backend:
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         """Of a stack and any direction, of one shape and working dtype; differentiably."""
-        return run(program, request, self.ops, self.memory, inputs)
+        return engines.run(
+            Call(program, request, (True,) * len(inputs)), self.ops, self.memory, inputs
+        )
 
     def run(self, program: Program, request: Request, *operands: Any, length: int = 1) -> Outcome:
         """On the arrays of a `Batch`. A library that follows the work sees its own operations."""
-        return run_batch(program, request, *self._place_for(operands), length)
+        call, arrays = Call.of(program, request, operands, length)
+        return engines.run(call, *self._place_for(arrays))
 
     def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
-        return batch_kernel_for(program, request, *self._place_for(operands)[1:]) is not None
+        call, arrays = Call.of(program, request, operands, 1)
+        return kernel_for(call, *self._place_for(arrays)[1:]) is not None
 
     def run_length(self, program: Program, request: Request, *operands: Any) -> int:
         """For a fold. A kernel takes 1,024 steps in two launches; arrays pay for each step."""
         return 32 if self.runs_kernel(program, request, *operands) else 4
 
-    def _place_for(self, operands: Sequence[Any]) -> tuple[Operations, Memory, Sequence[Any]]:
-        given = [x for x in operands if x is not None]
-        if not all(map(self.is_unwatched, given)):
-            return self.ops, _OUT_OF_REACH, operands
-        plain = [x if x is None else self.plain(x) for x in operands]
-        return self.unwatched_ops(given[0]), self.memory_of(given[0]), plain
+    def _place_for(self, arrays: list[Array]) -> tuple[Operations, Memory, list[Array]]:
+        if not all(map(self.is_unwatched, arrays)):
+            return self.ops, _NO_KERNEL, arrays
+        return self.unwatched_ops(arrays[0]), self.memory_of(arrays[0]), [*map(self.plain, arrays)]
 
     def plain(self, x: Array) -> Array:
         """An unwatched array as a kernel can take it."""

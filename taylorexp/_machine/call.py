@@ -1,13 +1,15 @@
-"""How the arrays of a call line up as a stack of matrices, on which a program runs one by one."""
+"""A call of a program, and how its arrays line up as a stack on which it runs one by one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .program import Program
-from .request import Shape
-from .trace import Port
+from .._schemes.ladder import Precision
+from .language import Context
+from .program import Program, trace_of
+from .request import Array, Request, Shape
+from .trace import MATRIX, Port, Trace
 
 
 class Batch(NamedTuple):
@@ -24,39 +26,59 @@ class Batch(NamedTuple):
     length: int = 1
     steps: int = 0
 
+    def shape_of(self, port: Port) -> Shape:
+        sizes = {"1": 1, "n": self.n, "m": self.m}
+        first = self.steps if port.is_sequence else self.outer
+        return first, self.inner, *(sizes[name] for name in port.shape)
+
+
+class Call(NamedTuple):
+    """A call without its arrays, which are those of the operands that are `given`.
+
+    One operand more than the program takes is a direction, for its derivative. With a `length`
+    the arrays are those of a `Batch`. Without, the call is *plain*: they and the outputs are
+    stacks (..., n, n) of one shape. The last two fields are as in the `Context`.
+    """
+
+    program: Program
+    request: Request
+    given: tuple[bool, ...] = (True,)
+    length: int = 0
+    marks: bool = False
+    spare_bits: int = 0
+
     @staticmethod
-    def of(ports: Sequence[Port], shapes: Sequence[Shape], length: int) -> Batch:
+    def of(
+        program: Program, request: Request, operands: Sequence[Array | None], length: int = 0
+    ) -> tuple[Call, list[Array]]:
+        """With its arrays."""
+        given = tuple([x is not None for x in operands])
+        return Call(program, request, given, length), [x for x in operands if x is not None]
+
+    def with_request(self, **changes: Any) -> Call:
+        return self._replace(request=self.request._replace(**changes))
+
+    @property
+    def is_derivative(self) -> bool:
+        return len(self.given) > len(self.program.ports)
+
+    @property
+    def ports(self) -> list[Port]:
+        """Of the arrays."""
+        pairs = zip([*self.program.ports, Port(MATRIX)], self.given, strict=False)
+        return [port for port, is_given in pairs if is_given]
+
+    def batch(self, shapes: Sequence[Shape]) -> Batch:
         sizes, inner = {"m": 0}, max(x[1] for x in shapes)
-        for port, x in zip(ports, shapes, strict=True):
+        for port, x in zip(ports := self.ports, shapes, strict=True):
             sizes |= zip(port.shape, x[2:], strict=True)
         if not ports[0].is_sequence:
             return Batch(max(x[0] for x in shapes), inner, sizes["n"], sizes["m"])
-        length = min(length, steps := shapes[0][0])
+        length = min(self.length, steps := shapes[0][0])
         return Batch(-(-steps // length), inner, sizes["n"], sizes["m"], length, steps)
 
-    def shape_of(self, port: Port) -> tuple[int, ...]:
-        sizes = {"1": 1, "n": self.n, "m": self.m}
-        return (
-            self.steps if port.is_sequence else self.outer,
-            self.inner,
-            *map(sizes.__getitem__, port.shape),
-        )
-
-
-def shapes_of(operands: Sequence[Any]) -> tuple[Shape | None, ...]:
-    return tuple([x if x is None else x.shape for x in operands])
-
-
-def with_gaps(given: Sequence[bool], arrays: Iterable[Any]) -> list[Any]:
-    """The arrays in the places of the operands that are given, and None in the others."""
-    each = iter(arrays)
-    return [next(each) if is_given else None for is_given in given]
-
-
-def line_up(program: Program, shapes: Sequence[Any], length: int) -> Batch:
-    """That of the operands that are given."""
-    pairs = (
-        pair for pair in zip(program.ports_for(shapes), shapes, strict=True) if pair[1] is not None
-    )
-    ports, given = zip(*pairs, strict=True)
-    return Batch.of(ports, given, length)
+    def trace(self, precision: Precision, is_complex: bool, n: int, **facts: Any) -> Trace:
+        """`facts` are the engine's fields of the `Context`."""
+        own: Any = {"marks": self.marks, "spare_bits": self.spare_bits}
+        context = Context(precision, is_complex, n, **own, **facts)
+        return trace_of(self.program, self.request.options, context, self.given)

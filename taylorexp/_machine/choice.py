@@ -8,18 +8,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-from .batches import Batch, line_up, shapes_of
-from .launch import MOST_PRODUCTS, DeviceMemory, HostMemory, Launch, Memory, Task
-from .program import Program
-from .request import (
-    ENGINES,
-    WORKING_KINDS,
-    Array,
-    BrokenKernelError,
-    NoKernelError,
-    Request,
-    name_of,
-)
+from .call import Call
+from .launch import MOST_PRODUCTS, Launch, Task
+from .memory import DeviceMemory, HostMemory, Memory
+from .request import ENGINES, WORKING_KINDS, Array, BrokenKernelError, NoKernelError, name_of
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
@@ -41,69 +33,33 @@ def engine_for(asked: str) -> str:
 
 
 def kernel_for(
-    program: Program,
-    request: Request,
-    memory: Memory,
-    a: Array,
-    derivative: bool = False,
-    spare_bits: int = 0,
-    banded: bool = False,
+    call: Call, memory: Memory, arrays: Sequence[Array], is_banded: bool = False
 ) -> Launch | None:
     """None for the portable engine."""
-    engine = engine_for(request.engine)
-    given = (True,) * (1 + derivative)
-    return _choose(program, request, memory, engine, a.shape, a.dtype, given, spare_bits, banded)
-
-
-def batch_kernel_for(
-    program: Program,
-    request: Request,
-    memory: Memory,
-    operands: Sequence[Any],
-    length: int = 1,
-    spare_bits: int = 0,
-) -> tuple[Launch, Batch] | None:
-    if type(memory) is Memory:
+    shapes = tuple([x.shape for x in arrays]) if call.length else arrays[0].shape
+    if call.length and type(memory) is Memory:  # a compiler's symbols cannot be hashed
         return None
-    call = program, request, memory, engine_for(request.engine)
-    return _choose_for_batch(call, shapes_of(operands), operands[0].dtype, length, spare_bits)
-
-
-@lru_cache(maxsize=256)
-def _choose_for_batch(call: Any, shapes: Any, dtype: Any, length: int, spare_bits: int) -> Any:
-    batch = line_up(call[0], shapes, length)
-    shape, given = (batch.outer * batch.inner, batch.n, batch.n), [x is not None for x in shapes]
-    launch = (
-        _choose(*call, shape, dtype, tuple(given), spare_bits, False)
-        if batch.m <= batch.n
-        else None
-    )
-    return launch and (launch, batch)
+    engine = engine_for(call.request.engine)
+    return _choose(call, memory, engine, shapes, arrays[0].dtype, is_banded)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
 def _choose(
-    program: Program,
-    request: Request,
-    memory: Memory,
-    engine: str,
-    shape: Any,
-    dtype: Any,
-    given: tuple[bool, ...],
-    spare_bits: int,
-    banded: bool,
+    call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool
 ) -> Launch | None:
-    count, n = math.prod(shape[:-2]), shape[-1]
-    if engine == "portable" or count * n == 0:
-        return None
-    marks = program.marks is not None and not spare_bits
-    task = Task(
-        program, request, *WORKING_KINDS[name_of(dtype)], given, count, n, marks, spare_bits
+    batch = call.batch(shapes) if call.length else None
+    count, n = (
+        (batch.outer * batch.inner, batch.n) if batch else (math.prod(shapes[:-2]), shapes[-1])
     )
-    if engine == "fused" and program.takes_engine:
+    if engine == "portable" or count * n == 0 or (batch and batch.m > n):
+        return None
+    call = call._replace(marks=call.program.marks is not None and not call.spare_bits)
+    task = Task(call, *WORKING_KINDS[name_of(dtype)], count, n, batch)
+    if engine == "fused" and call.program.takes_engine:
         return _launch_for(task, memory)
     try:
-        return _launch_for(task, memory) if memory.gains(task, banded) else None
+        gains = is_banded or memory.gains(count, n, task.itemsize)
+        return _launch_for(task, memory) if gains else None
     except NoKernelError as error:
         report(error, memory)
         return None

@@ -1,4 +1,4 @@
-"""The language of programs: the Array API's spelling, and the few words that it lacks.
+"""The language of programs: the Array API's spelling, and the few operations that it lacks.
 
 A program is a Python function `(xp, *operands, **options)` that is written for one matrix. Running
 it on a `Tracer` computes nothing, and writes its operations down.

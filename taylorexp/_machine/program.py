@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._schemes.ladder import SINGLE
 from .derivative import differentiate
 from .language import Context, Sequential, Tracer, leaves
-from .request import Options
+from .request import Options, Outcome
 from .trace import MATRIX, Port, Shape, Trace
 from .two_words import widen
 
@@ -22,45 +21,36 @@ PROGRAMS: dict[str, Program] = {}
 CANCELLING_NORM = 64.0
 
 
-class Steps(NamedTuple):
-    """An operand that has one such value for each step of a `fold`."""
-
-    shape: Shape
-
-
 class Program:
     """`body(xp, *operands, **options)` gives an output, or any nest of them.
 
     Operands and outputs have the dtype of the call, and a column holds sizes. Any may be None.
-    `of_diagonal` is a quicker body that may serve a diagonal matrix. A program that `takes_engine`
-    is one whose caller can ask for a kernel, and must be told if there is none. It `marks` this
-    output of a matrix that should be made again in wider numbers.
+
+    Args:
+        operands: The shape of each, or its `Port` if it is a sequence.
+        marks: The output in which it marks a matrix that should be made again in wider numbers.
+        takes_engine: Whether a caller who asks for a kernel must be told if there is none.
+        of_diagonal: A quicker body, which may serve a diagonal matrix.
+        on_host: `on_host(run, call, ops, arrays)` takes the place of `run(call)` wherever the CPU
+            runs it eagerly.
     """
 
     def __init__(
         self,
         name: str,
         body: Callable[..., Any],
-        operands: Sequence[Shape | Steps] = (MATRIX,),
+        operands: Sequence[Shape | Port] = (MATRIX,),
         *,
-        of_diagonal: Callable[..., Any] | None = None,
-        takes_engine: bool = True,
         marks: int | None = None,
+        takes_engine: bool = True,
+        of_diagonal: Callable[..., Any] | None = None,
+        on_host: Callable[..., Outcome] | None = None,
     ) -> None:
-        self.name, self.body, self.operands, self.takes_engine = name, body, operands, takes_engine
-        self.ports = [Port(x.shape, True) if isinstance(x, Steps) else Port(x) for x in operands]
-        self.marks = marks
+        self.name, self.body, self.marks, self.takes_engine = name, body, marks, takes_engine
+        self.ports = [x if isinstance(x, Port) else Port(x) for x in operands]
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
-        # on_host(engine, ops, request, inputs) stands round each call that the CPU makes eagerly.
-        self.on_host: Any = None
+        self.on_host = on_host
         PROGRAMS[name] = self
-
-    def ports_for(self, given: Sequence[Any]) -> list[Port]:
-        """With that of any direction."""
-        return [*self.ports, Port(MATRIX)][: len(given)]
-
-    def outputs(self, options: Options, given: tuple[bool, ...]) -> list[Port]:
-        return trace_of(self, options, Context(SINGLE, False, 2, bound=0.0), given).outputs
 
     def __repr__(self) -> str:
         return self.name
@@ -77,7 +67,7 @@ def trace_of(
     if context.spare_bits:
         narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, marks=False)
         return _rewritten(trace_of(program, options, narrow, given), context, widen)
-    derivative = len(given) > len(program.operands)
+    derivative = len(given) > len(program.ports)
     context = context._replace(differentiated=context.differentiated or derivative)
     if program.of_diagonal and context.n == 1 and not context.differentiated:
         program = program.of_diagonal

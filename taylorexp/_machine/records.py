@@ -17,17 +17,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import calls
+from . import engines
 from .cpu.launch import CpuLaunch
-from .cpu.layout import JOB, PREFIX, RECORD
+from .cpu.layout import HEADER, PREFIX, RECORD
 from .cpu.loader import kernel_for
-from .launch import NUMPY_MEMORY, OPERAND, Task, words_of
+from .launch import OPERAND, Task, fields_of
+from .memory import NUMPY_MEMORY
 from .registry import numpy_operations
 from .warning import silenced
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}
 _lock = threading.Lock()
-_running: set[int] = set()  # the jobs that are in the callback
+_running: set[int] = set()  # the `args` of the calls that are in the callback
 
 
 class _Runtime(NamedTuple):
@@ -48,14 +49,14 @@ def address_of_function(name: str) -> int:
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
-def _callback(key: int, job: int) -> int:
-    """ctypes swallows an exception. The caller then finds that the job's flag is still set."""
-    _running.add(job)
+def _callback(key: int, args: int) -> int:
+    """ctypes swallows an exception. The caller then finds that its flag is still set."""
+    _running.add(args)
     try:
-        _redo(_kept[key][1], job)
+        _redo(_kept[key][1], args)
     finally:
-        _running.remove(job)
-    ctypes.c_int64.from_address(job + 8 * JOB.index("overflowed")).value = 0
+        _running.remove(args)
+    ctypes.c_int64.from_address(args + 8 * HEADER.index("overflowed")).value = 0
     return 0
 
 
@@ -69,62 +70,56 @@ def _end_callbacks() -> None:
         time.sleep(0.01)
 
 
-def _redo(launch: CpuLaunch, job: int) -> None:
-    """Does for a finished job what an eager call would have done next."""
-    task, names = launch.task, words_of(launch.trace)
-    words = list((ctypes.c_int64 * (len(JOB) + len(names))).from_address(job))
-    count, named = words[JOB.index("count")], dict(zip(names, words[len(JOB) :], strict=True))
+def _redo(launch: CpuLaunch, args: int) -> None:
+    """Does for a finished kernel what an eager call would have done next."""
+    task, names = launch.task, fields_of(launch.trace)
+    fields = list((ctypes.c_int64 * (len(HEADER) + len(names))).from_address(args))
+    count, named = (
+        fields[HEADER.index("count")],
+        dict(zip(names, fields[len(HEADER) :], strict=True)),
+    )
     operands, outputs = (
         [_array(task, count, named, f"{side}{k}") for k in range(len(ports))]
         for side, ports in (("in", launch.trace.operands), ("out", launch.trace.outputs))
     )
-    if task.marks:
-        call = calls.Call(task.program, task.request, task.given, int(not launch.trace.is_plain))
-        call.redo(numpy_operations(), operands, outputs)
+    if task.call.marks:
+        engines.redo(task.call, numpy_operations(), operands, outputs)
         return
     chosen = np.isnan(outputs[-1][:, 0, 0])
     with silenced():  # a NaN says as much
-        found, _ = calls.run(
-            task.program,
-            task.request,
-            numpy_operations(),
-            NUMPY_MEMORY,
-            [x[chosen] for x in operands],
-        )
+        stacks = [x[chosen] for x in operands]
+        found, _ = engines.run(task.call, numpy_operations(), NUMPY_MEMORY, stacks)
     for whole, part in zip(outputs, found, strict=True):
         whole[chosen] = part
 
 
-def _array(task: Task, count: int, words: dict[tuple[str, str], int], name: str) -> np.ndarray:
+def _array(task: Task, count: int, fields: dict[tuple[str, str], int], name: str) -> np.ndarray:
     """A view of the caller's operand or output."""
-    size = task.parts * task.precision.itemsize
-    own = {word: value for (word, array), value in words.items() if array == name}
+    own = {field: value for (field, array), value in fields.items() if array == name}
     shape, axes = [count, task.n, task.n], [*OPERAND[1:]]
-    if inner := words.get(("inner", "")):
+    if inner := fields.get(("inner", "")):
         shape, axes = [count // inner, inner, own["rows"], own["columns"]], ["outer", *axes]
     interface = {
         "data": (own["address"], False),
         "shape": tuple(shape),
         "strides": tuple(own[x] for x in axes) if "row" in own else None,
-        "typestr": np.dtype(f"{'fc'[task.parts - 1]}{size}").str,
+        "typestr": np.dtype(f"{'fc'[task.parts - 1]}{task.itemsize}").str,
         "version": 3,
     }
     return np.asarray(SimpleNamespace(__array_interface__=interface))
 
 
-def publish(key: int, launch: Any, words: Sequence[int]) -> np.ndarray:
-    """The record of a launch that would `start` with these words, but for their addresses."""
-    names = [*JOB, *(name for name, _ in words_of(launch.trace))]
+def publish(key: int, launch: Any, fields: Sequence[int]) -> np.ndarray:
+    """The record of a launch that would `start` with these fields, but for their addresses."""
+    names = [*HEADER, *(name for name, _ in fields_of(launch.trace))]
     places = [k for k, name in enumerate(names) if name == "address"]
-    launch = launch.for_words([*words])
-    fields, job = launch.template()
-    fields |= {"key": key, "next": 0, "words": len(names), "arrays": len(places)}
-    task = launch.task
-    fields["redo"] = (
-        ctypes.cast(_callback, ctypes.c_void_p).value if task.marks or task.program.on_host else 0
-    )
-    fields["steps"] = names.index("steps") if "steps" in names else 0
-    record = np.array([*(fields[name] for name in RECORD), *places, *job, *words], np.int64)
+    launch = launch.for_fields([*fields])
+    own, header = launch.template()
+    own |= {"key": key, "next": 0, "fields": len(names), "arrays": len(places)}
+    may_redo = launch.task.call.marks or launch.task.call.program.on_host
+    own["redo"] = ctypes.cast(_callback, ctypes.c_void_p).value if may_redo else 0
+    own["steps"] = names.index("steps") if "steps" in names else 0
+    record = np.array([*(own[name] for name in RECORD), *places, *header, *fields], np.int64)
     add = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address_of_function("add"))
     with _lock:
         if key not in _kept:

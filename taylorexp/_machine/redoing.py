@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .arrays.operations import Operations
+from .registry import numpy_operations
 from .request import Array, Outcome, name_of
 from .warning import AccuracyWarning, warn
 
@@ -80,18 +81,8 @@ def _in_wider_numbers(stacks: list[np.ndarray], marked: int, run: Run) -> tuple[
     wide = [x.astype(np.result_type(x, float)) for x in stacks]
     if wide[0].dtype != stacks[0].dtype:
         found = run(wide, 0)
-        if not (found[marked][..., 0, 0] == np.finfo(float).min).any():
+        if not is_marked(numpy_operations(), found[marked]).any():
             return found, True
     found = run(wide, 1)
     x, y = found[marked], run(wide, 2)[marked]
     return found, not (np.abs(x - y).max((-2, -1)) > _AGREEMENT * np.abs(x).max((-2, -1))).any()
-
-
-def redone_in_a_graph(ops: Operations, marked: int, run: Callable[..., list[Array]]) -> list[Array]:
-    """For a compiler that skips a branch. `run` takes facts of the `Context`."""
-    flags = is_marked(ops, (outputs := run(marks=True))[marked])
-
-    def again() -> list[Array]:
-        return [ops.where(flags, *pair) for pair in zip(run(spare_bits=1), outputs, strict=True)]
-
-    return ops.either(flags, again, lambda: outputs)

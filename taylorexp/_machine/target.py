@@ -15,7 +15,7 @@ from .symbols import Complex, Symbol, parts_of
 Cell: TypeAlias = tuple[Any, Any]
 Combine: TypeAlias = Callable[[Symbol, Symbol], Symbol]
 # The entry of a matrix in each cell, which may be worked out on the spot.
-Entries: TypeAlias = Any
+Operand: TypeAlias = Any
 
 
 class Storage(Protocol):
@@ -120,7 +120,7 @@ class Target(ABC):
         return column
 
     @abstractmethod
-    def multiply(self, out: Any, left: Entries, right: Entries, plus: Entries | None) -> None:
+    def multiply(self, out: Any, left: Operand, right: Operand, plus: Operand | None) -> None:
         """out = left @ right + plus, where `out` is none of the others."""
 
     def solve(self, a: Any, b: Any) -> None:
@@ -174,7 +174,7 @@ class Target(ABC):
 
 
 def absolute(writer: Any, x: Any) -> Any:
-    """In the words of anything that can `select` and `call`."""
+    """For any writer that can `select` and `call`."""
     if not isinstance(x, Complex):
         return writer.call("fabs", x)
     # Squaring the parts themselves could overflow or underflow.

@@ -18,7 +18,7 @@ def evaluate_blocks(xp: Any, scheme: Scheme, x: dict[tuple[int, int], Any | None
 
 
 class _OnBlocks:
-    """The words that a table needs."""
+    """The operations that a table needs."""
 
     def __init__(self, xp: Any) -> None:
         self._xp, self.new_basis = xp, xp.new_basis

@@ -204,7 +204,7 @@ DISCRETIZATION = Program(
 GRADIENTS = Program(
     "gradients of a discretization",
     gradients,
-    (*DISCRETIZATION.operands, MATRIX, MATRIX, WIDE, MATRIX),
+    (*DISCRETIZATION.ports, MATRIX, MATRIX, WIDE, MATRIX),
     takes_engine=False,
     marks=0,
 )

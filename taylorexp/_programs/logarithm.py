@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 from .._machine.program import Program
@@ -61,5 +62,5 @@ def inverse(xp: Any, a: Any, strict: bool = False) -> Any:
     return form.restored(x * factor * factor, xp.norm(x) * xp.norm(form.b) < most)
 
 
-LOGARITHM = Program("logm", logarithm)
-INVERSE = Program("inverse", inverse)
+# With all the steps that a root could need, for a matrix whose eigenvalues have been looked at.
+TRUSTING_LOGARITHM = Program("logm of a known spectrum", partial(logarithm, trusting=True))

@@ -68,12 +68,13 @@ def _quartered(xp: Any, a: Any, times: Any) -> Any:
 
 
 def hermitian_if_due(xp: Any, a: Any) -> Callable[[Any], Any]:
-    """Makes f(A) exactly Hermitian if A is, unless a negative eigenvalue leaves it far off."""
+    """A function that makes f(A) exactly Hermitian if A is."""
     is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
+    return lambda x: xp.branch(is_hermitian, lambda: hermitian_where_near(xp, is_hermitian, x), x)
 
-    def mended(x: Any) -> Any:
-        skew = xp.norm(x - (mean := xp.hermitian_part(x)))
-        is_near = is_hermitian & (skew <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x))
-        return xp.corrected(x, is_near, mean)
 
-    return lambda x: xp.branch(is_hermitian, lambda: mended(x), x)
+def hermitian_where_near(xp: Any, is_due: Any, x: Any) -> Any:
+    """A skew part over √u / 4 is no rounding error, but a negative eigenvalue's, and stays."""
+    mean = 0.5 * x + 0.5 * xp.adjoint(x)
+    is_near = xp.norm(x - mean) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x)
+    return xp.corrected(x, is_due & is_near, mean)

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.program import Program, Steps
-from .._machine.trace import COLUMN, MATRIX
+from .._machine.program import Program
+from .._machine.trace import COLUMN, MATRIX, Port
 from . import near_identity
 from .exponential import split_exponential
 from .near_identity import NearIdentity
@@ -92,16 +92,14 @@ def chain(xp: Any, steps: Any, sources: Any) -> Any:
     return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)
 
 
-CHAIN = Program("chain of exponentials", chain, [Steps(MATRIX)] * 2, takes_engine=False)
-_STEPS = Steps(COLUMN), Steps(MATRIX)
+_COLUMNS, _MATRICES = Port(COLUMN, is_sequence=True), Port(MATRIX, is_sequence=True)
+_STEPS = _COLUMNS, _MATRICES
+CHAIN = Program("chain of exponentials", chain, [_MATRICES] * 2, takes_engine=False)
 FACTOR = Program("exponential near the identity", factor, marks=1)
 PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)
 PARTIAL_PRODUCTS = Program(
     "partial products of a run", partial_products, (*_STEPS, COLUMN, MATRIX), takes_engine=False
 )
 BACKWARD = Program(
-    "gradient of a run",
-    backward,
-    (*_STEPS, Steps(MATRIX), MATRIX, Steps(MATRIX)),
-    takes_engine=False,
+    "gradient of a run", backward, (*_STEPS, _MATRICES, MATRIX, _MATRICES), takes_engine=False
 )

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.program import Program
 from .._machine.trace import MATRIX
 from .normal_form import in_normal_form, typical_eigenvalue
 
@@ -92,6 +91,3 @@ def _means(xp: Any, a: Any, start: Any, most: Any, turn: Any) -> tuple[Any, Any]
 
 def _largest_row(xp: Any, x: Any) -> Any:
     return xp.max(xp.sum(xp.abs(x), axis=-1))
-
-
-SQUARE_ROOT = Program("sqrtm", square_root)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._machine.choice import engine_for, report
-from .._machine.launch import HostMemory, Memory
+from .._machine.memory import HostMemory, Memory
 from .._machine.request import NoKernelError, Request
 from .gershgorin import GershgorinBounds
 from .linear_maps import LinearMap, SparseMatrix

@@ -16,6 +16,7 @@ import taylorexp as tx
 from taylorexp._backends.torch import autograd, operations
 from taylorexp._machine.arrays import driver
 from taylorexp._machine.arrays.operations import Operations
+from taylorexp._machine.call import Call
 from taylorexp._machine.request import Request
 from taylorexp._programs.exponential import EXPONENTIAL
 from tests import libraries, reference
@@ -57,7 +58,8 @@ def on_device(a, e=None, **options):
     """What the operator runs for a tensor that is not on the CPU."""
     tensors = [torch.tensor(x) for x in (a, e) if x is not None]
     with Work() as work:
-        jet = driver.run(Device(operations.xp), EXPONENTIAL, Request(**options), tensors).outputs
+        call, _ = Call.of(EXPONENTIAL, Request(**options), tensors)
+        jet = driver.run(Device(operations.xp), call, tensors).outputs
     assert not {"nonzero", "index", "equal"} & set(work.calls)
     return jet[-1].numpy(), work
 

@@ -9,14 +9,14 @@ from typing import Any
 
 from ..._machine import xla
 from ..._machine.cuda.launch import CudaLaunch
-from ..._machine.launch import Launch, Task, words_of
+from ..._machine.launch import Launch, Task, fields_of
 
 _FUNCTION = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 _calls: dict[int, tuple[Task, list[int]]] = {}
 
 
-def publish(key: int, launch: Launch, words: Sequence[int]) -> None:
-    _calls[key] = launch.task, [*words]
+def publish(key: int, launch: Launch, fields: Sequence[int]) -> None:
+    _calls[key] = launch.task, [*fields]
 
 
 @cache
@@ -31,22 +31,22 @@ def _launch_on(device: int, task: Task) -> CudaLaunch:
     return CudaLaunch(task, _memory_on(device))
 
 
-def _word(address: int, index: int = 0) -> ctypes.c_uint64:
+def _field(address: int, index: int = 0) -> ctypes.c_uint64:
     return ctypes.c_uint64.from_address(address + 8 * index)
 
 
 def _get(address: int, *indices: int) -> int:
-    """Each word is the address at which the next is found."""
+    """Each field is the address at which the next is found."""
     for index in indices:
-        address = _word(address, index).value
+        address = _field(address, index).value
     return address
 
 
 def _call_xla(frame: int, name: str, *fields: int) -> tuple[int | None, int]:
     """Any error, and the last field as the function leaves it."""
-    words = (ctypes.c_uint64 * (2 + len(fields)))(16 + 8 * len(fields), 0, *fields)
+    struct = (ctypes.c_uint64 * (2 + len(fields)))(16 + 8 * len(fields), 0, *fields)
     function = _FUNCTION(_get(frame, xla.FRAME["api"], xla.API[name]))
-    return function(ctypes.addressof(words)), words[-1]
+    return function(ctypes.addressof(struct)), struct[-1]
 
 
 def _ask(frame: int, name: str) -> int:
@@ -60,23 +60,23 @@ def _launch(frame: int) -> None:
     key = _get(frame, xla.FRAME["attributes"], 0, 1, 0)
     if key not in _calls:
         raise RuntimeError("this executable was not lowered in this process")
-    (task, words), sides = _calls[key], (xla.FRAME[x] for x in ("arguments", "results"))
+    (task, fields), sides = _calls[key], (xla.FRAME[x] for x in ("arguments", "results"))
     *addresses, flag = (
         _get(frame, side + 2, k, xla.DATA) for side in sides for k in range(_get(frame, side))
     )
     lent = _memory_on(device := _ask(frame, "get_device")).lent
     lent.stream, lent.flag = _ask(frame, "get_stream"), flag
     launch, each = _launch_on(device, task), iter(addresses)
-    named = zip(words_of(launch.trace), words, strict=True)
-    launch.start([next(each) if name == "address" else word for (name, _), word in named])
+    named = zip(fields_of(launch.trace), fields, strict=True)
+    launch.start([next(each) if name == "address" else field for (name, _), field in named])
 
 
 @_FUNCTION
 def handler(frame: int) -> int | None:
-    """The last result of the call is a word for the launches' own use."""
+    """The last result of the call is eight bytes for the launches' own use."""
     if _get(frame, xla.FRAME["extension"]):  # it asks for our version
         metadata = _get(frame, xla.FRAME["extension"], xla.METADATA)
-        _word(metadata, xla.VERSION).value = xla.OUR_VERSION
+        _field(metadata, xla.VERSION).value = xla.OUR_VERSION
         ctypes.c_uint32.from_address(metadata + 8 * xla.TRAITS).value = 0
         return None
     try:

@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine import calls, choice
-from ..._machine.batches import line_up, shapes_of, with_gaps
-from ..._machine.launch import batch_words, contiguous
+from ..._machine.call import Call
 from ..._machine.program import Program
 from ..._machine.registry import BACKENDS
 from ..._machine.request import Array, Job, Outcome, Request
+from ..._schemes.ladder import SINGLE
 from . import kernels
-from .operations import PLAIN, usual_settings
+from .operations import usual_settings
 from .primitive import varying_alike
 
 # A program on a `Batch`. It has no derivative.
@@ -32,26 +31,13 @@ _RUN.multiple_results = _LINEAR.multiple_results = True
 
 
 def run(program: Program, request: Request, operands: Sequence[Any], length: int) -> list[Array]:
-    given = tuple(x is not None for x in operands)
-    arrays = varying_alike([x for x in operands if x is not None])
-    return list(_RUN.bind(*arrays, call=calls.Call(program, request, given, length)))
+    call, arrays = Call.of(program, request, operands, length)
+    return list(_RUN.bind(*varying_alike(arrays), call=call))
 
 
-def _fused(call: Any, memory: Any, *arrays: Array) -> list[Array] | None:
-    program, request, given, length = call
-    operands = with_gaps(given, arrays)
-    if not (found := choice.batch_kernel_for(program, request, memory, operands, length)):
-        return None
-    launch, batch = found
-    shapes, size = [*map(batch.shape_of, launch.trace.outputs)], arrays[0].dtype.itemsize
-    places = [(0, contiguous(x, size), x) for x in (*(x.shape for x in arrays), *shapes)]
-    return kernels.custom_call(launch, batch_words(batch, places), arrays, shapes)
-
-
-def _results_of_run(*arrays: Any, call: Any) -> list[Any]:
-    program, request, given, length = call
-    batch = line_up(program, shapes_of(with_gaps(given, arrays)), length)
-    ports = program.outputs(request.options, given)
+def _results_of_run(*arrays: Any, call: Call) -> list[Any]:
+    batch = call.batch([x.shape for x in arrays])
+    ports = call.trace(SINGLE, False, 2, bound=0.0).outputs  # of the shortest trace
     return [_shaped(arrays[0], batch.shape_of(port)) for port in ports]
 
 
@@ -79,12 +65,7 @@ def _run_many(arrays: Sequence[Array], axes: Sequence[Any], *, call: Any) -> tup
 _RUN.def_impl(jax.jit(_RUN.bind, static_argnames="call"))
 _RUN.def_abstract_eval(_results_of_run)
 batching.primitive_batchers[_RUN] = _run_many
-mlir.register_lowering(
-    _RUN,
-    lambda at, *x, call: kernels.lower(
-        at, x, call[1], lambda *arrays: call.in_a_graph(PLAIN, arrays), partial(_fused, call)
-    ),
-)
+mlir.register_lowering(_RUN, kernels.lower)
 
 
 def work(backend: str, job: Job, request: Request, *arrays: Array) -> list[Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -12,33 +12,46 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
-from ..._machine import choice
-from ..._machine.launch import NUMPY_MEMORY, DeviceMemory, Launch, Memory
-from ..._machine.request import Array, BrokenKernelError, Request
+from ..._machine import choice, engines
+from ..._machine.call import Call
+from ..._machine.launch import Launch
+from ..._machine.memory import NUMPY_MEMORY, DeviceMemory, Memory
+from ..._machine.request import Array, BrokenKernelError, NoKernelError, Request
+from .operations import PLAIN
 
 _TARGET = "taylorexp_kernel"
 _DEVICE = DeviceMemory()
 
 
-def lower(
-    context: Any,
-    inputs: Sequence[Any],
-    request: Request,
-    portable: Callable[..., Any],
-    fused: Callable[..., Any],
-) -> Any:
-    """`fused` takes a `Memory` first, and may give None, where there is no kernel."""
+def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> Any:
+    """A plain call gives its last output alone. If it is `transposed`, it is of Aᵀ."""
 
-    def run(*arrays: Array) -> Sequence[Array]:
-        memory = _can_call(context) and memory_on(_platform_of(context), request)
+    def run(a: Array, *others: Array) -> Sequence[Array]:
+        memory = _can_call(context) and memory_on(_platform_of(context), call.request)
         try:
-            found = fused(memory, *arrays) if memory else None
+            launch = memory and choice.kernel_for(call, memory, [a, *others])
         except BrokenKernelError as error:
             choice.report(error, NUMPY_MEMORY)
-            found = None
-        return portable(*arrays) if found is None else found
+            launch = None
+        if launch:
+            outputs = _custom_call(launch, [a, *others], transposed)
+        elif 0 in a.shape and not call.length:
+            outputs = [a]
+        else:
+            _check_that_no_kernel_was_asked_for(call)
+            outputs = engines.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others])
+        return outputs if call.length else outputs[-1:]
 
     return mlir.lower_fun(run, multiple_results=True)(context, *inputs)
+
+
+def _check_that_no_kernel_was_asked_for(call: Call) -> None:
+    is_asked_for = choice.engine_for(call.request.engine) == "fused" and call.program.takes_engine
+    if is_asked_for and not call.length:
+        raise NoKernelError(
+            "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
+            "it does not serve a TPU, a sharded stack or an export"
+        )
 
 
 def memory_on(platform: str, request: Request) -> Memory | None:
@@ -63,17 +76,17 @@ def _can_call(context: Any) -> bool:
     return is_local and not module.lowering_parameters.for_export
 
 
-def custom_call(
-    launch: Launch, words: list[int], inputs: Sequence[Array], shapes: Sequence[tuple[int, ...]]
-) -> list[Array]:
-    """`words` are those that would `start` it, with any addresses."""
+def _custom_call(launch: Launch, inputs: Sequence[Array], transposed: bool) -> list[Array]:
+    fields, shapes = launch.contiguous_fields([x.shape for x in inputs])
+    if transposed:  # the strides of its rows and of its columns trade places
+        fields[2:4] = fields[3], fields[2]
     # It is the same in every process, which the persistent compilation cache needs.
-    digest = hashlib.sha256(repr((launch.task, words)).encode()).digest()
+    digest = hashlib.sha256(repr((launch.task, fields)).encode()).digest()
     key = int.from_bytes(digest[:8], "little") >> 2 | 2**62
     results = [jax.ShapeDtypeStruct(shape, inputs[0].dtype) for shape in shapes]
     if is_cuda := launch.memory is _DEVICE:
         results.append(jax.ShapeDtypeStruct((2,), np.int32))
-    _registered(is_cuda).publish(key, launch, words)
+    _registered(is_cuda).publish(key, launch, fields)
     return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, key=np.int64(key)))[: len(shapes)]
 
 

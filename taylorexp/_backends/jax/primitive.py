@@ -15,13 +15,12 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine import calls, choice
-from ..._machine.launch import plain_words
+from ..._machine.call import Call
 from ..._machine.program import Program
-from ..._machine.request import Array, NoKernelError, Request
+from ..._machine.request import Array, Request
 from ..._machine.second_derivative import second_derivative
 from . import kernels
-from .operations import DIFFERENTIATED, PLAIN, usual_settings
+from .operations import DIFFERENTIATED, usual_settings
 
 _PRIMITIVE = Primitive("taylorexp")
 
@@ -33,9 +32,8 @@ def apply(program: Program, request: Request, *inputs: Array, transposed: bool =
 @lru_cache(maxsize=256)  # static arguments would take longer than a small matrix
 def _compiled(program: Program, request: Request, transposed: bool) -> Any:
     def bind(*inputs: Array) -> Array:
-        return _PRIMITIVE.bind(
-            *varying_alike(inputs), call=(program, request), transposed=transposed
-        )
+        call = Call(program, request, (True,) * len(inputs))
+        return _PRIMITIVE.bind(*varying_alike(inputs), call=call, transposed=transposed)
 
     return jax.jit(bind, inline=True)
 
@@ -47,40 +45,13 @@ def varying_alike(inputs: Sequence[Array]) -> list[Array]:
     return [jax.lax.pcast(x, axes, to="varying") for x, axes in zip(inputs, missing, strict=True)]
 
 
-def _portable(call: Any, transposed: bool, a: Array, *e: Array) -> list[Array]:
-    program, request = call
-    if choice.engine_for(request.engine) == "fused" and program.takes_engine:
-        raise NoKernelError(
-            "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
-            "it does not serve a TPU, a sharded stack or an export"
-        )
-    call = calls.Call(program, request, (True,) * (1 + len(e)))
-    return call.in_a_graph(PLAIN, [a.mT if transposed else a, *e])[-1:]
-
-
-def _fused(call: Any, transposed: bool, memory: Any, *inputs: Array) -> list[Array] | None:
-    (program, request), a = call, inputs[0]
-    launch = choice.kernel_for(program, request, memory, a, len(inputs) > 1)
-    if not launch:
-        return [a] if 0 in a.shape else None
-    words = plain_words(len(inputs), a.shape[-1], a.dtype.itemsize)
-    words[2:4] = words[2:4][:: -1 if transposed else 1]
-    return kernels.custom_call(launch, words, inputs, [a.shape] * len(inputs))[-1:]
-
-
-def _lower(context: Any, *inputs: Any, call: Any, transposed: bool) -> Any:
-    return kernels.lower(
-        context, inputs, call[1], *(partial(f, call, transposed) for f in (_portable, _fused))
-    )
-
-
 def _run(*inputs: Array, call: Any, transposed: bool) -> Array:
     with jax.disable_jit(False):
-        return apply(call[0], call[1], *inputs, transposed=transposed)
+        return apply(call.program, call.request, *inputs, transposed=transposed)
 
 
 def _jvp(primals: Any, tangents: Any, *, call: Any, transposed: bool) -> Any:
-    (a, *e), (program, request) = primals, call
+    (a, *e), (program, request, *_) = primals, call
     da, *de = (None if type(x) is ad.Zero else x for x in tangents)
     if transposed:
         a, da = a.mT, da if da is None else da.mT
@@ -95,7 +66,7 @@ def _jvp(primals: Any, tangents: Any, *, call: Any, transposed: bool) -> Any:
 
 def _transpose(upstream: Array, a: Array, e: Any, *, call: Any, transposed: bool) -> Any:
     """L(Aᵀ, G). That is also L(A, Gᵀ)ᵀ, which costs two copies, but `max_norm` still bounds A."""
-    program, request = call
+    program, request, *_ = call
     if type(upstream) is ad.Zero:
         return None, ad.Zero(e.aval)
     if request.max_norm is None:
@@ -107,12 +78,14 @@ def _batch(inputs: Any, axes: Any, *, call: Any, transposed: bool) -> tuple[Arra
     leading = [
         x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(inputs, axes, strict=True)
     ]
-    return apply(call[0], call[1], *jnp.broadcast_arrays(*leading), transposed=transposed), 0
+    return apply(
+        call.program, call.request, *jnp.broadcast_arrays(*leading), transposed=transposed
+    ), 0
 
 
 _PRIMITIVE.def_impl(_run)
 _PRIMITIVE.def_abstract_eval(lambda *inputs, **_: inputs[-1].update(weak_type=False))
-mlir.register_lowering(_PRIMITIVE, _lower)
+mlir.register_lowering(_PRIMITIVE, kernels.lower)
 ad.primitive_jvps[_PRIMITIVE] = _jvp
 ad.primitive_transposes[_PRIMITIVE] = _transpose
 batching.primitive_batchers[_PRIMITIVE] = _batch

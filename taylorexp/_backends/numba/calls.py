@@ -46,12 +46,12 @@ def run(
 
 
 @intrinsic
-def _address_of(typing: Any, words: Any) -> Any:
+def _address_of(typing: Any, fields: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         place = cgutils.alloca_once_value(builder, arguments[0])
         return builder.ptrtoint(place, context.get_value_type(types.int64))
 
-    return types.int64(words), write
+    return types.int64(fields), write
 
 
 @intrinsic

@@ -15,19 +15,19 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
+from ..._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
 from ..._machine import records
-from ..._machine.batches import Batch
+from ..._machine.call import Batch, Call
 from ..._machine.cpu.launch import CpuLaunch
-from ..._machine.cpu.layout import JOB, RECORD
-from ..._machine.launch import NUMPY_MEMORY, OPERAND, Task, batch_words, contiguous, plain_words
+from ..._machine.cpu.layout import HEADER, RECORD
+from ..._machine.launch import OPERAND, Task
+from ..._machine.memory import NUMPY_MEMORY
 from ..._machine.request import WORKING_KINDS, NoKernelError, Request
 from ..._machine.warning import warn
 from ..._programs import product
 from ..._programs.discretization import DISCRETIZATION
 from ..._programs.exponential import EXPONENTIAL
-from ..._programs.logarithm import INVERSE, LOGARITHM
 from ..._programs.phi import PHI
-from ..._programs.root import SQUARE_ROOT
 from ..._programs.trigonometric import COSINE, SINE
 
 DTYPES = "float32", "float64", "complex64", "complex128"
@@ -61,31 +61,33 @@ def key_of(kind: int, bits: int, n: int) -> int:
 
 def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
     number, place, dtype = kind // 256, kind % 256 // 4 - 1, DTYPES[kind % 4]
-    (program, given, options), size = [*FUNCTIONS.values()][place], np.dtype(dtype).itemsize
+    program, given, options = [*FUNCTIONS.values()][place]
     request = Request().with_options(**{"k": number} if program is PHI else options)
     marks = redoes and program.marks is not None
     key = key_of(kind if redoes else kind % 4, bits, n)
-    task = Task(program, request, *WORKING_KINDS[dtype], given, 2 ** (bits - 1), n, marks)
-    trace = (launch := CpuLaunch(task, NUMPY_MEMORY)).trace
-    if trace.is_plain:
-        return records.publish(key, launch, plain_words(len(given), n, size))
     # The caller gives the count and the steps. No array broadcasts, and two stands for many.
-    batch = Batch(2, number, n, 0, RUN, 2) if trace.counts["fold"] else Batch(2, 1, n, number)
-    shapes = map(batch.shape_of, [*trace.operands, *trace.outputs])
-    words = batch_words(batch, [(0, contiguous(x, size), x) for x in shapes])
-    return records.publish(key, launch, words)
+    batch = (
+        Batch(2, number, n, 0, RUN, 2) if program.ports[0].is_sequence else Batch(2, 1, n, number)
+    )
+    is_plain = program not in (DISCRETIZATION, product.FACTOR, product.PRODUCT)
+    call = Call(program, request, given, 0 if is_plain else batch.length, marks)
+    task = Task(call, *WORKING_KINDS[dtype], 2 ** (bits - 1), n, None if is_plain else batch)
+    launch = CpuLaunch(task, NUMPY_MEMORY)
+    return records.publish(
+        key, launch, launch.contiguous_fields([*map(batch.shape_of, call.ports)])[0]
+    )
 
 
 # What the code that version 0.2 compiled reads: by dtype, bits and n, a record of `expm`. Its head
-# is the kernel, the workspace's bytes, the job's length, and where the count and addresses go.
+# is the kernel, the workspace's bytes, the number of fields, and where the count and addresses go.
 _old_table = np.zeros((len(DTYPES), LENGTHS, 128), np.int64)
 _old_records: dict[tuple[int, int, int], np.ndarray] = {}
 
 
 def _old_record(dtype: int, bits: int, n: int) -> np.ndarray:
     record = _record(4 + dtype, bits, n, redoes=False)
-    head = [record[RECORD.index("kernel")], 0, record[RECORD.index("words")]]
-    places = map((*JOB, *OPERAND, "output").index, ("count", "address", "output"))
+    head = [record[RECORD.index("kernel")], 0, record[RECORD.index("fields")]]
+    places = map((*HEADER, *OPERAND, "output").index, ("count", "address", "output"))
     old = _old_records.setdefault((dtype, bits, n), np.array([*head, *places, *record[-head[2] :]]))
     _old_table[dtype, bits, n : n + 1] = old.ctypes.data
     return old

@@ -10,7 +10,8 @@ import torch
 
 from ..._machine.arrays.operations import Operations
 from ..._machine.backend import Backend
-from ..._machine.launch import Memory
+from ..._machine.call import Call
+from ..._machine.memory import Memory
 from ..._machine.program import Program
 from ..._machine.request import (
     WORKING_KINDS,
@@ -157,7 +158,7 @@ class TorchBackend(Backend):
             from .traced import apply
 
             return apply(a, e, program.name, request.max_norm, request.engine, request.options)
-        call = autograd.Call(program.name, request)
+        call = Call(program, request)
         inlined = None if autograd.is_ordinary(a) else jobs.inlined(a, call)
         return autograd.differentiable(a, e, call) if inlined is None else inlined
 

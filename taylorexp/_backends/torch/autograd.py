@@ -10,12 +10,13 @@ import json
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch.autograd import forward_ad
 
-from ..._machine import calls
+from ..._machine import engines
+from ..._machine.call import Call
 from ..._machine.program import PROGRAMS, Program
 from ..._machine.request import Array, Request
 from ..._machine.second_derivative import second_derivative
@@ -26,11 +27,6 @@ from .operations import DEVICE, HOST, RECORDED
 
 LIBRARY = torch.library.Library("taylorexp", "DEF")
 _PLAIN = {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}
-
-
-class Call(NamedTuple):
-    name: str
-    request: Request
 
 
 class Differentiable(torch.autograd.Function):
@@ -119,7 +115,7 @@ def _second_derivative(
     call: Call, a: Array, e: Array, g: Array, apply: Any = Differentiable.apply
 ) -> Array:
     def derivative(request: Request, block: Array, direction: Array) -> Array:
-        return apply(block, direction, Call(call.name, request))
+        return apply(block, direction, Call(call.program, request))
 
     # The block may be too large for a device's kernel.
     request = call.request if a.is_cpu else call.request._replace(engine="portable")
@@ -152,7 +148,8 @@ def plain(x: Array) -> Array:
 def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> list[Array]:
     """Out of autograd's sight."""
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
-    return calls.run(program, request, *place, [*map(plain, inputs)]).outputs
+    call = Call(program, request, (True,) * len(inputs))
+    return engines.run(call, *place, [*map(plain, inputs)]).outputs
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
@@ -160,13 +157,13 @@ def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
     # A compiler's symbol for a number is fixed here, since the program depends on its value.
     fixed = {name: _PLAIN[type(x)](x) if type(x) in _PLAIN else x for name, x in options}
     operator = _MAY_READ if max_norm is None else _BOUNDED
-    return operator(a, e, call.name, json.dumps(fixed), max_norm, engine)
+    return operator(a, e, call.program.name, json.dumps(fixed), max_norm, engine)
 
 
 def _run(a: Array, e: Array | None, call: Call) -> Array:
     if e is not None and (e.shape, e.dtype, e.device) != (a.shape, a.dtype, a.device):
         raise ValueError("the matrix and the direction must agree in shape, dtype and device")
-    outputs = run_engine(PROGRAMS[call.name], call.request, (a,) if e is None else (a, e))
+    outputs = run_engine(call.program, call.request, (a,) if e is None else (a, e))
     # `data` is no view as far as autograd knows, so the user may change the result in place.
     return outputs[-1].contiguous().data
 
@@ -184,12 +181,12 @@ def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
 
 
 def _call_of(name: str, options: str, max_norm: float | None, engine: str) -> Call:
-    return Call(name, Request(max_norm, engine, tuple(json.loads(options).items())))
+    return Call(PROGRAMS[name], Request(max_norm, engine, tuple(json.loads(options).items())))
 
 
 def _call_of_exponential(tol: Any, method: str, max_norm: Any, engine: str, less_i: bool) -> Call:
     request = Request(max_norm, engine).with_options(tol=tol, method=method, minus_identity=less_i)
-    return Call(EXPONENTIAL.name, request)
+    return Call(EXPONENTIAL, request)
 
 
 def _define(name: str, arguments: str, call_of: Callable[..., Call], *tags: Any) -> Any:

@@ -13,10 +13,10 @@ import torch
 
 from ..._drivers.jobs import JOBS
 from ..._machine.arrays import driver
-from ..._machine.program import PROGRAMS
+from ..._machine.call import Call
 from ..._machine.request import Array, Job, Request
 from . import private
-from .autograd import LIBRARY, Call
+from .autograd import LIBRARY
 from .operations import RECORDED
 from .rules import perform_eagerly
 
@@ -44,9 +44,11 @@ def record(job: Job, request: Request, arrays: Sequence[Array]) -> list[Array] |
 
 def inlined(a: Array, call: Call) -> Array | None:
     """The result by PyTorch's own operations, where a saved program is promised to hold those."""
-    is_promised = call.name in ("cosm", "sinm", "phim") and call.request.max_norm is not None
+    is_promised = (
+        call.program.name in ("cosm", "sinm", "phim") and call.request.max_norm is not None
+    )
     if is_promised and _is_saved_for_fixed_shapes([a]):
-        return driver.run(RECORDED, PROGRAMS[call.name], call.request, [a]).outputs[0]
+        return driver.run(RECORDED, call, [a]).outputs[0]
     return None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._machine.launch import DeviceMemory, HostMemory, Memory
+from ..._machine.memory import DeviceMemory, HostMemory, Memory
 from ..._machine.request import Array
 from ..._machine.threads import thread_limit
 
@@ -45,16 +45,13 @@ class _HostTensors(_Tensors, HostMemory):
     def thread_limit() -> int:
         return min(torch.get_num_threads(), thread_limit())
 
-    def address(self, x: Array) -> int:
-        return x.data_ptr()
-
 
 class _CudaTensors(_Tensors, DeviceMemory):
     def __init__(self, device: torch.device) -> None:
         self._device = device
 
     def flag(self) -> tuple[Array, int]:
-        return (word := torch.empty(1, dtype=torch.int64, device=self._device)), word.data_ptr()
+        return (flag := torch.empty(1, dtype=torch.int64, device=self._device)), flag.data_ptr()
 
     def upload(self, x: np.ndarray) -> Array:
         return torch.from_numpy(x).to(self._device)

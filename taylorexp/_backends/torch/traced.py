@@ -5,15 +5,17 @@ from typing import Any
 import torch
 
 from ..._drivers.jobs import JOBS
+from ..._machine.call import Call
+from ..._machine.program import PROGRAMS
 from ..._machine.registry import BACKENDS
 from ..._machine.request import Array, Request
 from . import jobs
-from .autograd import Call, Differentiable
+from .autograd import Differentiable
 
 
 @torch.compiler.allow_in_graph
 def apply(a: Array, e: Array | None, name: str, *request: Any) -> Array:
-    call = Call(name, Request(*request))
+    call = Call(PROGRAMS[name], Request(*request))
     inlined = jobs.inlined(a, call)
     return Differentiable.apply(a, e, call) if inlined is None else inlined
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._machine.arrays import driver
+from ..._machine.call import Call
 from ..._machine.registry import numpy_operations
 from ..._machine.request import Request
 from ..._programs.exponential import EXPONENTIAL
-from ..._programs.logarithm import LOGARITHM
+from ..._programs.logarithm import TRUSTING_LOGARITHM
 from ..._programs.root import cut_bits
 from . import hermitian
 from .half_turn import real_logarithm
@@ -54,7 +55,7 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
         block = np.block([[t, right @ e @ left], [0 * t, t]])
         outputs.append(triangular_root(block, np.tile(roots, 2))[:n, n:])
     if is_logarithm := (p != 0.5 or is_half_turn):
-        outputs = [2 * x for x in _run(LOGARITHM, outputs, trusting=True)]
+        outputs = [2 * x for x in _run(TRUSTING_LOGARITHM, outputs)]
     outputs = [left @ x @ right for x in outputs]
     if is_half_turn:
         noise = 8 * roundoff * np.abs(values).max() * math.sqrt(n)
@@ -69,16 +70,15 @@ def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.nda
     """The iteration keeps the small eigenvalues that the entries settle. A Schur form does not."""
     if inverse_of(a, None, -1, bits)[1]:
         return None
-    outputs = _run(LOGARITHM, [a] if e is None else [a, e], trusting=True)
+    outputs = _run(TRUSTING_LOGARITHM, [a] if e is None else [a, e])
     if not np.isfinite(outputs).all():
         return None
     return _run(EXPONENTIAL, [p * x for x in outputs]) if p else outputs
 
 
-def _run(program: Any, inputs: list[np.ndarray], **options: Any) -> list[np.ndarray]:
-    return driver.run(
-        numpy_operations(), program, Request().with_options(**options), inputs
-    ).outputs
+def _run(program: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    call, _ = Call.of(program, Request(), inputs)
+    return driver.run(numpy_operations(), call, inputs).outputs
 
 
 def inverse_of(a: np.ndarray, e: Any, _: Any, bits: int) -> tuple[Any, str]:

@@ -6,10 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..batches import line_up, shapes_of
-from ..language import Context
-from ..program import Program, trace_of
-from ..request import Array, Outcome, Request, norm_limit
+from ..call import Call
+from ..request import Array, Outcome, norm_limit
 from ..trace import Port
 from .control import Run
 from .operations import Operations
@@ -19,53 +17,36 @@ from .operations import Operations
 _LIFTS_ABOVE, _DIAGONAL_ABOVE = 32, 64
 
 
-def run(
-    ops: Operations, program: Program, request: Request, inputs: Sequence[Array], **facts: Any
-) -> Outcome:
-    """For outputs that are shaped as the inputs. One input more than it takes is a direction."""
+def run(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
+    def plain(*blocks: Array) -> Outcome:
+        if (quicker := call.program.of_diagonal) and not blocks[1:] and _is_diagonal(ops, *blocks):
+            return run_block(ops, call._replace(program=quicker), blocks)
+        return run_block(ops, call, blocks)
 
-    def work(*blocks: Array) -> Outcome:
-        is_plain = len(blocks) == 1 and not ops.traces_derivatives
-        quicker = is_plain and program.of_diagonal and _is_diagonal(ops, blocks[0])
-        return interpret(
-            ops,
-            program.of_diagonal if quicker and program.of_diagonal else program,
-            request,
-            blocks,
-            **facts,
-        )
-
-    return blockwise(ops, work, inputs)
+    return _run_batch(ops, call, arrays) if call.length else blockwise(ops, plain, arrays)
 
 
-def interpret(
-    ops: Operations,
-    program: Program,
-    request: Request,
-    operands: Sequence[Any],
-    differentiated: bool = True,
-    **facts: Any,
+def run_block(
+    ops: Operations, call: Call, stacks: Sequence[Any], differentiated: bool = True
 ) -> Outcome:
     """On stacks with one batch axis, none of them empty. A sequence is a list of such stacks.
 
     If the library follows these operations for a derivative, they are `differentiated` by default.
     """
-    given = [x for x in operands if x is not None]
-    stacks = (x[0] if isinstance(x, list) else x for x in given)
-    first, max_norm = next(x for x in stacks if x.shape[1] == x.shape[2]), request.max_norm
+    firsts = (x[0] if isinstance(x, list) else x for x in stacks)
+    first, max_norm = next(x for x in firsts if x.shape[1] == x.shape[2]), call.request.max_norm
     precision, n = ops.precision(first), int(first.shape[-2])
+    limit = norm_limit(max_norm, n, precision)
     is_bounded = max_norm is not None and not (ops.on_host or ops.branches(True))
-    bound = _rounded_up(norm_limit(max_norm, n, precision)) if is_bounded else math.inf
-    differentiated, lifts = (
-        differentiated and ops.traces_derivatives,
-        ops.on_host and n > _LIFTS_ABOVE,
+    trace = call.trace(
+        precision,
+        ops.is_complex(first),
+        n,
+        bound=_rounded_up(limit) if is_bounded else math.inf,
+        differentiated=differentiated and ops.traces_derivatives,
+        lifts=ops.on_host and n > _LIFTS_ABOVE,
     )
-    context = Context(
-        precision, ops.is_complex(first), n, bound, differentiated, lifts=lifts
-    )._replace(**facts)
-    trace = trace_of(program, request.options, context, tuple(x is not None for x in operands))
-    run = Run(ops, trace, first, norm_limit(max_norm, n, precision), is_bounded)
-    outputs, validity = run(given)
+    outputs, validity = (run := Run(ops, trace, first, limit, is_bounded))(stacks)
     overflows = (
         ops.overflowed(x, None if valid is True else valid)
         for x, valid in zip(outputs, validity, strict=True)
@@ -74,53 +55,39 @@ def interpret(
     return Outcome(outputs, run.may_have_marked or any(overflows))
 
 
-def run_batch(
-    ops: Operations,
-    program: Program,
-    request: Request,
-    arrays: Sequence[Array | None],
-    length: int,
-    **facts: Any,
-) -> Outcome:
-    """For any program. The arrays, and the outputs, have the axes of a `Batch`."""
-    xp, first = ops.xp, next(x for x in arrays if x is not None)
-    batch = line_up(program, shapes_of(arrays), length)
+def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
+    xp, batch = ops.xp, call.batch([x.shape for x in arrays])
 
     def flat(x: Array, outer: int) -> Array:
         x = xp.broadcast_to(x, (outer, batch.inner, *x.shape[2:]))
         return ops.arrange_steps(xp.reshape(x, (-1, *x.shape[2:])))
 
-    def of_part(x: Array, port: Port, start: int, stop: int) -> Any:
+    def part_of(x: Array, port: Port, start: int, stop: int) -> Any:
         if not port.is_sequence:
             return flat(x[start:stop, ...] if x.shape[0] > 1 else x, stop - start)
-        return [
-            flat(y, y.shape[0]) for y in (x[k :: batch.length, ...] for k in range(batch.length))
-        ]
+        steps = (x[k :: batch.length, ...] for k in range(batch.length))
+        return [flat(y, y.shape[0]) for y in steps]
 
-    def in_order(stacks: Sequence[Array]) -> Array:
-        """Stack k has step k of each run."""
-        runs = [xp.reshape(x, (-1, batch.inner, *x.shape[1:])) for x in stacks]
-        whole = runs[-1].shape[0]
-        steps = xp.reshape(
-            xp.stack([x[:whole, ...] for x in runs], axis=1), (-1, *runs[0].shape[1:])
-        )
-        rest = [x[whole:, ...] for x in runs if x.shape[0] > whole]
+    def with_two_axes(x: Any) -> Array:
+        """Stack k of a sequence has step k of each run."""
+        if not isinstance(x, tuple):
+            return xp.reshape(x, (-1, batch.inner, *x.shape[1:]))
+        stacks = [*map(with_two_axes, x)]
+        whole = stacks[-1].shape[0]
+        steps = xp.stack([y[:whole, ...] for y in stacks], axis=1)
+        steps = xp.reshape(steps, (-1, *stacks[0].shape[1:]))
+        rest = [y[whole:, ...] for y in stacks if y.shape[0] > whole]
         return xp.concat([steps, *rest]) if rest else steps
 
     def block(start: int, stop: int) -> Outcome:
-        pairs = zip(arrays, program.ports_for(arrays), strict=True)
-        parts = [x if x is None else of_part(x, port, start, stop) for x, port in pairs]
-        outputs, overflowed = interpret(ops, program, request, parts, **facts)
-        joined = (
-            in_order(x) if isinstance(x, tuple) else xp.reshape(x, (-1, batch.inner, *x.shape[1:]))
-            for x in outputs
-        )
-        return Outcome([*joined], overflowed)
+        parts = [part_of(*pair, start, stop) for pair in zip(arrays, call.ports, strict=True)]
+        outputs, overflowed = run_block(ops, call, parts)
+        return Outcome([*map(with_two_axes, outputs)], overflowed)
 
-    with ops.guard(first):
+    with ops.guard(arrays[0]):
         if batch.steps:  # its sequences are as large as all the work on them
             return block(0, batch.outer)
-        bytes_each = 2 * batch.inner * batch.n**2 * ops.itemsize(first)
+        bytes_each = 2 * batch.inner * batch.n**2 * ops.itemsize(arrays[0])
         return _in_blocks(ops, block, batch.outer, bytes_each, batch.n)
 
 

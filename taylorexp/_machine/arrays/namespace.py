@@ -21,7 +21,7 @@ class Namespace:
     """
 
     def __init__(self, ops: Operations, precision: Precision) -> None:
-        self.ops, self.xp = ops, ops.xp
+        self.ops, self.xp, self.precision = ops, ops.xp, precision
         self.real_dtype = ops.xp.float32 if precision.itemsize == 4 else ops.xp.float64
 
     def __getattr__(self, name: str) -> Any:

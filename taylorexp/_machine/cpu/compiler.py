@@ -8,8 +8,8 @@ from ..._schemes.ladder import Precision
 from ..emitter import Emitter
 from ..symbols import Symbol
 from ..trace import Trace
-from .layout import JOB
-from .llvm import ADDRESS, INT32, WORD, Writer
+from .layout import HEADER
+from .llvm import ADDRESS, INT32, INT64, Writer
 from .ports import BatchPorts, PlainPorts
 from .products import read_layout
 from .simd import SimdTarget
@@ -20,87 +20,89 @@ from .workspace import borrowed
 def write_module(
     trace: Trace, precision: Precision, parts: int, n: int, triple: str, vector_bytes: int
 ) -> str:
-    """kernel(job, unused) works on the job for some milliseconds; true if more is left.
+    """kernel(args, unused) works for some milliseconds; true if more is left.
 
-    It is the one entry for Python, Numba and XLA, and any number of threads may share a job.
-    With no job it gives the slots that its workspace needs: 2^16 × matrices + columns.
+    It is the one entry for Python, Numba and XLA, and any number of threads may share the `args`.
+    With no `args` it gives the slots that its workspace needs: 2^16 × matrices + columns.
     """
-    w, (job, _) = Writer.at_entry(triple, precision, vector_bytes)
+    w, (args, _) = Writer.at_entry(triple, precision, vector_bytes)
     chunks, slots = zip(
         *(_define_chunk(w, trace, parts, n, x) for x in ([True] if n else [False, True])),
         strict=True,
     )
-    with w.when(w.convert("ptrtoint", job, WORD).equals(0)):
+    with w.when(w.convert("ptrtoint", args, INT64).equals(0)):
         matrices, columns = map(max, zip(*slots, strict=True))
         w.builder.ret(INT32(2**16 * matrices + columns))
-    layout, more = w.load(_field(job, "layout"), ADDRESS), w.variable(-1)
+    layout, more = w.load(_field(args, "layout"), ADDRESS), w.variable(-1)
     for workspace in borrowed(w, layout):
-        more.value = w.select(_work(w, chunks, n, job, layout, workspace), 1, 0)
+        more.value = w.select(_work(w, chunks, n, args, layout, workspace), 1, 0)
     with w.when(more.value < 0):
-        w.store(_field(job, "starved"), 1)
+        w.store(_field(args, "starved"), 1)
     w.builder.ret(w.convert("zext", more.value > 0, INT32).code)
     return str(w.builder.module)
 
 
-def _work(w: Writer, chunks: Any, n: int, job: Symbol, layout: Symbol, workspace: Symbol) -> Symbol:
+def _work(
+    w: Writer, chunks: Any, n: int, args: Symbol, layout: Symbol, workspace: Symbol
+) -> Symbol:
     """Takes chunks until its budget is spent. It gives whether any is left."""
-    count, chunk = (w.load(_field(job, name), WORD) for name in ("count", "chunk"))
+    count, chunk = (w.load(_field(args, name), INT64) for name in ("count", "chunk"))
     # An unrolled kernel takes only whole groups, so a shorter rest goes with the chunk before.
     fewest = w.width if n else 1
     budget = read_layout(w, layout, "budget")
     left = w.variable(256 * budget)
-    with w.loop(lambda: (left.value > 0) & (w.load_atomically(_field(job, "next")) < count)):
-        start = w.add_atomically(_field(job, "next"), chunk)
+    with w.loop(lambda: (left.value > 0) & (w.load_atomically(_field(args, "next")) < count)):
+        start = w.add_atomically(_field(args, "next"), chunk)
         for lanes, function in enumerate(chunks):
             chosen = read_layout(w, layout, "lanes").equals(1 if n else lanes)
             with w.when(chosen & (start + fewest <= count)):
                 stop = w.select(start + chunk + fewest <= count, start + chunk, count)
-                products = w.invoke(function, job, workspace, start, stop)
-                w.add_atomically(_field(job, "products"), products)
-                w.add_atomically(_field(job, "done"), stop - start)
+                products = w.invoke(function, args, workspace, start, stop)
+                w.add_atomically(_field(args, "products"), products)
+                w.add_atomically(_field(args, "done"), stop - start)
                 # A chunk of zeros needs no product, yet takes time.
                 left.value = left.value - (256 * products + budget)
-    w.add_atomically(_field(job, "done"), 0)
-    return w.load_atomically(_field(job, "next")) < count
+    w.add_atomically(_field(args, "done"), 0)
+    return w.load_atomically(_field(args, "next")) < count
 
 
-def _field(job: Symbol, name: str) -> Any:
-    return job + 8 * JOB.index(name)
+def _field(args: Symbol, name: str) -> Any:
+    return args + 8 * HEADER.index(name)
 
 
 def _define_chunk(
     outer: Writer, trace: Trace, parts: int, n: int, lanes: bool
 ) -> tuple[Any, tuple[int, int]]:
-    """chunk(job, workspace, start, stop) does those matrices, and gives the products made."""
-    function = outer.define("lanes" if lanes else "rows", WORD, [ADDRESS, ADDRESS, WORD, WORD])
-    w, (job, workspace, first, stop) = outer.inside(function)
+    """chunk(args, workspace, start, stop) does those matrices, and gives the products made."""
+    function = outer.define("lanes" if lanes else "rows", INT64, [ADDRESS, ADDRESS, INT64, INT64])
+    w, (args, workspace, first, stop) = outer.inside(function)
     if n:
-        unrolled = UnrolledTarget(w, parts, n, job)
-        _write_unrolled(unrolled, trace, job, first, stop)
+        unrolled = UnrolledTarget(w, parts, n, args)
+        _write_unrolled(unrolled, trace, args, first, stop)
         w.builder.ret(unrolled.products.value.code)
         return function, (0, 0)
-    target = SimdTarget(w, parts, lanes, job, workspace)
-    _write_general(target, trace, job, first, stop)
+    target = SimdTarget(w, parts, lanes, args, workspace)
+    _write_general(target, trace, args, first, stop)
     w.builder.ret(target.products.value.code)
     return function, (target.slot_counts[True], target.slot_counts[False])
 
 
-def _write_general(target: SimdTarget, trace: Trace, job: Symbol, first: Any, stop: Any) -> None:
-    w, ports = target.w, (PlainPorts if trace.is_plain else BatchPorts)(target, trace, job)
+def _write_general(target: SimdTarget, trace: Trace, args: Symbol, first: Any, stop: Any) -> None:
+    w, ports = target.w, (PlainPorts if trace.is_plain else BatchPorts)(target, trace, args)
     for start in w.count(first, stop, w.width if target.lanes else 1):
         for overflowed in target.attempts():
             ports.start, ports.stop, ports.overflowed = start, stop, overflowed
             Emitter(target, trace, ports).run()
         with w.when(overflowed.value):
-            w.store(_field(job, "overflowed"), 1)
+            w.store(_field(args, "overflowed"), 1)
 
 
 def _write_unrolled(
-    target: UnrolledTarget, trace: Trace, job: Symbol, first: Any, stop: Any
+    target: UnrolledTarget, trace: Trace, args: Symbol, first: Any, stop: Any
 ) -> None:
     w = target.w
     for index in w.count(first, stop, w.width):
         start = w.least(index, stop - w.width)  # the last group overlaps the one before
-        Emitter(target, trace, ports := UnrolledPorts(target, trace, job, start)).run()
+        Emitter(target, trace, ports := UnrolledPorts(target, trace, args, start)).run()
         with w.when(ports.overflowed):
-            w.store(_field(job, "overflowed"), 1)
+            w.store(_field(args, "overflowed"), 1)

@@ -8,10 +8,11 @@ from array import array
 from typing import Any, NamedTuple, cast
 
 from ..._schemes.ladder import Precision
-from ..launch import HostMemory, Launch, Task
+from ..launch import Launch, Task, contiguous
+from ..memory import HostMemory
 from ..threads import share
 from ..trace import Trace
-from .layout import JOB, layout_for, use_lanes
+from .layout import HEADER, layout_for, use_lanes
 from .loader import kernel_for
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
@@ -20,7 +21,7 @@ _THREAD_COST = 2**19
 _POLLS = 2000
 # The most that an unrolled program has in all its branches.
 _UNROLLED_PRODUCTS = 20
-_DONE, _OVERFLOWED = map(JOB.index, ("done", "overflowed"))
+_DONE, _OVERFLOWED = map(HEADER.index, ("done", "overflowed"))
 
 
 class Design(NamedTuple):
@@ -48,14 +49,18 @@ def trace_for(task: Task) -> Trace:
 def _unrolls(task: Task) -> bool:
     """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
     is_short = (trace := trace_for(task)).counts["matmul"] <= _UNROLLED_PRODUCTS
-    is_value = trace.is_plain and not (task.derivative or task.spare_bits or trace.counts["solve"])
+    is_value = trace.is_plain and not (task.call.is_derivative or task.call.spare_bits)
+    is_short = is_short and not trace.counts["solve"]
     return task.matrices >= 256 and task.n <= 4 and is_value and is_short
 
 
 def _typical_products(trace: Trace) -> int:
-    """About a third of those in all the branches, but no fewer than `expm` takes at norm 4."""
+    """About a third of those in all the branches, but no fewer than `expm` takes at norm 4.
+
+    A program with no product counts as one.
+    """
     steps = 32 if trace.counts["fold"] or trace.counts["iterate"] else 1
-    return max(6, trace.counts["matmul"] * steps // 3)
+    return max(6, products * steps // 3) if (products := trace.counts["matmul"]) else 1
 
 
 class CpuLaunch(Launch):
@@ -68,52 +73,53 @@ class CpuLaunch(Launch):
         trace = self.trace = task.trace(has_settings=True) if unrolled else trace_for(task)
         design = Design(trace, task.precision, task.parts, n * unrolled)
         self._run, size, _ = kernel_for(design)
-        entry = task.parts * itemsize
         # The stride of an axis of length one may be anything.
-        self._needed_strides = [n * n * entry, n * entry, entry][: 3 if n > 1 else 1] * unrolled
+        self._needed_strides = (
+            contiguous(self._shape, task.itemsize)[: 3 if n > 1 else 1] * unrolled
+        )
 
         lanes, slots = use_lanes(n, count, size // itemsize), divmod(self._run(0, 0), 2**16)
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
         cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
-        words = 0, 0, 0, 0, 0, count, chunk, layout.address
-        self._job = array("q", struct.pack("8qd", *words, task.limit()))
+        fields = 0, 0, 0, 0, 0, count, chunk, layout.address
+        self._args = array("q", struct.pack("8qd", *fields, task.limit()))
         groups = -(-count // layout.group)
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
 
-    def start(self, words: list[int]) -> bool:
-        if self._needed_strides and (other := self.for_words(words)) is not self:
-            return other.start(words)
-        job = self._job[:]
-        job.fromlist(words)
+    def start(self, fields: list[int]) -> bool:
+        if self._needed_strides and (other := self.for_fields(fields)) is not self:
+            return other.start(fields)
+        args = self._args[:]
+        args.fromlist(fields)
         if self._useful_threads > 1:
             threads = min(self._useful_threads, self.memory.thread_limit())
-            share(lambda: self._work(job), threads, lambda: self._is_done(job))
+            share(lambda: self._work(args), threads, lambda: self._is_done(args))
         else:
-            while self._work(job):
+            while self._work(args):
                 pass
-        if job[_DONE] < self.task.matrices:
+        if args[_DONE] < self.task.matrices:
             raise MemoryError("there is no room for taylorexp's workspace")
-        return job[_OVERFLOWED] != 0
+        return args[_OVERFLOWED] != 0
 
     def template(self) -> tuple[dict[str, int], list[int]]:
-        """For a caller with no Python: the words of a `RECORD` that it knows, and its job."""
+        """For a caller with no Python: the fields of a `RECORD` that it knows, and its header."""
         address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
-        return {"kernel": address, "threads": self._useful_threads}, self._job.tolist()
+        return {"kernel": address, "threads": self._useful_threads}, self._args.tolist()
 
-    def for_words(self, words: list[int]) -> CpuLaunch:
+    def for_fields(self, fields: list[int]) -> CpuLaunch:
         """Itself, unless its kernel is one for contiguous matrices and these are not."""
-        is_served = words[1 : 1 + len(self._needed_strides)] == self._needed_strides
+        is_served = fields[1 : 1 + len(self._needed_strides)] == self._needed_strides
         return self if is_served else CpuLaunch(self.task, self.memory, may_unroll=False)
 
-    def _is_done(self, job: array[int]) -> bool:
+    def _is_done(self, args: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""
         count = self.task.matrices
         for _ in range(_POLLS):
-            if job[_DONE] == count:
-                self._work(job)  # it finds none, but orders our reads after their writes
+            if args[_DONE] == count:
+                self._work(args)  # it finds none, but orders our reads after their writes
                 return True
         return False
 
-    def _work(self, job: array[int]) -> int:
-        return self._run(job.buffer_info()[0], 0)
+    def _work(self, args: array[int]) -> int:
+        return self._run(args.buffer_info()[0], 0)

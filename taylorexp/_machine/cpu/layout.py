@@ -1,4 +1,4 @@
-"""What the kernel is told at run time: the job, and the layout for its size of matrix.
+"""What the kernel is told at run time: its `args`, and the layout for its size of matrix.
 
 The general kernel takes n and the program's settings as data, so it is compiled once for each
 dtype. Sizes and offsets are in bytes.
@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..launch import address_of
+from ..memory import address_of
 
-# The words of a job. Each operand's `OPERAND` follows them, and then the address of each output.
+# `args` is an array of 64-bit fields. These come first, and then the `fields_of` the trace.
 # `next` is the first matrix that no thread has taken, and `done` counts those that are written.
 # A thread that finds no memory for its workspace sets `starved`, and takes no matrix.
-JOB = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
-# The words of a record, for a caller with no Python. "redo" is any function to call with the key
-# and the job if a result is not finite, and "steps" is a place in the job. The places of the
-# addresses of its "arrays" follow, and then the "words" of the job.
-RECORD = ("key", "next", "kernel", "threads", "redo", "words", "arrays", "steps")
+HEADER = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
+# The fields of a record, for a caller with no Python. "redo" is any function to call with the key
+# and the `args` if a result is not finite, and "steps" is a place in the `args`. The places of the
+# addresses of its "arrays" follow, and then so many "fields" of the `args`.
+RECORD = ("key", "next", "kernel", "threads", "redo", "fields", "arrays", "steps")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -63,8 +63,8 @@ class Geometry(NamedTuple):
     budget: int  # products to do before handing control back
 
 
-# The words of a layout. `settings` and `indices` (0, 1, 2, ... as a column) are addresses of reals.
-# With lanes, the words after these say where in a slot each number of an operand goes.
+# The fields of a layout. `settings` and `indices` (0, 1, 2, … as a column) are addresses of reals.
+# With lanes, the fields after these say where in a slot each number of an operand goes.
 # The `serial` tells its workspaces from those of other layouts, which have their zeros elsewhere.
 LAYOUT = [*Geometry._fields, "matrices", "workspace", "serial", "spares", "spare_count"]
 LAYOUT += "settings", "indices"
@@ -102,10 +102,10 @@ def layout_for(
     start, reals = aligned_bytes(given.nbytes)
     ctypes.memmove(start, given.ctypes.data, given.nbytes)
     matrices = aligned(slots[1] * parts * geometry.row)
-    words = [*geometry, matrices, matrices + slots[0] * geometry.slot, next(_serials)]
-    words += SPARES.ctypes.data, len(SPARES), start, start + len(settings) * itemsize
+    fields = [*geometry, matrices, matrices + slots[0] * geometry.slot, next(_serials)]
+    fields += SPARES.ctypes.data, len(SPARES), start, start + len(settings) * itemsize
     arrays = (
-        np.array(words + (_places(geometry, parts, vector_bytes) if lanes else []), np.int64),
+        np.array(fields + (_places(geometry, parts, vector_bytes) if lanes else []), np.int64),
         reals,
     )
     cost = _product_cost(parts, n, geometry.cells)

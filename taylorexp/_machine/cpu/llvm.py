@@ -12,7 +12,7 @@ from ..._schemes.ladder import Precision
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import ENTRY, PREFIX
 
-WORD = ir.IntType(64)
+INT64 = ir.IntType(64)
 ADDRESS = ir.IntType(8).as_pointer()
 BYTE, INT32, DOUBLE = ir.IntType(8), ir.IntType(32), ir.DoubleType()
 
@@ -50,7 +50,7 @@ class Variable:
 
 
 class Writer:
-    """Writes into one function. Python ints become words, and floats become vectors."""
+    """Writes into one function. Python ints become 64-bit integers, and floats become vectors."""
 
     def __init__(self, function: Any, precision: Precision, vector_bytes: int) -> None:
         self.precision, self.vector_bytes = precision, vector_bytes
@@ -82,10 +82,12 @@ class Writer:
         function = _new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
         return Writer.at_start(function, precision, size)
 
-    def read_job(self, job: Symbol, names: Sequence[str], whole: Container[str]) -> dict[str, Any]:
-        """Its words by name. Those that are not `whole` numbers are addresses."""
+    def read_fields(
+        self, args: Symbol, names: Sequence[str], whole: Container[str]
+    ) -> dict[str, Any]:
+        """The fields at this address, by name. Those that are not `whole` numbers are addresses."""
         return {
-            name: self.load(job + 8 * k, WORD if name in whole else ADDRESS)
+            name: self.load(args + 8 * k, INT64 if name in whole else ADDRESS)
             for k, name in enumerate(names)
         }
 
@@ -99,13 +101,13 @@ class Writer:
         function = module.globals.get(name) or ir.Function(module, kind, name)
         return Symbol(self, self.builder.call(function, codes))
 
-    def library(self, name: str, *words: Any) -> Symbol:
-        """A function of the C library, of words to a word."""
-        return self.external(PREFIX + name, WORD, *map(self.code, words))
+    def library(self, name: str, *fields: Any) -> Symbol:
+        """A function of the C library, whose arguments and result are 64 bits wide."""
+        return self.external(PREFIX + name, INT64, *map(self.code, fields))
 
-    def at(self, word: Symbol) -> Symbol:
+    def at(self, integer: Symbol) -> Symbol:
         """As an address."""
-        return self.convert("inttoptr", word, ADDRESS)
+        return self.convert("inttoptr", integer, ADDRESS)
 
     def allocate(self, kind: Any) -> Any:
         return self._first.alloca(kind)
@@ -120,7 +122,7 @@ class Writer:
         if isinstance(x, Symbol):
             return x.code
         if like is None:
-            like = WORD if isinstance(x, int) else self.vector_type
+            like = INT64 if isinstance(x, int) else self.vector_type
         if isinstance(like, ir.VectorType):
             return ir.Constant(like, [self.code(x, like.element)] * like.count)
         return ir.Constant(like, int(x) if isinstance(like, ir.IntType) else float(x))
@@ -165,10 +167,10 @@ class Writer:
         variable.value = value
         return variable
 
-    def lasting_variable(self, word: int) -> Variable:
+    def lasting_variable(self, integer: int) -> Variable:
         """One that starts with this value as the function does, wherever it is asked for."""
-        variable = Variable(self, WORD)
-        self._first.store(self.code(word), variable.slot)
+        variable = Variable(self, INT64)
+        self._first.store(self.code(integer), variable.slot)
         return variable
 
     def any(self, condition: Symbol) -> Symbol:
@@ -235,7 +237,7 @@ class Writer:
     def store(self, address: Symbol, value: Any) -> None:
         code = self.code(value)
         store = self.builder.store(code, self._pointer(address, code.type), align=1)
-        store.__class__ = _VolatileStore  # llvmlite has no word for it
+        store.__class__ = _VolatileStore  # llvmlite has no option for it
 
     def load_numbers(self, array: Symbol, index: Any, parts: int) -> Any:
         """A vector of real or complex numbers, from this one on."""
@@ -254,15 +256,15 @@ class Writer:
         self.external("llvm.prefetch.p0", ir.VoidType(), address, reading, second_level, data)
 
     def load_atomically(self, address: Symbol) -> Symbol:
-        return Symbol(self, self.builder.load_atomic(self._pointer(address, WORD), "monotonic", 8))
+        return Symbol(self, self.builder.load_atomic(self._pointer(address, INT64), "monotonic", 8))
 
     def add_atomically(self, address: Symbol, amount: Any) -> Symbol:
-        pointer = self._pointer(address, WORD)
+        pointer = self._pointer(address, INT64)
         return Symbol(self, self.builder.atomic_rmw("add", pointer, self.code(amount), "acq_rel"))
 
-    def exchange(self, address: Symbol, word: Any) -> Symbol:
-        pointer = self._pointer(address, WORD)
-        return Symbol(self, self.builder.atomic_rmw("xchg", pointer, self.code(word), "acq_rel"))
+    def exchange(self, address: Symbol, integer: Any) -> Symbol:
+        pointer = self._pointer(address, INT64)
+        return Symbol(self, self.builder.atomic_rmw("xchg", pointer, self.code(integer), "acq_rel"))
 
     def convert(self, instruction: str, x: Symbol, kind: Any) -> Symbol:
         return Symbol(self, getattr(self.builder, instruction)(x.code, kind))
@@ -295,8 +297,8 @@ class Writer:
         one = self.convert("bitcast", number, ir.VectorType(number.code.type, 1))
         return self.shuffle(one, one, [0] * (count or self.width))
 
-    def as_real(self, word: Symbol) -> Symbol:
-        return self.splat(self.convert("sitofp", word, self.real_type))
+    def as_real(self, integer: Symbol) -> Symbol:
+        return self.splat(self.convert("sitofp", integer, self.real_type))
 
     def lane_numbers(self) -> Symbol:
         return Symbol(self, ir.Constant(self.vector_type, [*map(float, range(self.width))]))
@@ -332,24 +334,24 @@ class Writer:
             "bitcast", self.external(name, self._bits_type, *bits), self.vector_type
         )
 
-    def tainted(self, mark: Symbol, x: Any) -> Symbol:
-        """A mark that starts as zero, and is NaN once it has met a number that is not finite."""
-        old, new = (self.convert("bitcast", y, self._bits_type) for y in (mark, x - x))
+    def tainted(self, taint: Symbol, x: Any) -> Symbol:
+        """A taint starts as zero, and is NaN once it has met a number that is not finite."""
+        old, new = (self.convert("bitcast", y, self._bits_type) for y in (taint, x - x))
         return self.convert("bitcast", old | new, self.vector_type)
 
     def ceil_log2(self, x: Any) -> Symbol:
         """Rounds the exponent field up. Zero gives the lowest exponent, not -∞."""
         fraction = self.precision.bits - 1
         bits = self.convert("bitcast", x, self._bits_type) + (2**fraction - 1)
-        field = Symbol(self, self.builder.lshr(*self._pair(bits, fraction)))
-        field = self.convert("trunc", field, ir.VectorType(INT32, self.width))
-        return self.convert("sitofp", field - (self.precision.max_exponent - 1), self.vector_type)
+        biased = Symbol(self, self.builder.lshr(*self._pair(bits, fraction)))
+        biased = self.convert("trunc", biased, ir.VectorType(INT32, self.width))
+        return self.convert("sitofp", biased - (self.precision.max_exponent - 1), self.vector_type)
 
     def power_of_two(self, exponent: Any) -> Symbol:
         """For whole exponents whose power is a normal number."""
-        field = self.convert("fptosi", exponent, ir.VectorType(INT32, self.width))
-        field = self.convert("zext", field + (self.precision.max_exponent - 1), self._bits_type)
-        return self.convert("bitcast", field * 2 ** (self.precision.bits - 1), self.vector_type)
+        biased = self.convert("fptosi", exponent, ir.VectorType(INT32, self.width))
+        biased = self.convert("zext", biased + (self.precision.max_exponent - 1), self._bits_type)
+        return self.convert("bitcast", biased * 2 ** (self.precision.bits - 1), self.vector_type)
 
     def mode(self) -> Symbol:
         """An x86 processor's floating-point mode."""

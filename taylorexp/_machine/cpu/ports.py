@@ -1,4 +1,4 @@
-"""How the general CPU kernel finds its operands and outputs in the words of a job."""
+"""How the general CPU kernel finds its operands and outputs in its `args`."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from ..emitter import Turn
 from ..launch import ARRAY, BATCH, OPERAND
 from ..symbols import Symbol
 from ..trace import Trace
-from .layout import JOB
-from .llvm import ADDRESS, WORD, Writer
+from .layout import HEADER
+from .llvm import ADDRESS, INT64, Writer
 from .simd import SimdTarget, Slot
 from .transfer import Stack, evenly_spaced
 
@@ -18,12 +18,12 @@ from .transfer import Stack, evenly_spaced
 _NO_TURN = 2**32
 
 
-def operand_field(job: Symbol, index: int, name: str) -> Any:
-    return job + 8 * (len(JOB) + index * len(OPERAND) + OPERAND.index(name))
+def operand_field(args: Symbol, index: int, name: str) -> Any:
+    return args + 8 * (len(HEADER) + index * len(OPERAND) + OPERAND.index(name))
 
 
-def output_address(w: Writer, job: Symbol, trace: Trace, index: int) -> Symbol:
-    return w.load(operand_field(job, len(trace.operands), "address") + 8 * index, ADDRESS)
+def output_address(w: Writer, args: Symbol, trace: Trace, index: int) -> Symbol:
+    return w.load(operand_field(args, len(trace.operands), "address") + 8 * index, ADDRESS)
 
 
 class PlainPorts:
@@ -33,12 +33,14 @@ class PlainPorts:
     stop: Any
     overflowed: Any
 
-    def __init__(self, target: SimdTarget, trace: Trace, job: Symbol) -> None:
-        self._target, self._w, self._trace, self._job = target, target.w, trace, job
+    def __init__(self, target: SimdTarget, trace: Trace, args: Symbol) -> None:
+        self._target, self._w, self._trace, self._args = target, target.w, trace, args
 
     def read(self, operand: int, slot: Slot, turn: Turn | None = None) -> None:
         address, *strides = (
-            self._w.load(operand_field(self._job, operand, x), ADDRESS if x == "address" else WORD)
+            self._w.load(
+                operand_field(self._args, operand, x), ADDRESS if x == "address" else INT64
+            )
             for x in OPERAND
         )
         self._stack(address, strides).read(slot)
@@ -46,14 +48,14 @@ class PlainPorts:
     def write(self, output: int, slot: Slot, valid: Any, turn: Turn | None = None) -> None:
         w, n = self._w, self._target.geometry.n
         entry = Symbol(w, w.code(self._target.parts * w.itemsize))
-        address = output_address(w, self._job, self._trace, output)
+        address = output_address(w, self._args, self._trace, output)
         self._note(valid, self._stack(address, [n * n * entry, n * entry, entry]).write(slot))
 
     def steps(self) -> Symbol:
         raise NotImplementedError
 
-    def _note(self, valid: Symbol, mark: Symbol) -> None:
-        self.overflowed.value = self.overflowed.value | self._w.any(valid & ~mark.equals(0.0))
+    def _note(self, valid: Symbol, taint: Symbol) -> None:
+        self.overflowed.value = self.overflowed.value | self._w.any(valid & ~taint.equals(0.0))
 
     def _stack(self, address: Symbol, strides: list[Any]) -> Stack:
         offsets = evenly_spaced(self._target, self.stop - self.start, strides[0])
@@ -63,39 +65,39 @@ class PlainPorts:
 class BatchPorts(PlainPorts):
     """The same for a `Batch`. Its arrays are many, so they share one function for each way."""
 
-    def __init__(self, target: SimdTarget, trace: Trace, job: Symbol) -> None:
-        super().__init__(target, trace, job)
+    def __init__(self, target: SimdTarget, trace: Trace, args: Symbol) -> None:
+        super().__init__(target, trace, args)
         self._read, self._write = (_define_transfer(target, writes) for writes in (False, True))
 
     def read(self, operand: int, slot: Slot, turn: Turn | None = None) -> None:
         self._transfer(self._read, operand, slot, turn)
 
     def write(self, output: int, slot: Slot, valid: Any, turn: Turn | None = None) -> None:
-        mark = self._transfer(self._write, len(self._trace.operands) + output, slot, turn)
+        taint = self._transfer(self._write, len(self._trace.operands) + output, slot, turn)
         if turn is None:
-            self._note(valid, mark)
+            self._note(valid, taint)
 
     def steps(self) -> Symbol:
         w, counts = self._w, self._w.constant(0.0)
-        positions = _positions(self._target, self._job, self.start, self.stop)
+        positions = _positions(self._target, self._args, self.start, self.stop)
         for lane, (_, _, _, steps) in enumerate(positions):
             counts = w.with_lane(counts, lane, w.lane(w.as_real(steps), 0))
         return counts if self._target.lanes else w.splat(w.lane(counts, 0))
 
     def _transfer(self, function: Any, array: int, slot: Slot, turn: Turn | None) -> Symbol:
-        w, words = self._w, self._job + 8 * (len(JOB) + len(BATCH) + array * len(ARRAY))
+        w, fields = self._w, self._args + 8 * (len(HEADER) + len(BATCH) + array * len(ARRAY))
         code: Any = _NO_TURN
         if turn:
-            code = w.convert("fptosi", w.lane(turn.index, 0), WORD)
+            code = w.convert("fptosi", w.lane(turn.index, 0), INT64)
             code = -1 - code if turn.reverse else code
         where = slot.number.value, self.start, self.stop, code
-        return w.invoke(function, self._job, self._target.workspace, words, *where)
+        return w.invoke(function, self._args, self._target.workspace, fields, *where)
 
 
-def _positions(target: SimdTarget, job: Symbol, start: Any, stop: Any) -> list[tuple[Any, ...]]:
+def _positions(target: SimdTarget, args: Symbol, start: Any, stop: Any) -> list[tuple[Any, ...]]:
     """For each matrix in hand: its two indices, and the first step and the length of its run."""
     w, found = target.w, []
-    inner, length, steps = (w.load(job + 8 * (len(JOB) + k), WORD) for k in range(len(BATCH)))
+    inner, length, steps = (w.load(args + 8 * (len(HEADER) + k), INT64) for k in range(len(BATCH)))
     i = w.quotient(start, inner)
     j = start - i * inner
     for lane in range(w.width if target.lanes else 1):
@@ -107,15 +109,15 @@ def _positions(target: SimdTarget, job: Symbol, start: Any, stop: Any) -> list[t
 
 def _define_transfer(outer: SimdTarget, writes: bool) -> Callable[..., Any]:
     name = f"{'write' if writes else 'read'}_{'lanes' if outer.lanes else 'rows'}"
-    function = outer.w.define(name, outer.w.vector_type, [ADDRESS] * 3 + [WORD] * 4)
-    w, (job, workspace, words, number, start, stop, turn) = outer.w.inside(function)
-    target = SimdTarget(w, outer.parts, outer.lanes, job, workspace)
+    function = outer.w.define(name, outer.w.vector_type, [ADDRESS] * 3 + [INT64] * 4)
+    w, (args, workspace, fields, number, start, stop, turn) = outer.w.inside(function)
+    target = SimdTarget(w, outer.parts, outer.lanes, args, workspace)
     slot = target.storage(True)
     slot.number.value = number
-    array = w.read_job(words, ARRAY, whole={*ARRAY} - {"address"})
-    nowhere = w.convert("ptrtoint", target.scratch, WORD) - w.load(words, WORD)
+    array = w.read_fields(fields, ARRAY, whole={*ARRAY} - {"address"})
+    nowhere = w.convert("ptrtoint", target.scratch, INT64) - w.load(fields, INT64)
     offsets = []
-    for i, j, first, steps in _positions(target, job, start, stop):
+    for i, j, first, steps in _positions(target, args, start, stop):
         step = w.select(turn < 0, steps + turn, turn)
         index = w.select(turn.equals(_NO_TURN), i, first + w.greatest(w.least(step, steps - 1), 0))
         offset = index * array["outer"] + j * array["batch"]

@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from ..symbols import Symbol
 from .layout import LAYOUT, TILES
-from .llvm import ADDRESS, WORD, Writer
+from .llvm import ADDRESS, INT64, Writer
 
 # A smaller matrix is too few tiles across for any to be spared.
 _BANDS_FROM = 32
@@ -17,7 +17,7 @@ _BANDS_FROM = 32
 
 def read_layout(w: Writer, layout: Symbol, name: str) -> Any:
     return w.load(
-        layout + 8 * LAYOUT.index(name), ADDRESS if name in ("settings", "indices") else WORD
+        layout + 8 * LAYOUT.index(name), ADDRESS if name in ("settings", "indices") else INT64
     )
 
 
@@ -75,7 +75,7 @@ def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tu
     Each row is searched inwards, up to the band so far, so a dense matrix takes two looks.
     """
 
-    def reach(side: int) -> Symbol:
+    def bandwidth(side: int) -> Symbol:
         found, done = w.variable(w.select(n < _BANDS_FROM, n, 0)), w.variable(0)
         with w.repeat_while(lambda: done.value + found.value < n):
             i = done.value if side > 0 else n - 1 - done.value
@@ -91,4 +91,4 @@ def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tu
             done.value = done.value + 1
         return found.value
 
-    return reach(-1), reach(1)
+    return bandwidth(-1), bandwidth(1)

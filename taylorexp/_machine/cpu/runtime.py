@@ -1,4 +1,4 @@
-"""The C functions by which compiled code calls any kernel. Every argument and result is a word.
+"""The C functions by which compiled code calls any kernel. Arguments and results are 64 bits.
 
     add(record)                                   makes a record known
     find(key)                                     the record, or zero
@@ -19,12 +19,12 @@ from ..._schemes.ladder import SINGLE
 from .. import xla
 from ..launch import ARRAY, BATCH
 from ..symbols import Symbol
-from .layout import JOB, PREFIX, RECORD
-from .llvm import INT32, WORD, Writer
+from .layout import HEADER, PREFIX, RECORD
+from .llvm import INT32, INT64, Writer
 
 _BUCKETS, _MOST_ARRAYS = 1021, 16
-# The words in front of a job, which its threads share. The last to leave frees it.
-_RECORD, _USERS, _JOB = range(3)
+# The fields in front of a kernel's `args`, which its threads share. The last to leave frees them.
+_RECORD, _USERS, _ARGS = range(3)
 _MESSAGE = (
     b"this executable was not lowered in this process (to store one, pass engine='portable'), "
     b"or taylorexp ran out of memory, or raised the exception that is printed above\0"
@@ -35,7 +35,7 @@ class _Function:
     """One that is being written."""
 
     def __init__(self, outer: Writer, name: str, arguments: int) -> None:
-        self.code = outer.define(PREFIX + name, WORD, [WORD] * arguments)
+        self.code = outer.define(PREFIX + name, INT64, [INT64] * arguments)
         self.code.linkage = ""
         self.w, self.arguments = outer.inside(self.code)
 
@@ -43,7 +43,7 @@ class _Function:
         return self.w.at(address + 8 * index)
 
     def get(self, address: Any, index: Any = 0) -> Symbol:
-        return self.w.load(self.at(address, index), WORD)
+        return self.w.load(self.at(address, index), INT64)
 
     def set(self, address: Any, index: Any, value: Any) -> None:
         self.w.store(self.at(address, index), value)
@@ -52,23 +52,23 @@ class _Function:
         return self.get(record, RECORD.index(name))
 
     def address(self, code: Any) -> Symbol:
-        return self.w.convert("ptrtoint", Symbol(self.w, code), WORD)
+        return self.w.convert("ptrtoint", Symbol(self.w, code), INT64)
 
-    def words(self, *values: Any, count: int = 0) -> Symbol:
-        """On the stack."""
-        address = self.address(self.w.allocate(ir.ArrayType(WORD, count or len(values))))
+    def on_stack(self, *values: Any, count: int = 0) -> Symbol:
+        """The address of these integers, or of room for so many."""
+        address = self.address(self.w.allocate(ir.ArrayType(INT64, count or len(values))))
         for k, value in enumerate(values):
             self.set(address, k, value)
         return address
 
-    def call(self, address: Symbol, *arguments: Any, result: Any = WORD) -> Symbol:
-        kind = ir.FunctionType(result, [WORD] * len(arguments)).as_pointer()
+    def call(self, address: Symbol, *arguments: Any, result: Any = INT64) -> Symbol:
+        kind = ir.FunctionType(result, [INT64] * len(arguments)).as_pointer()
         return self.w.invoke(self.w.convert("inttoptr", address, kind).code, *arguments)
 
     def call_xla(self, frame: Any, name: str, *fields: Any) -> Symbol:
         """It gives an error, or zero."""
         function = self.get(self.get(frame, xla.FRAME["api"]), xla.API[name])
-        return self.call(function, self.words(16 + 8 * len(fields), 0, *fields))
+        return self.call(function, self.on_stack(16 + 8 * len(fields), 0, *fields))
 
     def up_to(self, stop: Symbol) -> Iterator[Symbol]:
         with self.w.when(stop > 0):
@@ -85,7 +85,7 @@ class _Function:
 def write_module(triple: str, vector_bytes: int) -> str:
     w, _ = Writer.at_entry(triple, SINGLE, vector_bytes)
     w.builder.ret(INT32(0))
-    table = ir.GlobalVariable(w.builder.module, ir.ArrayType(WORD, _BUCKETS), "table")
+    table = ir.GlobalVariable(w.builder.module, ir.ArrayType(INT64, _BUCKETS), "table")
     table.linkage, table.initializer = "internal", ir.Constant(table.value_type, None)
     _define_xla(w, _define_table(w, table), _define_call(w))
     return str(w.builder.module)
@@ -98,7 +98,7 @@ def _define_table(w: Writer, table: Any) -> Any:
     f = _Function(w, "add", 1)
     (record,) = f.arguments
     first = bucket(f, f.field(record, "key"))
-    f.set(record, RECORD.index("next"), head := f.w.load(first, WORD))
+    f.set(record, RECORD.index("next"), head := f.w.load(first, INT64))
     f.give(f.w.add_atomically(first, record - head))  # after which other threads see it whole
 
     f = _Function(w, "find", 1)
@@ -117,7 +117,7 @@ def _define_call(w: Writer) -> Any:
     record = f.get(shared, _RECORD)
     more = f.w.variable(Symbol(f.w, INT32(0)))
     with f.w.loop(lambda: more.value > 0):
-        more.value = f.call(f.field(record, "kernel"), shared + 8 * _JOB, 0, result=INT32)
+        more.value = f.call(f.field(record, "kernel"), shared + 8 * _ARGS, 0, result=INT32)
     f.give(0)
 
     leave = f = _Function(w, "leave", 1)
@@ -132,26 +132,28 @@ def _define_call(w: Writer) -> Any:
 
     f = _Function(w, "call", 5)
     record, addresses, count, steps, frame = f.arguments
-    words, arrays = f.field(record, "words"), f.field(record, "arrays")
-    # With no helpers the job is on the stack, and has a user that never leaves.
+    fields, arrays = f.field(record, "fields"), f.field(record, "arrays")
+    # With no helpers they are on the stack, and have a user that never leaves.
     has_helpers = (frame > 0) & (f.field(record, "threads") > 1)
-    place = f.w.variable(f.words(count=_JOB + len(JOB) + len(BATCH) + _MOST_ARRAYS * len(ARRAY)))
+    place = f.w.variable(
+        f.on_stack(count=_ARGS + len(HEADER) + len(BATCH) + _MOST_ARRAYS * len(ARRAY))
+    )
     with f.w.when(has_helpers):
-        place.value = f.w.library("calloc", words + _JOB, 8)
+        place.value = f.w.library("calloc", fields + _ARGS, 8)
     f.give(0, (shared := place.value).equals(0))
-    job, places = shared + 8 * _JOB, record + 8 * len(RECORD)
-    for k in f.up_to(words):
-        f.set(job, k, f.get(places, arrays + k))
+    args, places = shared + 8 * _ARGS, record + 8 * len(RECORD)
+    for k in f.up_to(fields):
+        f.set(args, k, f.get(places, arrays + k))
     for k in f.up_to(arrays):
-        f.set(job, f.get(places, k), f.get(addresses, k))
+        f.set(args, f.get(places, k), f.get(addresses, k))
     with f.w.when(count > 0):  # else they are the record's own
-        f.set(job, JOB.index("count"), count)
+        f.set(args, HEADER.index("count"), count)
     with f.w.when(steps > 0):
-        f.set(job, f.field(record, "steps"), steps)
+        f.set(args, f.field(record, "steps"), steps)
     f.set(shared, _RECORD, record)
     f.set(shared, _USERS, f.w.select(has_helpers, 1, 2))
     with f.w.when(has_helpers):
-        context, threads = f.get(frame, xla.FRAME["context"]), f.words(1)
+        context, threads = f.get(frame, xla.FRAME["context"]), f.on_stack(1)
         f.call_xla(frame, "count_threads", context, threads)
         for _ in f.up_to(f.w.least(f.get(threads), f.field(record, "threads")) - 1):
             f.w.add_atomically(f.at(shared, _USERS), 1)
@@ -160,17 +162,17 @@ def _define_call(w: Writer) -> Any:
             ):
                 f.w.invoke(leave.code, shared)
     f.w.invoke(work.code, shared)
-    is_starved, done = f.get(job, JOB.index("starved")) > 0, f.at(job, JOB.index("done"))
+    is_starved, done = f.get(args, HEADER.index("starved")) > 0, f.at(args, HEADER.index("done"))
     with f.w.when(is_starved):  # so that no helper takes any more
-        taken = f.w.add_atomically(f.at(job, JOB.index("next")), 2**60)
-        f.w.add_atomically(done, f.w.greatest(f.get(job, JOB.index("count")) - taken, 0))
-    with f.w.loop(lambda: f.w.load_atomically(done) < f.get(job, JOB.index("count"))):
+        taken = f.w.add_atomically(f.at(args, HEADER.index("next")), 2**60)
+        f.w.add_atomically(done, f.w.greatest(f.get(args, HEADER.index("count")) - taken, 0))
+    with f.w.loop(lambda: f.w.load_atomically(done) < f.get(args, HEADER.index("count"))):
         pass
     f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
-    flag, answer = JOB.index("overflowed"), f.w.variable(f.w.select(is_starved, 0, 1))
-    with f.w.when((f.get(job, flag) > 0) & ((redo := f.field(record, "redo")) > 0) & ~is_starved):
-        f.call(redo, f.field(record, "key"), job)
-        answer.value = f.w.select(f.get(job, flag) > 0, -1, 1)
+    flag, answer = HEADER.index("overflowed"), f.w.variable(f.w.select(is_starved, 0, 1))
+    with f.w.when((f.get(args, flag) > 0) & ((redo := f.field(record, "redo")) > 0) & ~is_starved):
+        f.call(redo, f.field(record, "key"), args)
+        answer.value = f.w.select(f.get(args, flag) > 0, -1, 1)
     f.w.invoke(leave.code, shared)
     f.give(answer.value)
     return f.code
@@ -186,7 +188,7 @@ def _define_xla(w: Writer, find: Any, call: Any) -> None:
         f.set(metadata, xla.VERSION, xla.OUR_VERSION)
         f.set(metadata, xla.TRAITS, Symbol(f.w, INT32(0)))
         f.give(0)
-    addresses, filled = f.words(count=_MOST_ARRAYS), f.w.variable(0)
+    addresses, filled = f.on_stack(count=_MOST_ARRAYS), f.w.variable(0)
     for side in xla.FRAME["arguments"], xla.FRAME["results"]:
         for k in f.up_to(f.get(frame, side)):
             f.set(addresses, filled.value, f.get(f.get(f.get(frame, side + 2), k), xla.DATA))

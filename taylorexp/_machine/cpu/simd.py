@@ -14,7 +14,7 @@ from typing import Any
 from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell, Combine
 from .layout import RESERVED_SLOTS, Geometry
-from .llvm import ADDRESS, WORD, Writer
+from .llvm import ADDRESS, INT64, Writer
 from .products import define_product, read_layout
 from .shuffles import gather
 from .solver import write_solver
@@ -68,14 +68,14 @@ class _AsRow:
 class SimdTarget(VectorTarget):
     stores_factors = True
 
-    def __init__(self, w: Writer, parts: int, lanes: bool, job: Symbol, workspace: Symbol) -> None:
-        super().__init__(w, parts, lanes, job)
+    def __init__(self, w: Writer, parts: int, lanes: bool, args: Symbol, workspace: Symbol) -> None:
+        super().__init__(w, parts, lanes, args)
         self.geometry = Geometry(*(read_layout(w, self.layout, x) for x in Geometry._fields))
         self.workspace, self.matrices = (
             workspace,
             workspace + read_layout(w, self.layout, "matrices"),
         )
-        self._job = job
+        self._args = args
         self.entry_bytes = w.vector_bytes if lanes else w.itemsize
         self.load_entry: Callable[[Symbol], Symbol] = w.load if lanes else w.load_splat
         self._indices = read_layout(w, self.layout, "indices")
@@ -166,14 +166,14 @@ class SimdTarget(VectorTarget):
     @cached_property
     def _solver(self) -> Any:
         name = f"solve_{'lanes' if self.lanes else 'rows'}"
-        function = self.w.define(name, WORD, [ADDRESS] * (1 + 2 * self.parts))
-        w, (job, *planes) = self.w.inside(function)
-        write_solver(SimdTarget(w, self.parts, self.lanes, job, job), planes[::2], planes[1::2])
-        w.builder.ret(WORD(0))
+        function = self.w.define(name, INT64, [ADDRESS] * (1 + 2 * self.parts))
+        w, (args, *planes) = self.w.inside(function)
+        write_solver(SimdTarget(w, self.parts, self.lanes, args, args), planes[::2], planes[1::2])
+        w.builder.ret(INT64(0))
         return function
 
     def solve(self, a: Slot, b: Slot) -> None:
-        self.w.invoke(self._solver, self._job, *chain(*zip(a.planes, b.planes, strict=True)))
+        self.w.invoke(self._solver, self._args, *chain(*zip(a.planes, b.planes, strict=True)))
         self.products.value = self.products.value + 2
 
     def adjoint(self, out: Slot, x: Slot) -> None:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import CACHE_LINE, LAYOUT
-from .llvm import WORD
+from .llvm import INT64
 from .shuffles import gather, scatter
 from .simd import SimdTarget, Slot
 
@@ -62,11 +62,11 @@ class Stack:
     def write(self, matrix: Slot) -> Symbol:
         """To contiguous matrices. It gives zero in each lane where all is finite."""
         target, w = self._target, self._w
-        mark = w.variable(0.0)
+        taint = w.variable(0.0)
 
         def load(offset: Symbol) -> Symbol:
             vector = w.load(matrix.planes[0] + offset)
-            mark.value = w.tainted(mark.value, vector)
+            taint.value = w.tainted(taint.value, vector)
             return vector
 
         may_be_whole: Any = self._is_square & (target.geometry.n > 1)
@@ -76,7 +76,7 @@ class Stack:
                     scatter(w, addresses, [*map(load, offsets)])
             else:
                 self._write_cells(load)
-        return mark.value
+        return taint.value
 
     def _read_cells(self, matrix: Slot) -> None:
         w, count = self._w, self._target.parts
@@ -119,7 +119,7 @@ class Stack:
                 # The processor cannot foresee the next group from reads that jump about so.
                 w.prefetch(following + (index * w.vector_bytes + line))
             first = w.least(index, total - size)
-            offsets = [w.load(table + 8 * (first + k), WORD) for k in range(size)]
+            offsets = [w.load(table + 8 * (first + k), INT64) for k in range(size)]
             yield [self._address + first * w.itemsize + lane for lane in self._offsets], offsets
 
     def _cells(self) -> Iterator[tuple[tuple[Any, Any], Symbol, Any, Any]]:

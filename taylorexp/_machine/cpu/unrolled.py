@@ -13,7 +13,7 @@ from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell
 from ..trace import Trace
 from .layout import CACHE_LINE
-from .llvm import ADDRESS, WORD, Variable, Writer
+from .llvm import ADDRESS, INT64, Variable, Writer
 from .ports import operand_field, output_address
 from .shuffles import gather, scatter
 from .vectors import VectorTarget
@@ -37,8 +37,8 @@ class Registers:
 
 
 class UnrolledTarget(VectorTarget):
-    def __init__(self, w: Writer, parts: int, n: int, job: Symbol) -> None:
-        super().__init__(w, parts, True, job)
+    def __init__(self, w: Writer, parts: int, n: int, args: Symbol) -> None:
+        super().__init__(w, parts, True, args)
         # Else it is left to chance whether the many spilled registers straddle cache lines.
         w.builder.function.attributes.alignstack = CACHE_LINE
         self.n = n
@@ -70,39 +70,39 @@ class UnrolledTarget(VectorTarget):
 class UnrolledPorts:
     """For one operand and one output, of matrices that are contiguous and fill every lane."""
 
-    def __init__(self, target: UnrolledTarget, trace: Trace, job: Symbol, start: Symbol) -> None:
+    def __init__(self, target: UnrolledTarget, trace: Trace, args: Symbol, start: Symbol) -> None:
         self.w, self.parts, self.cells = target.w, target.parts, target.cells
-        self._trace, self._job, self._reals = trace, job, target.n**2 * target.parts
+        self._trace, self._args, self._reals = trace, args, target.n**2 * target.parts
         self._offset = start * (self._reals * self.w.itemsize)
 
     def steps(self) -> Any:
         raise NotImplementedError
 
     def read(self, operand: int, to: Any, turn: Any = None) -> None:
-        w, parts, job = self.w, self.parts, self._job
-        address = w.load(operand_field(job, operand, "address"), ADDRESS) + self._offset
+        w, parts, args = self.w, self.parts, self._args
+        address = w.load(operand_field(args, operand, "address"), ADDRESS) + self._offset
         for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
             w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
         reals = {0: w.load(address)}
-        for first, size, lanes in self._pieces(job, address):
+        for first, size, lanes in self._pieces(args, address):
             reals.update(enumerate(gather(w, lanes, size), first))
         for k, cell in enumerate(self.cells()):
             to[cell] = from_parts([reals[k * parts + p] for p in range(parts)])
 
     def write(self, output: int, result: Any, valid: Any, turn: Any = None) -> None:
-        w, job = self.w, self._job
-        address = output_address(w, job, self._trace, output) + self._offset
+        w, args = self.w, self._args
+        address = output_address(w, args, self._trace, output) + self._offset
         reals = [x for cell in self.cells() for x in parts_of(result[cell], self.parts)]
         if self._reals == 1:
             w.store(address, reals[0])
-        for first, size, lanes in self._pieces(job, address):
+        for first, size, lanes in self._pieces(args, address):
             scatter(w, lanes, reals[first : first + size])
         # In four sums, since one would take as long as a product to pass through.
         zeros = [x * 0.0 for x in reals]
-        mark = reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4]))))
-        self.overflowed = valid & ~(mark < math.inf)
+        taint = reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4]))))
+        self.overflowed = valid & ~(taint < math.inf)
 
-    def _pieces(self, job: Symbol, address: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
+    def _pieces(self, args: Symbol, address: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
         """The first number of each piece, their count, and where it is in each lane.
 
         The last piece overlaps the one before. Single numbers are a vector as they lie.
@@ -110,7 +110,7 @@ class UnrolledPorts:
         w = self.w
         size = min(4, w.width, 2 ** int(math.log2(self._reals)))
         # Given it as a constant, LLVM joins the pieces, and then shuffles them at greater cost.
-        step = w.load(operand_field(job, 0, "batch"), WORD)
+        step = w.load(operand_field(args, 0, "batch"), INT64)
         for first in range(0, self._reals if self._reals > 1 else 0, size):
             first = min(first, self._reals - size)
             yield first, size, [address + (k * step + first * w.itemsize) for k in range(w.width)]

@@ -8,7 +8,7 @@ from typing import Any
 from ..symbols import Symbol
 from ..target import Target
 from . import elementary
-from .layout import JOB
+from .layout import HEADER
 from .llvm import ADDRESS, DOUBLE, Writer
 from .products import read_layout
 
@@ -16,15 +16,15 @@ from .products import read_layout
 class VectorTarget(Target):
     """With `lanes`, each lane is a matrix of its own."""
 
-    def __init__(self, w: Writer, parts: int, lanes: bool, job: Symbol) -> None:
+    def __init__(self, w: Writer, parts: int, lanes: bool, args: Symbol) -> None:
         self.w, self.precision, self.parts = w, w.precision, parts
         self.lanes = self.in_step = lanes
         self.select, self.ceil_log2, self.power_of_two = w.select, w.ceil_log2, w.power_of_two
         self.variable, self.when, self.repeat_while = w.variable, w.when, w.repeat_while
         self.constant, self.products = w.constant, w.variable(0)
-        self.layout = w.load(job + 8 * JOB.index("layout"), ADDRESS)
+        self.layout = w.load(args + 8 * HEADER.index("layout"), ADDRESS)
         self._settings = read_layout(w, self.layout, "settings")
-        limit = w.load(job + 8 * JOB.index("limit"), DOUBLE)
+        limit = w.load(args + 8 * HEADER.index("limit"), DOUBLE)
         self.limit = w.splat(w.convert("fptrunc", limit, w.real_type))
 
     def setting(self, index: int) -> Symbol:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..symbols import Symbol
 from .layout import CACHE_LINE, KEPT_BYTES
-from .llvm import WORD, Writer
+from .llvm import INT64, Writer
 from .products import read_layout
 
 # Threads' stacks are at least 2^20 bytes apart, so these bits of an address tell them apart.
@@ -16,16 +16,16 @@ _STACK_BITS = 20
 def borrowed(w: Writer, layout: Symbol) -> Iterator[Symbol]:
     """Writes a block that has a workspace, and is skipped if memory runs out.
 
-    A workspace starts as zeros, and the kernel counts on some staying so. Its first word is the
+    A workspace starts as zeros, and the kernel counts on some staying so. It starts with the
     serial number of its layout. Where it waits among the spares depends on that and on the thread.
     """
     size, serial, spares, places = (
         read_layout(w, layout, x) for x in ("workspace", "serial", "spares", "spare_count")
     )
-    thread = w.quotient(w.convert("ptrtoint", w.buffer(1), WORD), 2**_STACK_BITS)
+    thread = w.quotient(w.convert("ptrtoint", w.buffer(1), INT64), 2**_STACK_BITS)
     place = w.at(spares + 8 * w.remainder(serial + 5 * thread, places))
     memory = w.variable(w.exchange(place, 0))
-    with w.when(memory.value > 0), w.when(~w.load(w.at(memory.value), WORD).equals(serial)):
+    with w.when(memory.value > 0), w.when(~w.load(w.at(memory.value), INT64).equals(serial)):
         w.library("free", memory.value)
         memory.value = 0
     with w.when(memory.value.equals(0)):

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from cuda.bindings import driver
 
-from ..launch import DeviceMemory, contiguous
+from ..launch import contiguous
+from ..memory import DeviceMemory
 from . import nvidia
 from .nvidia import checked, on_device
 
@@ -32,7 +33,7 @@ def _free(device: int, address: int) -> None:
 
 
 class DriverMemory(DeviceMemory):
-    """Before a launch, its thread sets `lent.stream`, and `lent.flag` to the address of a word."""
+    """Before a launch, its thread sets `lent.stream`, and `lent.flag` to the address of 8 bytes."""
 
     def __init__(self, device: int) -> None:
         self._device, self.lent = device, threading.local()

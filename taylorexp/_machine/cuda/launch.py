@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import driver
-from ..batches import Batch, with_gaps
-from ..launch import MOST_PRODUCTS, DeviceMemory, Launch, Task, words_of
+from ..launch import MOST_PRODUCTS, Launch, Task, fields_of
+from ..memory import DeviceMemory
 from ..program import CANCELLING_NORM
 from ..registry import numpy_operations
 from ..request import BrokenKernelError, CapturingError
@@ -19,13 +19,15 @@ from .source import NAME, Source, source_for, source_for_marked
 
 # By source and device: kernels that have passed their check, or why there are none.
 _checked: dict[tuple[Source, DeviceMemory], Any] = {}
-# PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the words.
-# The last are those of `torch.cuda.set_sync_debug_mode`, which objects to the check.
+# PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the message.
+# The last is that of `torch.cuda.set_sync_debug_mode`, which objects to the check.
 _TRANSIENT = re.compile("out.of.memory|synchronizing CUDA operation", re.IGNORECASE)
 _STRIDES = "batch", "row", "column", "outer"
 _tickets = itertools.count()
 # Of the second kernel: about one wave of a large GPU.
 _MOST_BLOCKS = 256
+# The length of a fold's runs in the check.
+_RUN = 3
 
 
 def _is_transient(error: Exception) -> bool:
@@ -42,26 +44,27 @@ class CudaLaunch(Launch):
     memory: DeviceMemory
 
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
-        may_mark = task.marks and task.n > 1 and task.limit() > CANCELLING_NORM
-        wide: Any = may_mark and task._replace(marks=False, spare_bits=1).trace()
-        task = task._replace(marks=may_mark and wide.counts["matmul"] <= MOST_PRODUCTS)
-        super().__init__(task, memory)
+        call = task.call
+        marks = call.marks and task.n > 1 and task.limit() > CANCELLING_NORM
+        wide: Any = marks and task._replace(call=call._replace(marks=False, spare_bits=1)).trace()
+        marks = marks and wide.counts["matmul"] <= MOST_PRODUCTS
+        super().__init__(task := task._replace(call=call._replace(marks=marks)), memory)
         self._trial, self.trace = trial, task.trace()
-        kernel = task.precision, task.parts, task.n, task.program.marks if task.marks else None
+        kernel = task.precision, task.parts, task.n, call.program.marks if marks else None
         self.sources = [source_for(self.trace, *kernel)]
-        if task.marks:
+        if marks:
             self.sources.append(source_for_marked(wide, *kernel))
         self._real = np.dtype(f"f{task.precision.itemsize}")
 
-    def start(self, words: list[int]) -> bool:
+    def start(self, fields: list[int]) -> bool:
         task, key = self.task, (self.sources[0], self.memory)
         if self._trial is None and key not in _checked and self.memory.capturing():
             raise CapturingError
         arguments: list[Any] = [
-            np.uint64(word)
+            np.uint64(field)
             if name == "address"
-            else np.int64(word // self._real.itemsize if name in _STRIDES else word)
-            for (name, _), word in zip(words_of(self.trace), words, strict=True)
+            else np.int64(field // self._real.itemsize if name in _STRIDES else field)
+            for (name, _), field in zip(fields_of(self.trace), fields, strict=True)
         ]
         arguments += np.int64(task.matrices), self._real.type(task.limit())
         try:
@@ -78,7 +81,7 @@ class CudaLaunch(Launch):
         raise BrokenKernelError(f"the fused CUDA kernel failed on this device ({_checked[key]})")
 
     def _launch(self, kernels: list[Any], arguments: list[Any]) -> None:
-        """The flag is not cleared. A word that holds the ticket by chance only costs a look."""
+        """The flag is not cleared. One that holds the ticket by chance only costs a look."""
         count, (first, *second) = self.task.matrices, self.sources
         if second:
             _kept, flag = self.memory.flag()
@@ -96,22 +99,17 @@ class CudaLaunch(Launch):
 
     def _compare(self, kernels: list[Any], spare_bits: int) -> None:
         """With the portable engine on the host."""
-        memory, task, trace, samples = self.memory, self.task, self.trace, self._samples()
-        request, batch = task.request._replace(max_norm=None), None
-        if not trace.is_plain:
-            batch = Batch.of(trace.operands, [x.shape for x in samples], length=3)
+        memory, task, samples = self.memory, self.task, self._samples()
+        call = task.call.with_request(max_norm=None)._replace(length=task.call.length and _RUN)
+        batch = call.batch([x.shape for x in samples]) if call.length else None
 
         def run_portable(arrays: list[np.ndarray]) -> list[np.ndarray]:
-            call = numpy_operations(), task.program, request
-            if not batch:
-                return driver.run(*call, arrays).outputs
-            operands = with_gaps(task.given, arrays)
-            return driver.run_batch(*call, operands, batch.length, spare_bits=spare_bits).outputs
+            own = call._replace(marks=False, spare_bits=spare_bits if batch else 0)
+            return driver.run(numpy_operations(), own, arrays).outputs
 
         count = batch.outer * batch.inner if batch else len(samples[0])
-        trial = CudaLaunch(task._replace(request=request, matrices=count), memory, kernels)
-        uploaded = [*map(memory.upload, samples)]
-        found, _ = trial.run_batch(batch, uploaded) if batch else trial.run(uploaded)
+        trial = CudaLaunch(task._replace(call=call, matrices=count, batch=batch), memory, kernels)
+        found, _ = trial.run([*map(memory.upload, samples)])
         # A gradient's operands do not belong together, so its result depends on the squarings.
         wide = samples if batch else [x.astype(np.result_type(x, float)) for x in samples]
         # A second run, on input that is moved by a few roundings, shows where nothing can agree.
@@ -123,7 +121,7 @@ class CudaLaunch(Launch):
             with np.errstate(all="ignore"):
                 is_stable = _errors(other.astype(fused.dtype), portable) <= 100 * roundoff
                 error = _errors(fused, portable)[is_stable].max() if is_stable.any() else np.nan
-            if not error <= 1000 * max(roundoff, dict(request.options).get("tol") or 0.0):
+            if not error <= 1000 * max(roundoff, dict(call.request.options).get("tol") or 0.0):
                 raise ArithmeticError(f"it differs from the portable engine by {error:.1e}")
 
     def _samples(self) -> list[np.ndarray]:
@@ -148,7 +146,7 @@ class CudaLaunch(Launch):
             is_fixed = "1" in port.shape  # a column of ones; or a step, or an exponent
             x = np.full_like(x, 1.5 if port.shape == NUMBER else 1) if is_fixed else x
             is_run = ports[0].is_sequence and not port.is_sequence
-            x = x[: -(-count // 3) if is_run else count, None]
+            x = x[: -(-count // _RUN) if is_run else count, None]
             samples[k] = x[..., : sizes[port.shape[0]], : sizes[port.shape[1]]].copy()
         return samples
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..._schemes.ladder import Precision
 from ..emitter import Emitter, Turn
-from ..launch import ARRAY, MOST_PRODUCTS, OPERAND, words_of
+from ..launch import ARRAY, MOST_PRODUCTS, OPERAND, fields_of
 from ..request import NoKernelError
 from ..trace import Trace
 from .c_writer import CWriter
@@ -82,27 +82,28 @@ def source_for(
         raise NoKernelError(
             f"the fused CUDA kernel serves up to {MOST_PRODUCTS} products, got {products}"
         )
-    words = parts * precision.itemsize // 4
+    per_entry = parts * precision.itemsize // 4  # registers
 
     @cache
     def registers(side: int) -> int:
         """For each entry of a tile. Matrices that share a warp keep a loop's old state too."""
         live = len(_write_body(TileTarget(precision, parts, side), trace, _Ports)[0].slots[True])
-        return words * (live + 1)  # and a factor that is worked out for a product
+        return per_entry * (live + 1)  # and a factor that is worked out for a product
 
-    def reach(side: int) -> int:
+    def largest_with(side: int) -> int:
         room = _LAST_TILE_REGISTERS if side == _LONGEST_SIDE else _TILE_REGISTERS
         return side * min(_LARGEST_TILE, math.isqrt(room // registers(side)))
 
-    largest = min(reach(_LONGEST_SIDE), _LARGEST_WIDER if words > 1 else _LARGEST_SINGLE)
+    largest = min(largest_with(_LONGEST_SIDE), _LARGEST_WIDER if per_entry > 1 else _LARGEST_SINGLE)
     if n > largest:
         raise NoKernelError(
             f"for this call the fused CUDA kernel serves n up to {largest}, got n = {n}"
         )
     side = 1
-    while reach(side) < n:
+    while largest_with(side) < n:
         side *= 2
-    is_lean = trace.is_plain and words == 1 and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
+    is_lean = trace.is_plain and per_entry == 1
+    is_lean = is_lean and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
     target = TileTarget(precision, parts, side)
     body = _write_body(target, trace, partial(_Ports, marked=marked))[1]
     return _source(trace, target, n, _EACH_MATRIX.format(body=body), is_lean, marked is not None)
@@ -149,15 +150,15 @@ def _source(
         definitions="\n".join([*lines, f"#define LOWEST {target.w.text(target.precision.lowest)}"]),
         team=resources.files(__package__).joinpath("team.cuh").read_text("utf-8"),
         name=NAME,
-        arrays=", ".join(map(_declared, words_of(trace))),
+        arrays=", ".join(map(_declared, fields_of(trace))),
         flag=", unsigned* flag, unsigned ticket" * has_flag,
         work=work,
     )
     return Source(text, block, block // (side * side))
 
 
-def _declared(word: tuple[str, str]) -> str:
-    name, array = word
+def _declared(field: tuple[str, str]) -> str:
+    name, array = field
     if name == "address":
         return f"\n    {'const ' * array.startswith('in')}real* {array}"
     return f"long long {name}{array and '_'}{array}"
@@ -194,8 +195,8 @@ class _Ports:
             if turn is None
             else f"place.at({self._w.text(turn.index)}, {int(turn.reverse)})"
         )
-        words = ", ".join(f"{name}_{array}" for name in ARRAY[1:])
-        self._w.lines.append(f"team.{way}({slot.name}, {array}, Strides{{{words}}}, {at});")
+        fields = ", ".join(f"{name}_{array}" for name in ARRAY[1:])
+        self._w.lines.append(f"team.{way}({slot.name}, {array}, Strides{{{fields}}}, {at});")
 
 
 class _MarkedPorts(_Ports):

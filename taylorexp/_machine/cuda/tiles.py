@@ -1,6 +1,6 @@
 """The target that gives each thread a square tile of every matrix, in registers.
 
-It is written in the words of `team.cuh`, which says how the threads of a matrix work together.
+Its code calls `team.cuh`, which says how the threads of a matrix work together.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..._machine.cpu.llvm import BYTE, INT32, WORD, Writer
+from ..._machine.cpu.llvm import BYTE, INT32, INT64, Writer
 from ..._machine.symbols import Complex, Symbol, from_parts, parts_of
 from .layout import BLOCK, QUADS, SparseTypes
 
@@ -18,18 +18,18 @@ from .layout import BLOCK, QUADS, SparseTypes
 class CompressedRows:
     """Writes the code that reads a CSR matrix.
 
-    `job` holds the addresses of its arrays and of the sparsity cache, where 0 means not yet known.
+    `args` holds the addresses of its arrays and of the sparsity cache, where 0 means not yet known.
     """
 
-    def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any]) -> None:
-        self.w, self.job, self._index_bytes = w, job, types.index_bytes
+    def __init__(self, w: Writer, types: SparseTypes, args: dict[str, Any]) -> None:
+        self.w, self.args, self._index_bytes = w, args, types.index_bytes
         self._of_matrix, self._of_vector = types.parts[0], max(types.parts[:2])
 
     def product(self, row: Symbol, vector: Symbol) -> Any:
         """Return the product with `vector` of the rows from `row` on, one row to a SIMD lane."""
         w, parts = self.w, self._of_vector
         length = self._cached(
-            self.job["stencils"] + w.quotient(row, w.width), self._stencil_length, row
+            self.args["stencils"] + w.quotient(row, w.width), self._stencil_length, row
         )
         sums = [w.variable(0.0) for _ in range(parts)]
         for is_stencil in w.either(length > 0):
@@ -45,13 +45,13 @@ class CompressedRows:
     def reads_any(self, block: Symbol, flags: Symbol) -> Symbol:
         """Return whether the block may read a component whose bit in `flags` is set."""
         w = self.w
-        quads = self._cached(self.job["quads"] + block, self._list_sources, block)
+        quads = self._cached(self.args["quads"] + block, self._list_sources, block)
         found = w.variable(w.convert("zext", quads > QUADS, INT32))
         with w.when(quads <= QUADS):
             for k in w.count(0, quads):
                 for j in range(4):
                     source, rows = (w.load(x + 4 * j, INT32) for x in self._quad(block, k))
-                    live = w.load(flags + 4 * w.convert("zext", source, WORD), INT32)
+                    live = w.load(flags + 4 * w.convert("zext", source, INT64), INT32)
                     found.value = found.value | (live & rows)
         return found.value > 0
 
@@ -67,7 +67,7 @@ class CompressedRows:
         w = self.w
         with w.when(w.load(place, BYTE).equals(0)):
             w.store(place, w.convert("trunc", find(of), BYTE))
-        return w.convert("sext", w.load(place, BYTE), WORD)
+        return w.convert("sext", w.load(place, BYTE), INT64)
 
     def _stencil_length(self, row: Symbol) -> Symbol:
         """Return the common length of the rows from `row` on if they form a stencil, else -1.
@@ -147,12 +147,12 @@ class CompressedRows:
 
     def _quad(self, block: Symbol, k: Any) -> tuple[Any, Any]:
         """Return the addresses of quad k: four blocks, and the bits of the rows read in each."""
-        place = self.job["sources"] + 32 * (k * self.job["blocks"] + block)
+        place = self.args["sources"] + 32 * (k * self.args["blocks"] + block)
         return place, place + 16
 
     def _value(self, entry: Symbol) -> Symbol:
         w, parts = self.w, self._of_matrix
-        place = self.job["values"] + entry * (parts * w.itemsize)
+        place = self.args["values"] + entry * (parts * w.itemsize)
         return w.load(place, ir.VectorType(w.real_type, parts))
 
     def _starts(self, row: Symbol) -> list[Any]:
@@ -160,9 +160,9 @@ class CompressedRows:
 
     def _start(self, row: Symbol) -> Any:
         """Return the index of a row's first entry. The rows that pad the last block are empty."""
-        return self._index("starts", self.w.least(row, self.job["n"]))
+        return self._index("starts", self.w.least(row, self.args["n"]))
 
     def _index(self, name: str, at: Any) -> Any:
         size = self._index_bytes
-        index = self.w.load(self.job[name] + at * size, ir.IntType(8 * size))
-        return self.w.convert("sext", index, WORD)
+        index = self.w.load(self.args[name] + at * size, ir.IntType(8 * size))
+        return self.w.convert("sext", index, INT64)

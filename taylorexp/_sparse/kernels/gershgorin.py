@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 
 from ..._machine.cpu.loader import kernel_for
-from ..._machine.launch import HostMemory, address_of
+from ..._machine.memory import HostMemory, address_of
 from ..gershgorin import GershgorinBounds
 from ..linear_maps import SparseMatrix
 from .designs import SparseDesign
@@ -24,9 +24,9 @@ class FusedGershgorinBounds(GershgorinBounds):
         # the diagonal; and the largest imaginary part.
         out = np.zeros((2 + parts) * a.n + 3, f"f{precision.itemsize}")
         given = map(memory.address, (a.starts, a.columns, a.values))
-        job = array("q", [a.n, *given, address_of(out), 0])
-        run(job.buffer_info()[0], 0)
-        a.sparsity_cache = SparsityCache(memory, a, job[-1])
+        args = array("q", [a.n, *given, address_of(out), 0])
+        run(args.buffer_info()[0], 0)
+        a.sparsity_cache = SparsityCache(memory, a, args[-1])
         self.diagonal = out[2 * a.n : -3].view(f"{'fc'[parts - 1]}{parts * out.itemsize}")
         self._take_radii(out[: a.n], out[a.n : 2 * a.n])
         self._negative, self._positive, self._imaginary = out[-3:].tolist()

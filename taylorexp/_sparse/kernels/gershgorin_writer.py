@@ -6,16 +6,16 @@ from ..._machine.cpu.llvm import INT32, Writer
 from ..._machine.symbols import from_parts, parts_of
 from ..._machine.target import absolute
 from .compressed_rows import CompressedRows
-from .layout import GERSHGORIN_JOB, SparseTypes
+from .layout import GERSHGORIN_FIELDS, SparseTypes
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
-    """Return the IR of kernel(job), which fills `out` and the job's word `bandwidth`."""
+    """Return the IR of kernel(args), which fills `out` and the field `bandwidth`."""
     (parts,) = types.parts
-    w, (words, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
-    job = w.read_job(words, GERSHGORIN_JOB, ("n", "bandwidth"))
-    matrix, n = CompressedRows(w, types, job), job["n"]
-    rows, columns, diagonal, end = (job["out"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
+    w, (fields, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
+    args = w.read_fields(fields, GERSHGORIN_FIELDS, ("n", "bandwidth"))
+    matrix, n = CompressedRows(w, types, args), args["n"]
+    rows, columns, diagonal, end = (args["out"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
 
     extremes, bandwidth = [w.variable(0.0) for _ in range(3)], w.variable(0)
     for row in w.count(0, n):
@@ -38,6 +38,6 @@ def write_module(types: SparseTypes, triple: str) -> str:
         w.store_numbers(diagonal, row, parts, from_parts([x.value for x in own]))
     for k, most in enumerate(extremes):
         w.store_numbers(end, k, 1, most.value)
-    w.store(words + 8 * GERSHGORIN_JOB.index("bandwidth"), bandwidth.value)
+    w.store(fields + 8 * GERSHGORIN_FIELDS.index("bandwidth"), bandwidth.value)
     w.builder.ret(INT32(0))
     return str(w.builder.module)

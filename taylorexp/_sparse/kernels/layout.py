@@ -1,7 +1,7 @@
 """The memory layouts and number types that the sparse kernels share with their callers.
 
-A job is the array of 64-bit words that a kernel takes as its arguments. Each tuple named `_JOB`
-lists those words in order.
+A kernel takes its arguments as an array of 64-bit fields. Each tuple named `_FIELDS` lists
+those of one kernel in order.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from ..._schemes.ladder import Precision
 
-GERSHGORIN_JOB = ("n", "starts", "columns", "values", "out", "bandwidth")
+GERSHGORIN_FIELDS = ("n", "starts", "columns", "values", "out", "bandwidth")
 # A summation writes each term over the one before the last, which is `following`. Both
 # have 32 bits of flags for every block of rows, with a bit set for each row that may be
 # non-zero. Only blocks from `low` to `high` have any set, and no block reads another more than
-# `block_bandwidth` away. The words of `SUMMATION_CALL` are set anew for every call.
+# `block_bandwidth` away. The fields of `SUMMATION_CALL` are set anew for every call.
 SUMMATION_CALL = ("taken", "count", "weights", "low", "high", "term_copies")
-SUMMATION_JOB = (
+SUMMATION_FIELDS = (
     *(*SUMMATION_CALL, "term", "term_flags", "following", "following_flags", "total", "measures"),
     *("n", "blocks", "chunk", "block_bandwidth", "starts", "columns", "values"),
     *("stencils", "sources", "quads"),
@@ -26,7 +26,7 @@ SUMMATION_JOB = (
 SUMMATION_NUMBERS = ("centre", "scale", "sign", "pruned_below")
 # Doubles that the kernel reports for every chunk of blocks.
 SUMMATION_MEASURES = ("size", "norm_sum", "excess", "low", "high")
-# ROWS rows are computed together, one to a SIMD lane, and BLOCK rows share a word of flags.
+# ROWS rows are computed together, one to a SIMD lane, and BLOCK rows share 32 bits of flags.
 # A block lists the blocks that it reads in up to QUADS groups of four. All three are heuristic.
 ROWS, BLOCK, QUADS = 4, 16, 4
 

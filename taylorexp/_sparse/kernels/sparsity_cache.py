@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import accumulate
 
 from ..._machine.cpu.layout import aligned, aligned_bytes
-from ..._machine.launch import HostMemory
+from ..._machine.memory import HostMemory
 from ..linear_maps import SparseMatrix
 from .layout import BLOCK, QUADS, ROWS
 
@@ -44,8 +44,8 @@ class SparsityCache:
         }
 
     @cached_property
-    def words(self) -> dict[str, int]:
-        """The words of a `SUMMATION_JOB` that depend only on the matrix.
+    def fields(self) -> dict[str, int]:
+        """Those of the `SUMMATION_FIELDS` that depend only on the matrix.
 
         The tables are allocated on first use, once the search for a symmetry has freed its memory.
         """

@@ -12,20 +12,20 @@ import numpy as np
 
 from ..._machine.cpu.layout import CACHE_LINE
 from ..._machine.cpu.loader import kernel_for
-from ..._machine.launch import HostMemory, address_of
+from ..._machine.memory import HostMemory, address_of
 from ..._machine.request import Array
 from ..._machine.threads import share
 from ..linear_maps import SparseMatrix
 from ..summation import FirstTerm, Summation, TermBuffer
 from .designs import SparseDesign
-from .layout import BLOCK, ROWS, SUMMATION_CALL, SUMMATION_JOB, SUMMATION_MEASURES
+from .layout import BLOCK, ROWS, SUMMATION_CALL, SUMMATION_FIELDS, SUMMATION_MEASURES
 from .sparsity_cache import CHUNK, SparsityCache
 
 # The most terms in one call of the kernel, or between two checks of convergence. Heuristic.
 _MOST_AT_ONCE = 64
-# The pairs of words in a job that change places after an odd number of terms.
+# The pairs of fields that change places after an odd number of terms.
 _SWAPPED_WORDS = [
-    [SUMMATION_JOB.index(x + end) for x in ("term", "following")] for end in ("", "_flags")
+    [SUMMATION_FIELDS.index(x + end) for x in ("term", "following")] for end in ("", "_flags")
 ]
 
 
@@ -85,9 +85,9 @@ class FusedSummation(Summation):
             "following_flags": array("i", [0]) * cache.blocks,
             "measures": array("d", [0, 0, 0, 0, cache.blocks]) * cache.chunks,
         }
-        words = {"term": term, "following": following, "total": total, **cache.words}
-        words |= {name: x.buffer_info()[0] for name, x in self._arrays.items()}
-        self._job = array("q", [words.get(name, 0) for name in SUMMATION_JOB])
+        fields = {"term": term, "following": following, "total": total, **cache.fields}
+        fields |= {name: x.buffer_info()[0] for name, x in self._arrays.items()}
+        self._args = array("q", [fields.get(name, 0) for name in SUMMATION_FIELDS])
 
     def advance(
         self, scale: float, sign: float, weights: np.ndarray, buffer: TermBuffer | None
@@ -108,9 +108,9 @@ class FusedSummation(Summation):
     def _run_kernel(
         self, scale: float, sign: float, weights: np.ndarray, term_copies: Array | None
     ) -> None:
-        job, centre, pruned = self._job, self.first_term.centre, self._pruned_below(weights)
+        args, centre, pruned = self._args, self.first_term.centre, self._pruned_below(weights)
         numbers = array("d", [centre.real, centre.imag, scale, 0, sign, 0, pruned, 0])
-        run = partial(self._run, job.buffer_info()[0], numbers.buffer_info()[0])
+        run = partial(self._run, args.buffer_info()[0], numbers.buffer_info()[0])
         cache = self.a.sparsity_cache
         at_once = _MOST_AT_ONCE if cache.chunks == 1 else 1
         for done in range(0, len(weights), at_once):
@@ -118,15 +118,15 @@ class FusedSummation(Summation):
             low, high = int(min(self._of_chunks("low"))), int(max(self._of_chunks("high")))
             place = 0 if term_copies is None else self._memory.address(term_copies[done:])
             wide = np.ascontiguousarray(weights[done : done + count], complex)
-            words = 0, count, address_of(wide), low, high, place
-            job[: len(SUMMATION_CALL)] = array("q", words)
+            fields = 0, count, address_of(wide), low, high, place
+            args[: len(SUMMATION_CALL)] = array("q", fields)
             if cache.threads > 1 and (place or high - low > 2 * cache.chunk):
                 share(run, cache.threads)
             else:
                 while run():
                     pass
             for i, j in _SWAPPED_WORDS * (count % 2):
-                job[i], job[j] = job[j], job[i]
+                args[i], args[j] = args[j], args[i]
         self.count += len(weights)
 
     def measure(self) -> tuple[Array, Array]:

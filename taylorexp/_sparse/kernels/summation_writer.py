@@ -9,56 +9,63 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-from ..._machine.cpu.llvm import DOUBLE, INT32, WORD, Writer
+from ..._machine.cpu.llvm import DOUBLE, INT32, INT64, Writer
 from ..._machine.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
 from .compressed_rows import CompressedRows
-from .layout import BLOCK, ROWS, SUMMATION_JOB, SUMMATION_MEASURES, SUMMATION_NUMBERS, SparseTypes
+from .layout import (
+    BLOCK,
+    ROWS,
+    SUMMATION_FIELDS,
+    SUMMATION_MEASURES,
+    SUMMATION_NUMBERS,
+    SparseTypes,
+)
 
-_WORDS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth"
+_INTEGERS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_bandwidth"
 _NO_BLOCK = 2**52  # past any block, and still exact as a double
 
 
 def write_module(types: SparseTypes, triple: str) -> str:
-    """Return the IR of kernel(job, numbers), which computes terms on one chunk of blocks.
+    """Return the IR of kernel(args, numbers), which computes terms on one chunk of blocks.
 
     The kernel returns whether more chunks are left. `count` may be over 1 only if the matrix is a
     single chunk.
     """
     precision = types.precision
-    w, (words, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
-    job = w.read_job(words, SUMMATION_JOB, _WORDS)
+    w, (fields, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
+    args = w.read_fields(fields, SUMMATION_FIELDS, _INTEGERS)
     for k, name in enumerate(SUMMATION_NUMBERS):
-        job[name] = _number(w, numbers + 16 * k, types.parts[0] if name == "centre" else 1)
+        args[name] = _number(w, numbers + 16 * k, types.parts[0] if name == "centre" else 1)
 
-    taken = w.add_atomically(words, 1)
-    start = taken * job["chunk"]
-    stop = w.least(start + job["chunk"], job["blocks"])
+    taken = w.add_atomically(fields, 1)
+    start = taken * args["chunk"]
+    stop = w.least(start + args["chunk"], args["blocks"])
     with w.when(start < stop):
         # Each chunk has its own place, so that the sums do not depend on the threads.
-        measures = job["measures"] + 8 * len(SUMMATION_MEASURES) * taken
-        live = job["low"], job["high"] = w.variable(job["low"]), w.variable(job["high"])
-        for done in w.count(0, job["count"]):
-            term = _Term(w, types, job, done)
-            first = w.greatest(live[0].value - job["block_bandwidth"], start)
-            term.make(first, w.least(live[1].value + job["block_bandwidth"], stop), measures)
-            with w.when(w.convert("ptrtoint", job["term_copies"], WORD) > 0):
+        measures = args["measures"] + 8 * len(SUMMATION_MEASURES) * taken
+        live = args["low"], args["high"] = w.variable(args["low"]), w.variable(args["high"])
+        for done in w.count(0, args["count"]):
+            term = _Term(w, types, args, done)
+            first = w.greatest(live[0].value - args["block_bandwidth"], start)
+            term.make(first, w.least(live[1].value + args["block_bandwidth"], stop), measures)
+            with w.when(w.convert("ptrtoint", args["term_copies"], INT64) > 0):
                 term.copy_out(done, start, stop)
-    w.builder.ret(w.convert("zext", stop < job["blocks"], INT32).code)
+    w.builder.ret(w.convert("zext", stop < args["blocks"], INT32).code)
     return str(w.builder.module)
 
 
 class _Term:
     """Writes the code that computes the k-th term of a call and adds it to the sum."""
 
-    def __init__(self, w: Writer, types: SparseTypes, job: dict[str, Any], k: Any) -> None:
-        self.w, self.job, self.matrix = w, job, CompressedRows(w, types, job)
+    def __init__(self, w: Writer, types: SparseTypes, args: dict[str, Any], k: Any) -> None:
+        self.w, self.args, self.matrix = w, args, CompressedRows(w, types, args)
         _, self.of_terms, self.of_total = types.parts
-        self.weight = _number(w, job["weights"] + 16 * k, self.of_total)
+        self.weight = _number(w, args["weights"] + 16 * k, self.of_total)
         self.weight_size = self._size(self.weight, self.of_total)
 
         def in_turn(*names: str) -> list[Any]:
-            pair = [job[name] for name in names]
+            pair = [args[name] for name in names]
             return [w.select((k & 1).equals(0), *order) for order in (pair, pair[::-1])]
 
         self.term, self.following = in_turn("term", "following")
@@ -67,7 +74,7 @@ class _Term:
 
     def make(self, first: Symbol, last: Symbol, measures: Symbol) -> None:
         """Compute the term in the blocks from `first` to `last`, and store the chunk's measures."""
-        w, low, high = self.w, self.job["low"], self.job["high"]
+        w, low, high = self.w, self.args["low"], self.args["high"]
         low.value, high.value = _NO_BLOCK, -_NO_BLOCK
         with w.when(first < last):
             for block in w.count(first, last):
@@ -104,8 +111,8 @@ class _Term:
 
     def copy_out(self, place: Symbol, first: Symbol, last: Symbol) -> None:
         """Copy the term to row `place` of `term_copies`, in the sum's dtype and unpadded."""
-        w, n, of_terms, of_total = self.w, self.job["n"], self.of_terms, self.of_total
-        term_copies = self.job["term_copies"] + place * n * (of_total * w.itemsize)
+        w, n, of_terms, of_total = self.w, self.args["n"], self.of_terms, self.of_total
+        term_copies = self.args["term_copies"] + place * n * (of_total * w.itemsize)
         stop = w.least(last * BLOCK, n)
         whole = stop - (stop & (ROWS - 1))
         with w.when(first * BLOCK < whole):
@@ -123,20 +130,20 @@ class _Term:
 
     def _add(self, row: Symbol, product: Any) -> Symbol:
         """Compute and add the term in ROWS rows from `row`; return which are left non-zero."""
-        w, job, of_terms, of_total = self.w, self.job, self.of_terms, self.of_total
-        total = w.load_numbers(job["total"], row, of_total)
+        w, args, of_terms, of_total = self.w, self.args, self.of_terms, self.of_total
+        total = w.load_numbers(args["total"], row, of_total)
         # A change that has underflowed says nothing of a sum that is nearly as small.
         allowed = self._size(total, of_total) * negligible_share(w.precision)
         allowed = allowed - w.precision.least_normal
-        term = product + -job["centre"] * w.load_numbers(self.term, row, of_terms)
+        term = product + -args["centre"] * w.load_numbers(self.term, row, of_terms)
         previous = w.load_numbers(self.following, row, of_terms)
-        term = term * job["scale"] + -job["sign"] * previous
-        w.store_numbers(job["total"], row, of_total, self.weight * term + total)
+        term = term * args["scale"] + -args["sign"] * previous
+        w.store_numbers(args["total"], row, of_total, self.weight * term + total)
 
         self.size.value = self.size.value + (size := self._size(term, of_terms))
         excess = size * self.weight_size - allowed
         self.excess.value = w.greatest(excess, self.excess.value)
-        is_zero = (excess <= job["pruned_below"]) | size.equals(0.0)
+        is_zero = (excess <= args["pruned_below"]) | size.equals(0.0)
         parts = [w.select(is_zero, 0.0, part) for part in parts_of(term, of_terms)]
         w.store_numbers(self.following, row, of_terms, from_parts(parts))
         return ~is_zero

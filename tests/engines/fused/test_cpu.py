@@ -13,6 +13,7 @@ import pytest
 
 import taylorexp as tx
 from taylorexp._machine import cache, choice
+from taylorexp._machine.call import Call
 from taylorexp._machine.cpu import launch, loader
 from taylorexp._machine.launch import Task
 from taylorexp._machine.request import WORKING_KINDS, Request
@@ -39,9 +40,8 @@ print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cache
 
 def design_of(dtype, n=0, derivative=False):
     """Of the general kernel, or of the one for this size."""
-    task = Task(
-        EXPONENTIAL, Request(), *WORKING_KINDS[dtype], (True,) * (1 + derivative), 1, n or 2, True
-    )
+    call = Call(EXPONENTIAL, Request(), (True,) * (1 + derivative), marks=True)
+    task = Task(call, *WORKING_KINDS[dtype], 1, n or 2)
     return launch.Design(task.trace(has_settings=True, lifts=not n), *WORKING_KINDS[dtype], n)
 
 

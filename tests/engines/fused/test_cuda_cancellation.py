@@ -87,8 +87,8 @@ def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
         launches.append(first(*arguments))
         out[1] = np.finfo("f").min
 
-    words = [a.ctypes.data, *a.strides, out.ctypes.data]
-    CudaLaunch(launch.task, device, [marking, second]).start(words)
+    fields = [a.ctypes.data, *a.strides, out.ctypes.data]
+    CudaLaunch(launch.task, device, [marking, second]).start(fields)
     assert launches
     assert (out[1] == np.finfo("f").min).all()
 

@@ -7,13 +7,13 @@ import pytest
 
 from taylorexp._backends.numpy import NUMPY
 from taylorexp._drivers import action, discretization, power, product
+from taylorexp._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
 from taylorexp._machine.backend import Backend
+from taylorexp._machine.call import Call
 from taylorexp._machine.cuda import launch
 from taylorexp._machine.launch import Task
 from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
-from taylorexp._programs.logarithm import LOGARITHM
 from taylorexp._programs.power import POWER
-from taylorexp._programs.root import SQUARE_ROOT
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian
 from tests.cuda_tools import PretendDevice, sanitized_device, spilled_bytes
@@ -132,7 +132,7 @@ def test_the_way_back_and_its_derivative(launches, program, dtype, n, sanitizer)
     a, slope = (
         np.stack([*y]).astype(dtype) for y in (map(reference.exp, x), map(reference.frechet, x, e))
     )
-    task = Task(program, Request(), *WORKING_KINDS[dtype], (True, True), 3, n)
+    task = Task(Call(program, Request(), (True, True)), *WORKING_KINDS[dtype], 3, n)
     found, _ = launch.CudaLaunch(task, sanitized_device(sanitizer)).run([a, slope])
     truths = (
         (x, e)
@@ -189,8 +189,8 @@ def test_whole_powers_of_any_matrix():
 )
 def test_the_way_back_does_not_spill(dtype, n):
     for program, more in itertools.product((SQUARE_ROOT, LOGARITHM, POWER), (0, 1)):
-        given = (True,) * (len(program.operands) + more)
-        task = Task(program, Request(), *WORKING_KINDS[dtype], given, 1, n)
+        given = (True,) * (len(program.ports) + more)
+        task = Task(Call(program, Request(), given), *WORKING_KINDS[dtype], 1, n)
         try:
             (source,) = launch.CudaLaunch(task, PretendDevice(None)).sources
         except NoKernelError:

@@ -8,7 +8,7 @@ import taylorexp as tx
 from taylorexp._backends import torch as backend
 from taylorexp._backends.torch import autograd, memory, operations, private
 from taylorexp._machine.cuda.launch import CudaLaunch
-from taylorexp._machine.launch import DeviceMemory
+from taylorexp._machine.memory import DeviceMemory
 from tests.cases import gaussian
 from tests.engines.test_portable import Device, Work
 

@@ -28,6 +28,7 @@ import taylorexp as tx  # noqa: E402
 from taylorexp._backends.torch import TORCH, operations  # noqa: E402
 from taylorexp._backends.torch.memory import memory_on  # noqa: E402
 from taylorexp._machine.arrays import driver as portable  # noqa: E402
+from taylorexp._machine.call import Call  # noqa: E402
 from taylorexp._machine.cuda import launch, nvidia  # noqa: E402
 from taylorexp._machine.cuda.driver_memory import DriverMemory  # noqa: E402
 from taylorexp._machine.launch import Task  # noqa: E402
@@ -99,7 +100,8 @@ def test_the_driver_alone_on_a_lent_stream(device):
     memory, arrays = DriverMemory(device), inputs(seed=6)
     memory.lent.stream = (stream := torch.cuda.Stream(device)).cuda_stream
     memory.lent.flag = (word := memory.upload(np.zeros(1))).address
-    task = Task(EXPONENTIAL, Request(), *WORKING_KINDS["float32"], (True, True), 5, 3, True)
+    call = Call(EXPONENTIAL, Request(), (True, True), marks=True)
+    task = Task(call, *WORKING_KINDS["float32"], 5, 3)
     value, slope = launch.CudaLaunch(task, memory).run([*map(memory.upload, arrays)])[0]
     assert error(memory.download(value)[4], reference.exp(arrays[0][4])) < 4e-6
     assert error(memory.download(slope)[4], reference.frechet(*(x[4] for x in arrays))) < 6e-6

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
 from .._machine.backend import Backend
 from .._machine.call import Call
-from .._machine.choice import kernel_for
+from .._machine.choice import choose, engine_for
+from .._machine.launch import Launch
+from .._machine.memory import Memory
 from .._machine.program import Program
 from .._machine.request import Array, Job, Request
 from .._machine.warning import warn
@@ -50,18 +53,22 @@ def apply(program: Program, request: Request, a: Any) -> Array:
     """The whole of a call on one stack."""
     backend = backend_of(a)
     # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
-    if (
-        backend.is_plain(a)
-        and not program.on_host
-        and len(shape := a.shape) == 2
-        and shape[0] == shape[1]
-    ):
-        kernel = kernel_for(Call(program, request), backend.memory, arrays := (a,))
-        if kernel and not (outcome := kernel.run(arrays))[1]:
+    if backend.is_plain(a):
+        engine = engine_for(request.engine)
+        kernel = _lone_kernel(program, request, backend.memory, engine, a.shape, a.dtype)
+        if kernel and not (outcome := kernel.run((a,)))[1]:
             return outcome[0][0]
     operands = prepare(a)
     outcome = backend.compute(program, operands.widen(request), operands.arrays[0])
     return operands.deliver(*outcome)[0]
+
+
+@lru_cache(maxsize=256)
+def _lone_kernel(
+    program: Program, request: Request, memory: Memory, engine: str, shape: Any, dtype: Any
+) -> Launch | None:
+    is_served = len(shape) == 2 and shape[0] == shape[1] and not program.on_host
+    return choose(Call(program, request), memory, engine, shape, dtype) if is_served else None
 
 
 def prepare(a: Any, *others: Any) -> Operands:

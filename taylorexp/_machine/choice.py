@@ -40,13 +40,14 @@ def kernel_for(
     if call.length and type(memory) is Memory:  # a compiler's symbols cannot be hashed
         return None
     engine = engine_for(call.request.engine)
-    return _choose(call, memory, engine, shapes, arrays[0].dtype, is_banded)
+    return choose(call, memory, engine, shapes, arrays[0].dtype, is_banded)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
-def _choose(
-    call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool
+def choose(
+    call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool = False
 ) -> Launch | None:
+    """The same without the arrays. A plain call has one shape for them all."""
     batch = call.batch(shapes) if call.length else None
     count, n = (
         (batch.outer * batch.inner, batch.n) if batch else (math.prod(shapes[:-2]), shapes[-1])

@@ -133,7 +133,7 @@ def test_a_large_matrix_takes_the_kernel_only_if_it_is_banded(monkeypatch):
 def test_vectors_as_wide_as_avx512s(monkeypatch):
     wide = loader.load(design_of("float64", derivative=True), vector_bytes=64)
     monkeypatch.setattr(launch, "kernel_for", lambda _: wide)
-    monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
+    monkeypatch.setattr(choice, "choose", choice.choose.__wrapped__)
     check_every_shape(monkeypatch, "float64", [2, 7, 8, 9, 16, 25])
 
 
@@ -354,7 +354,7 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
 
     monkeypatch.setattr(cache, "load", lambda _: None)
     monkeypatch.setattr(cache, "store", lambda *_: None)
-    monkeypatch.setattr(choice, "_choose", choice._choose.__wrapped__)
+    monkeypatch.setattr(choice, "choose", choice.choose.__wrapped__)
     monkeypatch.setattr(SimdTarget, "multiply", counting)
     assert counts() == [0, 0, 0]
     monkeypatch.setattr(SimdTarget, "lift", lambda *_: 1.0)

@@ -16,6 +16,7 @@ from .._machine.backend import Backend
 from .._machine.memory import NUMPY_MEMORY
 from .._machine.request import WORKING_KINDS, Array, Outcome
 from .._machine.threads import is_one_of_several, thread_limit
+from .._schemes.ladder import DOUBLE, SINGLE, Precision
 from .._schemes.table import Row
 from .._sparse.linear_maps import LinearMap
 
@@ -105,6 +106,12 @@ class NumPyOperations(InPlaceOperations, HostOperations):
 
     def device(self, x: Array) -> Any:
         return "cpu"
+
+    def precision(self, x: Array) -> Precision:
+        return SINGLE if x.dtype.char in "fF" else DOUBLE
+
+    def is_complex(self, x: Array) -> bool:
+        return x.dtype.kind == "c"
 
     def overflowed(self, result: Array, valid: Array | None) -> bool:
         finite = np.isfinite(result)

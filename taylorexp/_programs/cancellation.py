@@ -17,19 +17,20 @@ from .._machine.program import CANCELLING_NORM
 _MOST_LOST = 400.0
 
 
-def start_check(xp: Any, x: Any, norm: Any, square_is_zero: Any) -> tuple[Any, Any]:
-    """Whether to check the squarings of a matrix of this norm, and the first r.
+def is_possible(xp: Any, norm: Any, least_off_diagonal: Any) -> Any:
+    """Whether to check the squarings. With no negative entry off the diagonal, e^X has none."""
+    return xp.context.marks and (norm > CANCELLING_NORM) & (least_off_diagonal < 0)
 
-    That is max |X_ii| of the scaled matrix X, whose square has a norm of about 1.
-    """
 
-    def first_ratio() -> Any:
+def first_ratio(xp: Any, may_cancel: Any, x: Any, norm: Any, square_is_zero: Any) -> Any:
+    """max |X_ii| of the scaled matrix X, whose square has a norm of about 1. `norm` is A's."""
+
+    def ratio() -> Any:
         # With X² = 0, past a norm of u^−½ one rounding of A could change every digit.
         is_exempt = square_is_zero & (norm > 2.0 ** (xp.precision.bits / 2))
         return xp.where(is_exempt, 0.0, largest_on_diagonal(xp, x))
 
-    may_cancel = xp.context.marks and norm > CANCELLING_NORM
-    return may_cancel, xp.branch(may_cancel, first_ratio, 0.0)
+    return xp.branch(may_cancel, ratio, 0.0)
 
 
 def is_too_much(ratio: Any, next_ratio: Any) -> Any:

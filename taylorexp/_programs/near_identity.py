@@ -27,7 +27,7 @@ def diagonal_size(xp: Any, x: NearIdentity) -> Any:
 
 def release(xp: Any, x: NearIdentity) -> NearIdentity:
     """The same matrix, with the ones of its decayed entries moved into F."""
-    moved = x.ones * xp.where(has_decayed(xp, x.rest), 1.0, 0.0)
+    moved = xp.where(has_decayed(xp, x.rest), x.ones, 0.0)
     return NearIdentity(x.ones - moved, xp.plus_diagonal(x.rest, moved))
 
 

@@ -39,10 +39,11 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         x = xp.rescaled(a, xp.where(valid, 2.0**-most, math.nan), direction=1.0)
         return Scaled(x, x @ x, math.inf if ladder.entrywise else xp.bound, most, most)
 
-    # Three tests on A itself say which of the stages below it can skip.
+    # Tests on A itself say which of the later stages it can skip.
     is_extreme, mean = extremes.is_extreme(xp, ladder, norm), shift.mean_of_diagonal(xp, a)
     may_shift = shifts and is_extreme | shift.may_help(xp, mean, norm)
     may_halve = is_extreme | pattern.has_far_entries | (norm > theta)
+    may_cancel = cancellation.is_possible(xp, norm, pattern.least)
 
     # 1. Halve a huge A until its powers cannot overflow. Its balanced form caps all the halvings.
     cap = extremes.halvings_if_balanced(xp, a, ladder, norm)
@@ -84,7 +85,8 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         square_is_zero,
         far.may_lose_signs,
         may_underflow,
-        *cancellation.start_check(xp, x, norm, square_is_zero),
+        may_cancel,
+        cancellation.first_ratio(xp, may_cancel, x, norm, square_is_zero),
     )
 
 

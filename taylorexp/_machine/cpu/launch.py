@@ -47,11 +47,15 @@ def trace_for(task: Task) -> Trace:
 
 
 def _unrolls(task: Task) -> bool:
-    """Whether a stack repays a kernel for its own size. Each takes a second to compile, once."""
-    is_short = (trace := trace_for(task)).counts["matmul"] <= _UNROLLED_PRODUCTS
-    is_value = trace.is_plain and not (task.call.is_derivative or task.call.spare_bits)
-    is_short = is_short and not trace.counts["solve"]
-    return task.matrices >= 256 and task.n <= 4 and is_value and is_short
+    """Whether a stack repays a kernel for its own size and options, which takes a second, once.
+
+    An option that is a real number could need a new one for every call.
+    """
+    call, trace = task.call, trace_for(task)
+    is_short = trace.counts["matmul"] <= _UNROLLED_PRODUCTS and not trace.counts["solve"]
+    is_value = trace.is_plain and not (call.is_derivative or call.spare_bits)
+    is_fixed = not any(isinstance(value, float) for _, value in call.request.options)
+    return task.matrices >= 256 and task.n <= 4 and is_short and is_value and is_fixed
 
 
 def _typical_products(trace: Trace) -> int:
@@ -70,13 +74,12 @@ class CpuLaunch(Launch):
         super().__init__(task, memory)
         count, n, itemsize = task.matrices, task.n, task.precision.itemsize
         unrolled = may_unroll and _unrolls(task)
-        trace = self.trace = task.trace(has_settings=True) if unrolled else trace_for(task)
+        trace = self.trace = task.trace() if unrolled else trace_for(task)
         design = Design(trace, task.precision, task.parts, n * unrolled)
         self._run, size, _ = kernel_for(design)
         # The stride of an axis of length one may be anything.
-        self._needed_strides = (
-            contiguous(self._shape, task.itemsize)[: 3 if n > 1 else 1] * unrolled
-        )
+        strides = contiguous(self._shape, task.itemsize)[: 3 if n > 1 else 1]
+        self._needed_strides = strides if unrolled else []
 
         lanes, slots = use_lanes(n, count, size // itemsize), divmod(self._run(0, 0), 2**16)
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)

@@ -42,7 +42,7 @@ def design_of(dtype, n=0, derivative=False):
     """Of the general kernel, or of the one for this size."""
     call = Call(EXPONENTIAL, Request(), (True,) * (1 + derivative), marks=True)
     task = Task(call, *WORKING_KINDS[dtype], 1, n or 2)
-    return launch.Design(task.trace(has_settings=True, lifts=not n), *WORKING_KINDS[dtype], n)
+    return launch.Design(task.trace(has_settings=not n, lifts=not n), *WORKING_KINDS[dtype], n)
 
 
 def fenced(a):

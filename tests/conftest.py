@@ -59,7 +59,7 @@ def products(monkeypatch):
         return wrapper
 
     for owner in (Operations, InPlaceOperations, RecordedOperations):
-        monkeypatch.setattr(owner, "multiply", counting(owner.multiply))
+        monkeypatch.setattr(owner, "multiply_add", counting(owner.multiply_add))
     run, work, seen = CpuLaunch.start, CpuLaunch._work, []
 
     def counting_run(*arguments):

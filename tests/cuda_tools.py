@@ -33,7 +33,7 @@ def task_for(dtype, jet, count, n, function="expm", max_norm=None, marks=False, 
     """`jet` is 1 for the value, and 2 with its derivative."""
     program, own = FUNCTIONS[function]
     request = Request(max_norm).with_options(**own | options)
-    call = Call(program, request, (True,) * jet, marks=marks and program.marks is not None)
+    call = Call(program, request, (True,) * jet, marks=marks and program.marked_output is not None)
     return Task(call, *WORKING_KINDS[str(dtype)], count, n)
 
 

@@ -133,9 +133,9 @@ def _where_valid(ops: Operations, valid: Array, result: Array) -> Outcome:
 
     A large NumPy result is checked a few times at once, since the check takes a byte an entry.
     """
-    if not isinstance(result, np.ndarray) or result.nbytes <= ops.block_bytes:
+    if not isinstance(result, np.ndarray) or result.nbytes <= ops.chunk_bytes:
         return ops.where_valid(valid, result)
-    length, overflowed = max(1, ops.block_bytes // result[0].nbytes), False
+    length, overflowed = max(1, ops.chunk_bytes // result[0].nbytes), False
     for start in range(0, len(result), length):
         rows = slice(start, start + length)
         (result[rows],), found = ops.where_valid(valid[rows], result[rows])

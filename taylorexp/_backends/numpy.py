@@ -92,7 +92,7 @@ class NumPyBackend(Backend):
 
 
 class NumPyOperations(InPlaceOperations, HostOperations):
-    batch_last_up_to, block_bytes = 4, 2**19
+    batch_last_up_to, chunk_bytes = 4, 2**19
 
     def __init__(self) -> None:
         pass
@@ -159,16 +159,16 @@ class NumPyOperations(InPlaceOperations, HostOperations):
     def adjoint(self, x: Array) -> Array:
         return x.swapaxes(-1, -2).conj()
 
-    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+    def join(self, chunk: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
         if parts[1:]:
-            return super().join(block, parts, n)
-        outputs, overflowed = block(*parts[0])  # they are copied only if they lie in a buffer
+            return super().join(chunk, parts, n)
+        outputs, overflowed = chunk(*parts[0])  # they are copied only if they lie in a buffer
         compact = (x if x.base is None and x.flags.c_contiguous else x.copy() for x in outputs)
         return Outcome([*compact], overflowed)
 
-    def threads(self, blocks: int, n: int) -> int:
-        """NumPy lets go of the GIL, so threads can take the blocks where BLAS will not share."""
-        return min(blocks, thread_limit()) if blocks > 1 and n**3 <= _SERIAL_PRODUCT else 1
+    def threads(self, chunks: int, n: int) -> int:
+        """NumPy lets go of the GIL, so threads can take the chunks where BLAS will not share."""
+        return min(chunks, thread_limit()) if chunks > 1 and n**3 <= _SERIAL_PRODUCT else 1
 
     def ceil_log2(self, x: Array) -> Array:
         return np.ceil(np.log2(x))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._machine.arrays.driver import run_block
+from .._machine.arrays.driver import run_chunk
 from .._machine.backend import Backend
 from .._machine.call import Call
 from .._machine.request import Array, Job, Outcome, Request
@@ -20,7 +20,7 @@ def _plan(backend: Backend, request: Request, a: Array) -> Outcome:
     else:
         stack = xp.reshape(a, (count, n, n))
     with ops.guard(a):
-        found = run_block(ops, Call(COST, request), [stack], differentiated=False).outputs
+        found = run_chunk(ops, Call(COST, request), [stack], differentiated=False).outputs
     real = [xp.real(x) for x in found] if ops.is_complex(a) else found
     return Outcome([xp.reshape(x if count else x[:0, ...], batch) for x in real])
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.arrays.driver import blockwise, run_block
+from .._machine.arrays.driver import in_chunks, run_chunk
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
 from .._machine.call import Call
@@ -25,7 +25,7 @@ def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
     width = paterson_stockmeyer_width(degree)
     powers = [a]
     while len(powers) < width:
-        powers.append(ops.multiply(powers[-1], a))
+        powers.append(ops.multiply_add(powers[-1], a))
 
     def block(start: int, stop: int) -> Array:
         total = coefficients[start + 1] * a
@@ -36,7 +36,7 @@ def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
     top = (degree - 1) // width * width
     value = block(top, degree + 1)
     for start in range(top - width, -1, -width):
-        value = ops.multiply(value, powers[-1], block(start, start + width))
+        value = ops.multiply_add(value, powers[-1], block(start, start + width))
     return value
 
 
@@ -50,19 +50,19 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
     # The sum is always done + factor Ψ(k, a), where None stands for 0 and for I.
     done = factor = None
     while k > 3 and k != 9:
-        square = ops.multiply(a, a)
+        square = ops.multiply_add(a, a)
         if k % 2:
             head = ops.identity(a) if factor is None else factor
             done = head if done is None else done + head
         term = a + (square if k % 2 else ops.identity(a))
-        factor = term if factor is None else ops.multiply(factor, term)
+        factor = term if factor is None else ops.multiply_add(factor, term)
         a, k = square, k // 2
     if k == 9:
-        (rest,) = run_block(ops, Call(_NINE_TERMS, Request()), [a]).outputs
+        (rest,) = run_chunk(ops, Call(_NINE_TERMS, Request()), [a]).outputs
     else:
-        rest = ops.multiply(a, a, a) if k == 3 else a
+        rest = ops.multiply_add(a, a, a) if k == 3 else a
     rest = rest + ops.identity(a)
-    value = rest if factor is None else ops.multiply(factor, rest)
+    value = rest if factor is None else ops.multiply_add(factor, rest)
     return value if done is None else value + done
 
 
@@ -70,18 +70,18 @@ def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array
     """Highest degree first."""
     ops, xp = backend.ops_for(a, coefficients), backend.ops.xp
     finite = xp.all(xp.isfinite(coefficients))
-    return _blockwise(backend, ops, polynomial, a, xp.flip(coefficients, axis=0), finite)
+    return _in_chunks(backend, ops, polynomial, a, xp.flip(coefficients, axis=0), finite)
 
 
 def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
     k = dict(request.options).get("k", 0)
-    return _blockwise(backend, backend.ops_for(a), geometric_sum, a, k, None)
+    return _in_chunks(backend, backend.ops_for(a), geometric_sum, a, k, None)
 
 
-def _blockwise(
+def _in_chunks(
     backend: Backend, ops: Operations, function: Any, a: Array, argument: Any, finite: Any
 ) -> Outcome:
-    (value,), _ = blockwise(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
+    (value,), _ = in_chunks(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
     with ops.guard(a):
         valid = ops.all_finite(a)
         return backend.ops.where_valid(valid if finite is None else valid & finite, value)

@@ -51,7 +51,7 @@ class Call(NamedTuple):
     def of(
         program: Program, request: Request, operands: Sequence[Array | None], length: int = 0
     ) -> tuple[Call, list[Array]]:
-        """With its arrays."""
+        """The call on these operands, and those of them that are not None."""
         given = tuple([x is not None for x in operands])
         return Call(program, request, given, length), [x for x in operands if x is not None]
 
@@ -64,7 +64,7 @@ class Call(NamedTuple):
 
     @property
     def ports(self) -> list[Port]:
-        """Of the arrays."""
+        """The port of each array that is given."""
         pairs = zip([*self.program.ports, Port(MATRIX)], self.given, strict=False)
         return [port for port, is_given in pairs if is_given]
 

@@ -35,7 +35,7 @@ def engine_for(asked: str) -> str:
 def kernel_for(
     call: Call, memory: Memory, arrays: Sequence[Array], is_banded: bool = False
 ) -> Launch | None:
-    """None for the portable engine."""
+    """The launch that serves the call, or None if the portable engine is to."""
     shapes = tuple([x.shape for x in arrays]) if call.length else arrays[0].shape
     if call.length and type(memory) is Memory:  # a compiler's symbols cannot be hashed
         return None
@@ -47,14 +47,14 @@ def kernel_for(
 def choose(
     call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool = False
 ) -> Launch | None:
-    """The same without the arrays. A plain call has one shape for them all."""
+    """`kernel_for`, from the shapes of the arrays. A plain call has one shape for them all."""
     batch = call.batch(shapes) if call.length else None
     count, n = (
         (batch.outer * batch.inner, batch.n) if batch else (math.prod(shapes[:-2]), shapes[-1])
     )
     if engine == "portable" or count * n == 0 or (batch and batch.m > n):
         return None
-    call = call._replace(marks=call.program.marks is not None and not call.spare_bits)
+    call = call._replace(marks=call.program.marked_output is not None and not call.spare_bits)
     task = Task(call, *WORKING_KINDS[name_of(dtype)], count, n, batch)
     if engine == "fused" and call.program.takes_engine:
         return _launch_for(task, memory)

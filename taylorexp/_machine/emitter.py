@@ -111,7 +111,7 @@ class Emitter:
             entries = self._entries(args)
             left, right, *plus = (self._held.get(x) or Formula(entries, x) for x in args)
             right = left if args[0] is args[1] else right
-            target.multiply(self._allocate(first), left, right, plus[0] if plus else None)
+            target.multiply_add(self._allocate(first), left, right, plus[0] if plus else None)
         elif node.op == "adjoint":
             target.adjoint(self._allocate(first), self._held[args[0]])
         elif node.op in ("max_of_rows", "sum_of_rows"):

@@ -23,7 +23,7 @@ def run(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) ->
 
 def run_in_a_graph(call: Call, ops: Operations, arrays: Sequence[Array]) -> list[Array]:
     """By the portable engine. What is marked is made again if the compiler can skip a branch."""
-    if (marked := call.program.marks) is None or not ops.branches(
+    if (marked := call.program.marked_output) is None or not ops.branches(
         call.request.max_norm is not None
     ):
         return driver.run(ops, call, arrays).outputs
@@ -52,7 +52,7 @@ def redo(
     def run(stacks: list[Array], spare_bits: int) -> list[Array]:
         return run_on_numpy(call, [x[None] for x in stacks] if call.length else stacks, spare_bits)
 
-    return redone_on_host(ops, arrays, outputs, call.program.marks or 0, run)
+    return redone_on_host(ops, arrays, outputs, call.program.marked_output or 0, run)
 
 
 def _with_marked_redone(
@@ -60,7 +60,7 @@ def _with_marked_redone(
 ) -> Outcome:
     is_bounded = call.request.max_norm is not None
     may_read = ops.on_host or not (is_bounded or ops.traces_derivatives or ops.branches(False))
-    marks = may_read and call.program.marks is not None
+    marks = may_read and call.program.marked_output is not None
     outcome = _by_kernel(call, memory, arrays) or driver.run(
         ops, call._replace(marks=marks), arrays
     )

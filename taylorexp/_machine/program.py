@@ -28,7 +28,7 @@ class Program:
 
     Args:
         operands: The shape of each, or its `Port` if it is a sequence.
-        marks: The output in which it marks a matrix that should be made again in wider numbers.
+        marked_output: The output in which it marks a matrix to be made again in wider numbers.
         takes_engine: Whether a caller who asks for a kernel must be told if there is none.
         of_diagonal: A quicker body, which may serve a diagonal matrix.
         on_host: `on_host(run, call, ops, arrays)` takes the place of `run(call)` wherever the CPU
@@ -41,15 +41,15 @@ class Program:
         body: Callable[..., Any],
         operands: Sequence[Shape | Port] = (MATRIX,),
         *,
-        marks: int | None = None,
+        marked_output: int | None = None,
         takes_engine: bool = True,
         of_diagonal: Callable[..., Any] | None = None,
         on_host: Callable[..., Outcome] | None = None,
     ) -> None:
-        self.name, self.body, self.marks, self.takes_engine = name, body, marks, takes_engine
+        self.name, self.body, self.takes_engine = name, body, takes_engine
         self.ports = [x if isinstance(x, Port) else Port(x) for x in operands]
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
-        self.on_host = on_host
+        self.marked_output, self.on_host = marked_output, on_host
         PROGRAMS[name] = self
 
     def __repr__(self) -> str:

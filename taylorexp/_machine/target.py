@@ -120,7 +120,7 @@ class Target(ABC):
         return column
 
     @abstractmethod
-    def multiply(self, out: Any, left: Operand, right: Operand, plus: Operand | None) -> None:
+    def multiply_add(self, out: Any, left: Operand, right: Operand, plus: Operand | None) -> None:
         """out = left @ right + plus, where `out` is none of the others."""
 
     def solve(self, a: Any, b: Any) -> None:

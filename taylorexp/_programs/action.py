@@ -8,15 +8,15 @@ from typing import Any
 from .._machine.program import Program
 from .._machine.trace import MATRIX, NUMBER, WIDE
 from .exponential import split_exponential
-from .near_identity import whole
+from .near_identity import as_matrix
 
 
 def action(xp: Any, a: Any, t: Any, b: Any) -> Any:
     xp.require(is_finite := xp.max(xp.abs(0.5 * b)) < math.inf)
     e, cancels = split_exponential(xp, a * t)
-    return xp.mark(cancels, whole(xp, e) @ (b * xp.where(is_finite, 1.0, math.nan)))
+    return xp.mark(cancels, as_matrix(xp, e) @ (b * xp.where(is_finite, 1.0, math.nan)))
 
 
 ACTION = Program(
-    "action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False, marks=0
+    "action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False, marked_output=0
 )

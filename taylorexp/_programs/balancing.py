@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from .._machine.trace import COLUMN
 
-# It follows paths of up to this many steps, each at the cost of a pass over the matrix.
+# Each follows the matrix's paths one edge further, for one pass over it. n are enough for any path.
+# The limit keeps the passes to about as many as the evaluation of a scheme makes.
 _SWEEPS = 12
 # A norm under 256, or under 32 times the largest diagonal entry, has at most about four needless
 # squarings in it. Finding out would cost ordinary matrices more.
@@ -38,12 +39,12 @@ def balance(xp: Any, a: Any, norm: Any) -> Balance:
         best = Balance(
             xp.where(is_better, weights, best.weights), xp.where(is_better, largest, best.largest)
         )
-        # The floor keeps a scheme's terms in range.
+        # The floor, four bits over the subnormal numbers, keeps a scheme's terms in range.
         return xp.clip(
             following / xp.max(following), 16 * xp.precision.least_normal, math.inf
         ), best
 
-    # No units change the diagonal.
+    # A diagonal similarity leaves the diagonal unchanged.
     is_tried = (norm > _LEAST_NORM) & (norm > _LEAST_RATIO * xp.max(xp.abs(xp.diagonal(a))))
     sweeps = xp.setting(min(xp.n, _SWEEPS))
     return xp.branch(

@@ -2,8 +2,8 @@
 
 (Y²)_ii is a sum that has the term Y_ii². So r = max |Y_ii|² / max |(Y²)_ii| is large only where
 that sum cancels. It is at most 1 for a triangular or a nonnegative Y, and no diagonal similarity
-changes it. One large r may be chance, as in a quarter turn. Two in a row give errors that pass
-the condition number.
+changes it. One large r may be chance, as in a quarter turn. Two in a row give errors larger
+than the condition number explains.
 """
 
 from __future__ import annotations

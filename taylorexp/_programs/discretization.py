@@ -44,7 +44,7 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
 
     def double(xp: Any, state: Any) -> Any:
         e, held, noise = state
-        whole = near_identity.whole(xp, e)
+        whole = near_identity.as_matrix(xp, e)
         held = held and (0.5 * whole) @ held + 0.5 * held
         noise = noise and (0.5 * whole) @ (noise @ xp.adjoint(whole)) + 0.5 * noise
         return squared(xp, e), held, noise
@@ -61,7 +61,7 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
     noise = noise and xp.hermitian_part(
         noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
     )
-    transition = xp.mark(cancels, near_identity.whole(xp, e))
+    transition = xp.mark(cancels, near_identity.as_matrix(xp, e))
     return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
 
 
@@ -106,7 +106,7 @@ def gradients(
 
     def double(xp: Any, state: Any) -> Any:
         back, left, corner, for_b, held, for_q, noise = state
-        later, doubled_back = near_identity.whole(xp, back), squared(xp, back)
+        later, doubled_back = near_identity.as_matrix(xp, back), squared(xp, back)
         total = later @ corner + corner @ later
         if b:
             total = for_b @ held + total
@@ -199,12 +199,16 @@ def _all_later_steps(xp: Any, first: NearIdentity, count: Any, scaled: Scaled) -
 
 
 DISCRETIZATION = Program(
-    "discretization", discretization, (MATRIX, NUMBER, WIDE, MATRIX), takes_engine=False, marks=0
+    "discretization",
+    discretization,
+    (MATRIX, NUMBER, WIDE, MATRIX),
+    takes_engine=False,
+    marked_output=0,
 )
 GRADIENTS = Program(
     "gradients of a discretization",
     gradients,
     (*DISCRETIZATION.ports, MATRIX, MATRIX, WIDE, MATRIX),
     takes_engine=False,
-    marks=0,
+    marked_output=0,
 )

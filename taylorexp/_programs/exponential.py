@@ -18,7 +18,7 @@ from .tables import evaluate_cheapest
 
 def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -> Any:
     (d, f), cancels = split_exponential(xp, a, **options)
-    return xp.mark(cancels, xp.plus_diagonal(f, d - xp.setting(minus_identity)))
+    return xp.mark(cancels, xp.plus_diagonal(f, d - xp.setting(1.0 if minus_identity else 0.0)))
 
 
 def split_exponential(
@@ -52,9 +52,9 @@ def _of_diagonal(xp: Any, a: Any, minus_identity: bool = False, **_: Any) -> Any
     # The factor 1/2 keeps the size of a complex number from overflowing.
     largest = xp.max(xp.abs(0.5 * entries))
     xp.require(valid := (largest < math.inf) & (largest <= 0.5 * xp.limit()))
-    values = shift.exp_and_expm1(xp, xp.where(valid, entries, 0.0))[minus_identity]
+    exp, expm1 = shift.exp_and_expm1(xp, xp.where(valid, entries, 0.0))
     zeros = xp.broadcast_to(xp.where(valid, 0.0, math.nan), a.shape, a.kind)
-    return xp.plus_diagonal(zeros, values)
+    return xp.plus_diagonal(zeros, expm1 if minus_identity else exp)
 
 
 def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tuple[Any, Any, Any]:
@@ -68,5 +68,5 @@ def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tup
     return order, scaled.squarings, products + scaled.squarings
 
 
-EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marks=0)
+EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marked_output=0)
 COST = Program("cost of the exponential", cost)

@@ -42,14 +42,16 @@ def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, is_extreme: Any, cap: A
 
 
 def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
-    """Those that D⁻¹ A D would need, or ∞. They are enough for A, and more could lose its small
-    entries: a polynomial makes the same relative errors on both."""
+    """The number of halvings that D⁻¹ A D needs, or ∞ if balancing is not tried.
+
+    A polynomial makes the same relative errors on A, and more halvings could lose small entries.
+    """
     if ladder.schemes[-1].denominator:  # but Padé's pivoting differs
         return math.inf
 
     def halvings() -> Any:
-        # n times the largest entry bounds the norm. The 2n is for the far entries, which may be
-        # the largest of exp(A).
+        # n times the largest entry bounds the norm. Adding 2 raises that by 2n, for the far
+        # entries, which may be the largest of exp(A).
         size = (balance(xp, a, norm).largest + 2) * xp.setting(xp.n / ladder.thetas[-1])
         return xp.where(size < math.inf, xp.clip(xp.ceil_log2(size), 0, math.inf), math.inf)
 
@@ -57,11 +59,11 @@ def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
 
 
 def _is_flushed(xp: Any, a: Any, halvings: Any) -> Any:
-    """Whether an entry over u would become subnormal, on a processor that flushes those to zero."""
+    """Whether an entry over u would become subnormal, in arithmetic that flushes those to zero."""
     precision, roundoff = xp.precision, 2.0**-xp.precision.bits
     if xp.bound * precision.least_normal * 16 <= roundoff:  # too few halvings, with 4 bits to spare
         return False
-    # A quarter of the least normal number, made from the data so that no compiler works it out.
+    # A quarter of the least normal number, made from the data so that it is no constant.
     flushes = xp.clip(halvings, 0.5, 1) * precision.least_normal * 0.25 <= 0
     below = xp.where(flushes, xp.power_of_two(halvings + (2 - precision.max_exponent)), 0)
     return xp.branch(

@@ -1,6 +1,6 @@
 """Keeping the digits of entries that only a long path in the matrix's graph reaches.
 
-An entry d steps away starts at A^d / d!, so a scheme of order m leaves it only m − d orders. That
+An entry ℓ edges away starts at A^ℓ / ℓ!, so a scheme of order m leaves it only m − ℓ orders. That
 matters where no entry off the diagonal is negative: nothing cancels, so every entry can be right.
 The bound that these rules are held to is 30 (n + ‖A‖) u, in tests/engines/test_rules.py.
 """
@@ -50,23 +50,24 @@ def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
 
 def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm: Any) -> Needs:
     """`norm` is that of the matrix as it was given, to which the pattern belongs."""
-    most_bits = 1.9 * xp.precision.max_exponent  # nearly the whole range of the dtype
+    most_bits = 1.9 * xp.precision.max_exponent  # the normal range is 2 max_exponent − 2 bits
     if ladder.entrywise and xp.bound < math.inf:
-        # The squarings are made in any case, so every matrix may as well have them.
+        # Under a bound all the squarings run anyway, so treat every matrix as having far entries.
         return Needs(math.inf, most_bits * bool(_path_allowance(xp, ladder)), False)
 
     def needs() -> Needs:
         least, least_size, _ = pattern
-        # log₂ (‖A‖ / least). An entry of a derivative can be as small as the product of two.
+        # bits = log₂ (‖A‖ / least). An entry of a derivative can be as small as the product of two
+        # such shares, at any norm; 16 is a margin of four bits for each.
         size, factors = (
             (16 * (1 + norm), 2) if xp.context.differentiated else (_EVEN_SHARE * norm, 1)
         )
-        floor = xp.precision.least_normal * 2.0**xp.precision.bits
+        floor = xp.precision.least_normal * 2.0**xp.precision.bits  # u times it is still normal
         bits = xp.ceil_log2(size) - xp.ceil_log2(xp.abs(least) + floor)
         counts = (least >= 0) & (bits > 0) & (xp.setting(_path_allowance(xp, ladder)) > 0)
         bits = xp.where(counts, xp.clip(bits, 0, most_bits) * factors, 0)
-        # Those get order 4 at least, where each halving of the norm gains four bits.
-        past_order_2 = 4 * 2.0 ** (-xp.precision.bits / 2)
+        # A matrix that needs more bits takes order 4 or more, where halving the norm gains four.
+        past_order_2 = 4 * 2.0 ** (-xp.precision.bits / 2)  # that order's θ is √(6u)
         raised = shifted_norm * xp.power_of_two(xp.ceil(0.25 * bits))
         raised = xp.where(bits > 0, xp.clip(raised, past_order_2, math.inf), shifted_norm)
         # A zero off the diagonal gets the top scheme, whatever the signs.
@@ -84,8 +85,8 @@ def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
         beta = xp.clip(xp.sqrt(square_norm), 2.0**-40, math.inf)  # a floor to divide by
         for_paths = 1 + xp.setting(_path_allowance(xp, ladder)) / beta
         exponent = bits * (1 / ladder.schemes[-1].order)
-        whole = xp.ceil(exponent)
-        for_bits = xp.power_of_two(whole) * (1 - 0.5 * (whole - exponent))  # ≥ 2^exponent
+        ceiling = xp.ceil(exponent)
+        for_bits = xp.power_of_two(ceiling) * (1 - 0.5 * (ceiling - exponent))  # ≥ 2^exponent
         least = theta / xp.minimum(for_paths, for_bits)
         return xp.where(bits > 0, xp.clip(least, 0, _MOST_DECAY), theta)
 

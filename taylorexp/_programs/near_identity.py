@@ -31,7 +31,7 @@ def release(xp: Any, x: NearIdentity) -> NearIdentity:
     return NearIdentity(x.ones - moved, xp.plus_diagonal(x.rest, moved))
 
 
-def multiply(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
+def product(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
     """(diag(d) + F) (diag(e) + G) = diag(d e) + F G + d_i G_ij + F_ij e_j."""
     (d, f), (e, g) = x, y
     if x is y:
@@ -43,14 +43,14 @@ def multiply(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
 
 def squared(xp: Any, x: NearIdentity) -> NearIdentity:
     x = release(xp, x)
-    return multiply(xp, x, x)
+    return product(xp, x, x)
 
 
 def times(xp: Any, x: NearIdentity, matrix: Any) -> Any:
     return xp.matmul(x.rest, matrix) + xp.multiply(x.ones, matrix)
 
 
-def whole(xp: Any, x: NearIdentity) -> Any:
+def as_matrix(xp: Any, x: NearIdentity) -> Any:
     return xp.plus_diagonal(x.rest, x.ones)
 
 

@@ -34,7 +34,7 @@ def phi(xp: Any, a: Any, k: int) -> Any:
         for j in range(k, 0, -1):
             *lower, own = (math.comb(j, i) / 2**j * before[i - 1] for i in range(1, j + 1))
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
-        return near_identity.multiply(xp, e, e), after[::-1]
+        return near_identity.product(xp, e, e), after[::-1]
 
     def diagonal_size(xp: Any, state: State) -> Any:
         return near_identity.diagonal_size(xp, state[0])
@@ -47,4 +47,4 @@ def phi(xp: Any, a: Any, k: int) -> Any:
     return xp.mark(cancels, result)
 
 
-PHI = Program("phim", phi, marks=0)
+PHI = Program("phim", phi, marked_output=0)

@@ -19,7 +19,7 @@ def product(xp: Any, ones: Any, rests: Any, whole: bool = False) -> Any:
     total, _ = xp.fold(
         lambda total, *step: (_after(xp, total, *step), None), _identity(xp, rests), ones, rests
     )
-    return near_identity.whole(xp, total) if whole else total
+    return near_identity.as_matrix(xp, total) if whole else total
 
 
 def partial_products(
@@ -30,7 +30,7 @@ def partial_products(
     def step(before: NearIdentity, *factor: Any) -> Any:
         after = _after(xp, before, *factor)
         given = after if inclusive else before
-        return after, near_identity.whole(xp, given) if whole else given
+        return after, near_identity.as_matrix(xp, given) if whole else given
 
     first = NearIdentity(first_ones, first_rest) if first_rest else _identity(xp, rests)
     return xp.fold(step, first, ones, rests)[1]
@@ -70,7 +70,7 @@ def _identity(xp: Any, like: Any) -> NearIdentity:
 
 
 def _after(xp: Any, earlier: NearIdentity, ones: Any, rest: Any) -> NearIdentity:
-    return near_identity.release(xp, near_identity.multiply(xp, NearIdentity(ones, rest), earlier))
+    return near_identity.release(xp, near_identity.product(xp, NearIdentity(ones, rest), earlier))
 
 
 def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
@@ -87,7 +87,7 @@ def chain(xp: Any, steps: Any, sources: Any) -> Any:
 
     def step(carried: Any, a: Any, source: Any) -> Any:
         own, (e, _) = carried + source, split_exponential(xp.nested_program(), a)
-        return own @ near_identity.whole(xp, e), own
+        return own @ near_identity.as_matrix(xp, e), own
 
     return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)
 
@@ -95,7 +95,7 @@ def chain(xp: Any, steps: Any, sources: Any) -> Any:
 _COLUMNS, _MATRICES = Port(COLUMN, is_sequence=True), Port(MATRIX, is_sequence=True)
 _STEPS = _COLUMNS, _MATRICES
 CHAIN = Program("chain of exponentials", chain, [_MATRICES] * 2, takes_engine=False)
-FACTOR = Program("exponential near the identity", factor, marks=1)
+FACTOR = Program("exponential near the identity", factor, marked_output=1)
 PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)
 PARTIAL_PRODUCTS = Program(
     "partial products of a run", partial_products, (*_STEPS, COLUMN, MATRIX), takes_engine=False

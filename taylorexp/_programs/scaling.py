@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from .._machine.program import CANCELLING_NORM
 from .._schemes.ladder import Ladder
 from . import cancellation, extremes, far_entries, shift
+from .far_entries import Needs
+from .shift import Shifted
 
 # If the bound on the norms implies no more squarings than this, every matrix takes them all.
 # Choosing s for each would double the operations, and gain no accuracy.
@@ -31,55 +33,51 @@ class Scaled(NamedTuple):
 
 
 def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
-    """A matrix that is not finite, or whose norm is over the limit, becomes all NaN."""
+    """X, X², s and μ with A = 2^s (X + μI), where μ = 0 unless it `shifts`.
+
+    A matrix that is not finite, or whose norm is over the limit, becomes all NaN.
+    """
     theta, most = xp.setting(ladder.thetas[-1]), _squarings_for_bound(xp, ladder)
     norm, pattern = far_entries.norm_and_pattern(xp, a, ladder)
     if most <= _UNIFORM_SQUARINGS:
-        xp.require(valid := norm <= xp.limit())
-        x = xp.rescaled(a, xp.where(valid, 2.0**-most, math.nan), direction=1.0)
-        return Scaled(x, x @ x, math.inf if ladder.entrywise else xp.bound, most, most)
+        return _uniformly(xp, a, ladder, norm, most)
 
     # Tests on A itself say which of the later stages it can skip.
     is_extreme, mean = extremes.is_extreme(xp, ladder, norm), shift.mean_of_diagonal(xp, a)
     may_shift = shifts and is_extreme | shift.may_help(xp, mean, norm)
     may_halve = is_extreme | pattern.has_far_entries | (norm > theta)
     may_cancel = cancellation.is_possible(xp, norm, pattern.least)
-
-    # 1. Halve a huge A until its powers cannot overflow. Its balanced form caps all the halvings.
+    # Never halve more often than the balanced form D⁻¹ A D would need.
     cap = extremes.halvings_if_balanced(xp, a, ladder, norm)
-    x, x_norm, valid, first_halvings = extremes.prescale(xp, a, ladder, norm, is_extreme, cap)
-    xp.require(valid)
+
+    # 1. Halve a huge A until its powers cannot overflow.
+    huge = extremes.prescale(xp, a, ladder, norm, is_extreme, cap)
+    xp.require(huge.valid)
 
     # 2. Subtract μI.
-    x, x_norm, mu = xp.branch(may_shift, lambda: shift.subtract(xp, x, x_norm), (x, x_norm, 0.0))
+    unshifted = Shifted(huge.x, huge.norm, 0.0)
+    y = xp.branch(may_shift, lambda: shift.subtract(xp, huge.x, huge.norm), unshifted)
+    far = far_entries.needs_of(xp, ladder, pattern, norm, y.norm)
 
-    # 3. Form X², which every scheme but the cheapest begins with.
-    far = far_entries.needs_of(xp, ladder, pattern, norm, x_norm)
-    square = xp.branch(far.effective_norm > xp.setting(ladder.square_above), lambda: x @ x, 0.0)
+    # 3. Square it, since every scheme past order 1 begins so.
+    y2 = xp.branch(far.effective_norm > xp.setting(ladder.square_above), lambda: y.x @ y.x, 0.0)
 
-    # 4. Halve X until β = ‖X²‖^½ is within θ. That is enough, as ‖X^k‖ ≤ ‖X‖ β^(k−1) for every k.
-    def halved(is_over: Any) -> tuple[Any, ...]:
-        clean, square_norm = _measured(xp, x, x_norm, square, is_over, norm)
-        own_theta = far_entries.lowered_theta(xp, ladder, square_norm, far.bits)
-        needed = xp.ceil(0.5 * xp.ceil_log2(square_norm * (1 / (own_theta * own_theta))))
-        allowed = xp.minimum(cap, most) - first_halvings
-        times = xp.where(is_over, xp.minimum(xp.clip(needed, 0, math.inf), allowed), 0)
-        return _halved(xp, times, x, clean, mu), times, xp.equal(square_norm, 0)
+    # 4. Halve it until ‖X²‖^½ is within θ.
+    allowed = xp.minimum(cap, most) - huge.halvings
+    square, halvings, square_is_zero = xp.branch(
+        may_halve,
+        lambda: _count_halvings(xp, ladder, y, y2, far, huge.valid, norm, allowed),
+        (y2, 0.0, False),
+    )
+    x, square, mu = _halved(xp, halvings, y.x, square, y.mu)
 
-    def halved_if_over() -> tuple[Any, ...]:
-        is_over = far.effective_norm > theta
-        return xp.branch(is_over, lambda: halved(valid & is_over), as_it_is)
-
-    as_it_is = (x, square, mu), 0.0, False
-    (x, square, mu), halvings, square_is_zero = xp.branch(may_halve, halved_if_over, as_it_is)
-
-    # A prescaled matrix is likelier to overflow than to underflow.
-    may_underflow = _may_underflow(xp, pattern.least_size, norm, mean) & (first_halvings <= 0)
+    # A huge matrix is likelier to overflow than to underflow.
+    may_underflow = _may_underflow(xp, pattern.least_size, norm, mean) & (huge.halvings <= 0)
     return Scaled(
         x,
         square,
         far.effective_norm,
-        first_halvings + halvings,
+        huge.halvings + halvings,
         most,
         mu,
         square_is_zero,
@@ -88,6 +86,12 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
         may_cancel,
         cancellation.first_ratio(xp, may_cancel, x, norm, square_is_zero),
     )
+
+
+def _uniformly(xp: Any, a: Any, ladder: Ladder, norm: Any, squarings: float) -> Scaled:
+    xp.require(valid := norm <= xp.limit())
+    x = xp.rescaled(a, xp.where(valid, 2.0**-squarings, math.nan), direction=1.0)
+    return Scaled(x, x @ x, math.inf if ladder.entrywise else xp.bound, squarings, squarings)
 
 
 def _squarings_for_bound(xp: Any, ladder: Ladder) -> float:
@@ -99,38 +103,58 @@ def _squarings_for_bound(xp: Any, ladder: Ladder) -> float:
     return float(math.ceil(log_norm - math.log2(theta)))
 
 
-def _halved(xp: Any, times: Any, x: Any, square: Any, mu: Any) -> tuple[Any, Any, Any]:
-    """The direction of a derivative is not halved here, where it could underflow: see `doubled`."""
+def _count_halvings(
+    xp: Any, ladder: Ladder, y: Shifted, square: Any, far: Needs, valid: Any, norm: Any, most: Any
+) -> tuple[Any, Any, Any]:
+    """Y² without its noise; ⌈log₂ (β / θ)⌉ for β = ‖Y²‖^½, from 0 to `most`; and whether Y² = 0.
 
-    def halved() -> tuple[Any, Any, Any]:
-        factor = xp.power_of_two(-times)
-        quartered = xp.rescaled(square, factor * factor, direction=factor)
-        return xp.rescaled(x, factor, direction=1.0), quartered, mu * factor
-
-    return xp.branch(times > 0, halved, (x, square, mu))
-
-
-def _measured(xp: Any, x: Any, x_norm: Any, square: Any, is_over: Any, norm: Any) -> Any:
-    """X² and its norm, which counts as 1 unless X `is_over` θ. `norm` is that of A.
-
-    Both are zero where every entry is within 16 rounding errors of its terms. A fused multiply-add
-    leaves such noise where the products of a nilpotent matrix cancel.
+    β can stand in for ‖Y‖, since ‖Y^k‖ ≤ ‖Y‖ β^(k−1) for every k. `norm` is that of A.
     """
-    # Two words have about 1.75 times the bits of one.
-    noise = 2.0 ** (4 - xp.precision.bits * (1.75 if xp.context.will_widen else 1))
-    as_it_is = square, (square_norm := xp.where(is_over, xp.norm(square), 1.0))
+    is_over = far.effective_norm > xp.setting(ladder.thetas[-1])
 
-    def entry_by_entry(is_small: Any) -> tuple[Any, Any]:
-        diagonal = xp.abs(xp.diagonal(x))
-        has_signal = xp.any(xp.abs(square) > noise * xp.abs(x) * (diagonal + xp.as_row(diagonal)))
+    def counted() -> tuple[Any, Any, Any]:
+        counts = valid & is_over
+        measured = square, xp.where(counts, xp.norm(square), 1.0)
+        may_be_noise = xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM
+        clean, size = xp.branch(may_be_noise, lambda: _without_noise(xp, y, *measured), measured)
+        theta = far_entries.lowered_theta(xp, ladder, size, far.bits)
+        needed = xp.clip(xp.ceil(0.5 * xp.ceil_log2(size * (1 / (theta * theta)))), 0, math.inf)
+        return clean, xp.where(counts, xp.minimum(needed, most), 0), xp.equal(size, 0)
+
+    return xp.branch(is_over, counted, (square, 0.0, False))
+
+
+def _without_noise(xp: Any, y: Shifted, square: Any, square_norm: Any) -> tuple[Any, Any]:
+    """Y² and its norm, or zeros where |Y²|_ij ≤ 16 u |Y_ij| (|Y_ii| + |Y_jj|) in every entry.
+
+    Those are two of the entry's terms, and 16 allows for the rounding of the others. A fused
+    multiply-add leaves such noise where the products of a nilpotent matrix cancel.
+    """
+    # Two words are sure of 1.75 times the bits of one.
+    noise = 2.0 ** (4 - xp.precision.bits * (1.75 if xp.context.will_widen else 1))
+    is_small = square_norm <= noise * y.norm * (2 * y.norm)  # which follows, and is quicker
+
+    def entry_by_entry() -> tuple[Any, Any]:
+        diagonal = xp.abs(xp.diagonal(y.x))
+        has_signal = xp.any(xp.abs(square) > noise * xp.abs(y.x) * (diagonal + xp.as_row(diagonal)))
         is_noise = is_small & xp.logical_not(has_signal)
         return xp.corrected(square, is_noise, 0.0), xp.where(is_noise, 0.0, square_norm)
 
-    def by_norms() -> tuple[Any, Any]:
-        is_small = square_norm <= noise * x_norm * (2 * x_norm)
-        return xp.branch(is_small, lambda: entry_by_entry(is_small), as_it_is)
+    return xp.branch(is_small, entry_by_entry, (square, square_norm))
 
-    return xp.branch(xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM, by_norms, as_it_is)
+
+def _halved(xp: Any, k: Any, y: Any, square: Any, mu: Any) -> tuple[Any, Any, Any]:
+    """Y / 2^k, Y² / 4^k and μ / 2^k.
+
+    The direction of a derivative could underflow, so `doubled` halves that later, step by step.
+    """
+
+    def halved() -> tuple[Any, Any, Any]:
+        factor = xp.power_of_two(-k)
+        quartered = xp.rescaled(square, factor * factor, direction=factor)
+        return xp.rescaled(y, factor, direction=1.0), quartered, mu * factor
+
+    return xp.branch(k > 0, halved, (y, square, mu))
 
 
 def _may_underflow(xp: Any, least_size: Any, norm: Any, mean: Any) -> Any:

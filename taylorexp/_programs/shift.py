@@ -4,9 +4,21 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._machine.program import CANCELLING_NORM
 from .._machine.trace import COLUMN
 from .near_identity import NearIdentity
+
+# A mean this many times smaller than a diagonal entry moves it by under 2%.
+_SMALL_MEAN = 64.0
+# The least |μ| ‖X‖, and so about ‖X²‖, at which μ alone would cost three squarings.
+_COSTLY_SQUARE = 64.0
+
+
+class Shifted(NamedTuple):
+    """X − μI, its norm, and μ."""
+
+    x: Any
+    norm: Any
+    mu: Any
 
 
 class ScalarExponential(NamedTuple):
@@ -24,24 +36,23 @@ def mean_of_diagonal(xp: Any, a: Any) -> Any:
 
 def may_help(xp: Any, mean: Any, norm: Any) -> Any:
     """A quick test, which holds for every matrix that `subtract` would change."""
-    return xp.abs(mean) > xp.minimum(0.5 * norm, CANCELLING_NORM / norm)
+    return xp.abs(mean) > xp.minimum(0.5 * norm, _COSTLY_SQUARE / norm)
 
 
-def subtract(xp: Any, x: Any, norm: Any) -> tuple[Any, Any, Any]:
-    """X − μI, its norm, and μ."""
+def subtract(xp: Any, x: Any, norm: Any) -> Shifted:
     mean, least = mean_of_diagonal(xp, x), xp.min(xp.abs(xp.diagonal(x)))
     size = xp.abs(mean)
     # For X = μI + N with N² = 0, X² is about 2μN, so even a small μ would cost squarings, and they
     # would cancel. Subtracting it is harmless if it is small beside every diagonal entry.
-    dominates_square = (CANCELLING_NORM * size <= least) & (size * norm > CANCELLING_NORM)
+    dominates_square = (_SMALL_MEAN * size <= least) & (size * norm > _COSTLY_SQUARE)
 
-    def where_it_helps() -> tuple[Any, Any, Any]:
+    def where_it_helps() -> Shifted:
         shifted_norm = xp.norm(xp.plus_diagonal(x, -mean))
         # By the second test every |X_ii| is over |μ| / 4, so that none is rounded away.
         halves_norm = (shifted_norm <= 0.5 * norm) & (shifted_norm < 0.75 * size)
         helps = dominates_square | halves_norm
         mu = xp.where(helps, mean, 0.0)
-        return xp.plus_diagonal(x, -mu), xp.where(helps, shifted_norm, norm), mu
+        return Shifted(xp.plus_diagonal(x, -mu), xp.where(helps, shifted_norm, norm), mu)
 
     return xp.branch(dominates_square | (size > 0.5 * norm), where_it_helps, (x, norm, 0.0))
 

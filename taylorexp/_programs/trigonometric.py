@@ -63,5 +63,5 @@ def _diagonal_size(xp: Any, pair: tuple[Any, Any]) -> Any:
     return xp.maximum(largest_on_diagonal(xp, pair[0], 1.0), largest_on_diagonal(xp, pair[1]))
 
 
-COSINE = Program("cosm", cosine, takes_engine=False, marks=0)
-SINE = Program("sinm", sine, takes_engine=False, marks=0)
+COSINE = Program("cosm", cosine, takes_engine=False, marked_output=0)
+SINE = Program("sinm", sine, takes_engine=False, marked_output=0)

@@ -31,7 +31,7 @@ def write_weighted_sums(ops: Operations, sums: WeightedSums) -> Array:
     xp, (weights, vectors, array, first, adds) = ops.xp, sums
     (count, terms), (_, n, columns) = weights.shape, array.shape
     weights = xp.asarray(np.ascontiguousarray(weights), dtype=array.dtype, device=ops.device(array))
-    length = max(1, ops.block_bytes // (count * columns * ops.itemsize(array)))
+    length = max(1, ops.chunk_bytes // (count * columns * ops.itemsize(array)))
     for start in range(0, n, length):
         part = slice(start, min(start + length, n))
         block = weights @ xp.reshape(vectors[:, part, :], (terms, -1))

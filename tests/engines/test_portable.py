@@ -108,7 +108,7 @@ def test_a_stack_that_must_be_split_reads_twice_for_each_block(monkeypatch):
     a = gaussian((50, 3, 3), np.geomspace(1e-3, 50, 50))
     a[7] = np.inf
     whole, _ = on_device(a)
-    monkeypatch.setattr(Operations, "block_bytes", 1000)
+    monkeypatch.setattr(Operations, "chunk_bytes", 1000)
     split, work = on_device(a)
     assert 4 <= work.reads <= 2 * 4
     assert np.isnan(split[7]).all()

@@ -63,7 +63,7 @@ def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
     number, place, dtype = kind // 256, kind % 256 // 4 - 1, DTYPES[kind % 4]
     program, given, options = [*FUNCTIONS.values()][place]
     request = Request().with_options(**{"k": number} if program is PHI else options)
-    marks = redoes and program.marks is not None
+    marks = redoes and program.marked_output is not None
     key = key_of(kind if redoes else kind % 4, bits, n)
     # The caller gives the count and the steps. No array broadcasts, and two stands for many.
     batch = (

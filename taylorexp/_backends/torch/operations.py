@@ -109,9 +109,9 @@ class RecordedOperations(_TensorOperations):
     def add_multiple(self, x: Array, weight: float, y: Array) -> Array:
         return torch.add(x, y, alpha=weight)
 
-    def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
+    def multiply_add(self, left: Array, right: Array, plus: Array | None = None) -> Array:
         if plus is None or left.ndim != 3 or left.shape[-1] <= self.tiny:
-            return super().multiply(left, right, plus)
+            return super().multiply_add(left, right, plus)
         return torch.baddbmm(plus, left, right)
 
     def largest_singular_value(self, x: Array) -> Array:
@@ -162,7 +162,7 @@ class DeviceOperations(InPlaceOperations, _TensorOperations):
 class CpuOperations(HostOperations, DeviceOperations):
     """Chosen for little memory traffic."""
 
-    batch_last_up_to, block_bytes = 4, 2**21
+    batch_last_up_to, chunk_bytes = 4, 2**21
 
     def power_of_two(self, exponent: Array) -> Array:
         return torch.exp2(exponent)

@@ -1,4 +1,4 @@
-"""The state of one run of a translated trace: its branches, its loops, and its memory."""
+"""What a translated trace calls on for its branches, its loops and its memory."""
 
 from __future__ import annotations
 
@@ -6,25 +6,29 @@ import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from ..request import Array
-from ..trace import CONSTANTS, NUMBER, Trace, Value
+from ..trace import CONSTANTS, NUMBER, WIDE, Trace, Value
 from .operations import Basis, Operations
 from .reading import Reader
 from .translation import Translation
 
 # body(*state, *free values) gives the next state.
 Body = Callable[..., list[Any]]
-# After this many steps of a loop, it is worth a look at whether they still change anything.
-_LONG_RUN = 16
+# A look at whether a loop still changes anything costs about one step, and so 6% at this spacing.
+_STEPS_BETWEEN_LOOKS = 16
 _translation = lru_cache(maxsize=256)(Translation)
 
 
-class Run:
-    """On stacks with one batch axis, of which `first` is one of square matrices."""
+class Control:
+    """For one run of a trace, on stacks with one batch axis.
+
+    `first` is one of square matrices, and supplies the count, n and the dtype.
+    """
 
     may_have_marked = False
     _lifts = False
@@ -44,14 +48,15 @@ class Run:
         # By identity, the array whose memory each view shares. A stale entry only costs a copy.
         self._owners: dict[int, int] = {}
 
-    def __call__(self, operands: Sequence[Array]) -> tuple[list[Array], list[Any]]:
+    def run(self, operands: Sequence[Array]) -> tuple[list[Array], list[Any]]:
         """The outputs, and for each which matrices had valid input."""
         body, count = self._trace.body, len(self._trace.outputs)
-        pairs = zip(operands, body.parameters, strict=True)
+        pairs = [*zip(operands, body.parameters, strict=True)]
+        self._m = next((x.shape[-1] for x, y in pairs if y.shape == WIDE), 0)
         given = [self.number(x) if self._is_lone and y.shape == NUMBER else x for x, y in pairs]
         with np.errstate(all="ignore"):
             results = self._code.function(self, *given)
-        outputs = map(self.whole, body.results[:count], results)
+        outputs = map(self.expanded, body.results[:count], results)
         copies = [self._ops.copy(x) if any(x is y for y in operands) else x for x in outputs]
         return copies, results[count:]
 
@@ -61,18 +66,20 @@ class Run:
         """Of a lone matrix."""
         return self._ops.read_all(x[0, 0, :]).item()
 
-    def whole(self, model: Value, x: Any) -> Array:
+    def expanded(self, model: Value, x: Any) -> Array:
         """With the full shape and the dtype of the model."""
-        xp, n = self._ops.xp, self._first.shape[1]
+        xp, (count, n, _) = self._ops.xp, self._first.shape
         dtype = (xp.bool, self._code.namespace.real_dtype, self._first.dtype)[model.kind]
         if type(x) is tuple:  # a sequence
             return x
-        if not (is_constant := type(x) in CONSTANTS) and x.dtype == dtype:
-            (rows, columns), (_, height, width) = model.shape, x.shape
-            if (rows != "n" or height == n) and (columns != "n" or width == n):
-                return x
-        like = self._ops.constant(self._first)
-        like = like[(..., *(slice(0, 1) if name == "1" else slice(None) for name in model.shape))]
+        sizes = {"1": 1, "n": n, "m": self._m}
+        rows, columns = sizes[model.shape[0]], sizes[model.shape[1]]
+        is_constant = type(x) in CONSTANTS
+        if not is_constant and x.dtype == dtype and x.shape[1:] == (rows, columns):
+            return x
+        # A part of `first` passes its layout on.
+        like = self._ops.constant(self._first)[:, :rows, : n if columns == n else 1]
+        like = like if columns in (1, n) else xp.broadcast_to(like, (count, rows, columns))
         if is_constant:
             return xp.full_like(like, x, dtype=dtype)
         return xp.zeros_like(like, dtype=dtype) + x
@@ -80,6 +87,11 @@ class Run:
     def view(self, function: Callable[[Array], Array], x: Array) -> Array:
         self._owners[id(view := function(x))] = self._owner(x)
         return view
+
+    def _sliced(self, values: list[Any], start: int, stop: int | None) -> list[Any]:
+        """Those matrices of each stack."""
+        part = itemgetter((slice(start, stop), ...))
+        return [x if type(x) in CONSTANTS else self.view(part, x) for x in values]
 
     def _owner(self, x: Any) -> int:
         return self._owners.get(id(x), id(x))
@@ -101,13 +113,13 @@ class Run:
         product = self._ops.matmul(left, right)
         return product if plus is None else product + plus
 
-    def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
+    def multiply_add(self, left: Array, right: Array, plus: Array | None = None) -> Array:
         """The same for square matrices."""
         ops = self._ops
         if not (self._lifts and left is right and (lift := _lift_for(ops, left)) != 1):
-            return ops.multiply(left, right, plus)
+            return ops.multiply_add(left, right, plus)
         lifted = left * lift
-        product = ops.multiply(lifted, lifted)
+        product = ops.multiply_add(lifted, lifted)
         product *= 1 / (lift * lift)
         return product if plus is None else ops.accumulate(product, 1, plus)
 
@@ -121,7 +133,10 @@ class Run:
     def branch(
         self, then: Body, otherwise: Body, conditions: Any, counts: Any, x: Any, *threshold: float
     ) -> list[Any]:
-        """On x > threshold, or on x itself. A read of a device takes the other arrays with it."""
+        """`then()` if any x is over the threshold, or is true. Else `otherwise()`.
+
+        If a device must be read for x, the `conditions` and `counts` are fetched with it.
+        """
         if self._compiles and type(x) not in CONSTANTS:
             return self._ops.either(x > threshold[0] if threshold else x, then, otherwise)
         largest = self._reader.largest(x, conditions, counts)
@@ -155,17 +170,18 @@ class Run:
 
         Those past the end of the last run are shorter.
         """
-        xp, whole, (count, reverse), outputs = self._ops.xp, self._first, data, []
+        xp, first, (count, reverse), outputs = self._ops.xp, self._first, data, []
         state, steps = given[:count], [*zip(*given[count:], strict=True)]
         for items in reversed(steps) if reverse else steps:
             taken = items[0].shape[0]
-            is_short = taken < whole.shape[0]
-            self._first = whole[:taken, ...] if is_short else whole
-            results = body(*([x[:taken, ...] for x in state] if is_short else state), *items, *free)
+            is_short = taken < first.shape[0]
+            self._first = first[:taken, ...] if is_short else first
+            own, shared = (self._sliced(x, 0, taken) if is_short else x for x in (state, free))
+            results = body(*own, *items, *shared)
             pairs = zip(results, state, strict=False)
             state = [xp.concat([new, old[taken:, ...]]) if is_short else new for new, old in pairs]
             outputs.append(results[count:])
-        self._first = whole
+        self._first = first
         return [*state, *zip(*(outputs[::-1] if reverse else outputs), strict=True)]
 
     def _step_keeping(self, body: Body, free: list[Any], state: list[Any]) -> list[Any]:
@@ -190,15 +206,13 @@ class Run:
             return state
         order = xp.argsort(xp.astype(times[:, 0, 0], xp.int16), stable=True)
         free = [x if type(x) in CONSTANTS else ops.take(x, order) for x in free]
-        state, finished, whole = [ops.take(x, order) for x in state], [], self._first
+        state, finished, first = [ops.take(x, order) for x in state], [], self._first
         for done, goal in pairwise(levels):
             finished.append([x[: counts[done], ...] for x in state])
-            free, state, (self._first,) = (
-                [x if type(x) in CONSTANTS else x[counts[done] :, ...] for x in arrays]
-                for arrays in (free, state, [self._first])  # of which only the shape counts
-            )
+            free, state = (self._sliced(x, counts[done], None) for x in (free, state))
+            self._first = self._first[counts[done] :, ...]  # only its shape counts
             state = self._until_settled(body, free, state, goal - done)
-        self._first = whole
+        self._first = first
         return [ops.unsort(parts, order) for parts in zip(*finished, state, strict=True)]
 
     def _until_settled(self, body: Body, free: list[Any], state: list[Any], times: int) -> Any:
@@ -206,7 +220,7 @@ class Run:
         if not self._ops.on_host:
             return self._ops.repeat(times, lambda _, state: body(*state, *free), state)
         for done in range(1, times + 1):
-            if done % _LONG_RUN:
+            if done % _STEPS_BETWEEN_LOOKS:
                 state = body(*state, *free)
                 continue
             before, state = state, self._step_keeping(body, free, state)
@@ -217,8 +231,9 @@ class Run:
 
 
 def _lift_for(ops: Operations, x: Array) -> float:
-    """As large a factor as may be, if some rows show that terms of the square could underflow."""
-    half, rows = ops.precision(x).max_exponent // 2 - 2, x[:, :: max(1, x.shape[-1] // 8), :]
+    """A power of two that keeps the terms of X² from underflow, or 1 if eight rows show no need."""
+    half = ops.precision(x).max_exponent // 2 - 2  # no square of a norm under 2^half overflows
+    rows = x[:, :: max(1, x.shape[-1] // 8), :]
     if not ops.may_hold(ops.xp.abs(rows) < 2.0**-half):
         return 1.0
     size = ops.bound_on_vectors(x)

@@ -1,4 +1,4 @@
-"""Running a program on a library's stacks, a block at a time."""
+"""Running a program on a library's stacks, a chunk at a time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from ..call import Call
 from ..request import Array, Outcome, norm_limit
 from ..trace import Port
-from .control import Run
+from .control import Control
 from .operations import Operations
 
 # Past these sizes a product repays the three passes that keep it from underflow, and the look
@@ -18,15 +18,15 @@ _LIFTS_ABOVE, _DIAGONAL_ABOVE = 32, 64
 
 
 def run(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
-    def plain(*blocks: Array) -> Outcome:
-        if (quicker := call.program.of_diagonal) and not blocks[1:] and _is_diagonal(ops, *blocks):
-            return run_block(ops, call._replace(program=quicker), blocks)
-        return run_block(ops, call, blocks)
+    def plain(*chunks: Array) -> Outcome:
+        if (quicker := call.program.of_diagonal) and not chunks[1:] and _is_diagonal(ops, *chunks):
+            return run_chunk(ops, call._replace(program=quicker), chunks)
+        return run_chunk(ops, call, chunks)
 
-    return _run_batch(ops, call, arrays) if call.length else blockwise(ops, plain, arrays)
+    return _run_batch(ops, call, arrays) if call.length else in_chunks(ops, plain, arrays)
 
 
-def run_block(
+def run_chunk(
     ops: Operations, call: Call, stacks: Sequence[Any], differentiated: bool = True
 ) -> Outcome:
     """On stacks with one batch axis, none of them empty. A sequence is a list of such stacks.
@@ -46,13 +46,14 @@ def run_block(
         differentiated=differentiated and ops.traces_derivatives,
         lifts=ops.on_host and n > _LIFTS_ABOVE,
     )
-    outputs, validity = (run := Run(ops, trace, first, limit, is_bounded))(stacks)
+    control = Control(ops, trace, first, limit, is_bounded)
+    outputs, validity = control.run(stacks)
     overflows = (
         ops.overflowed(x, None if valid is True else valid)
         for x, valid in zip(outputs, validity, strict=True)
         if valid is not False and not isinstance(x, tuple)
     )
-    return Outcome(outputs, run.may_have_marked or any(overflows))
+    return Outcome(outputs, control.may_have_marked or any(overflows))
 
 
 def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
@@ -79,16 +80,16 @@ def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
         rest = [y[whole:, ...] for y in stacks if y.shape[0] > whole]
         return xp.concat([steps, *rest]) if rest else steps
 
-    def block(start: int, stop: int) -> Outcome:
+    def chunk(start: int, stop: int) -> Outcome:
         parts = [part_of(*pair, start, stop) for pair in zip(arrays, call.ports, strict=True)]
-        outputs, overflowed = run_block(ops, call, parts)
+        outputs, overflowed = run_chunk(ops, call, parts)
         return Outcome([*map(with_two_axes, outputs)], overflowed)
 
     with ops.guard(arrays[0]):
         if batch.steps:  # its sequences are as large as all the work on them
-            return block(0, batch.outer)
+            return chunk(0, batch.outer)
         bytes_each = 2 * batch.inner * batch.n**2 * ops.itemsize(arrays[0])
-        return _in_blocks(ops, block, batch.outer, bytes_each, batch.n)
+        return _join_chunks(ops, chunk, batch.outer, bytes_each, batch.n)
 
 
 def _rounded_up(bound: float) -> float:
@@ -107,14 +108,14 @@ def _is_diagonal(ops: Operations, x: Array) -> bool:
     return bool(ops.xp.count_nonzero(x != 0) == ops.xp.count_nonzero(ops.diagonal(x)))
 
 
-def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Array]) -> Outcome:
-    """`work` takes a flat block of each stack, and gives a result of that shape for each."""
+def in_chunks(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Array]) -> Outcome:
+    """`work` takes a flat chunk of each stack, and gives a result of that shape for each."""
     xp, shape = ops.xp, inputs[0].shape
     if 0 in shape:
         return Outcome([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
 
-    def block(start: int, stop: int) -> Outcome:
+    def chunk(start: int, stop: int) -> Outcome:
         is_whole = stop is count
         return work(
             *(ops.arrange(x if is_whole and not start else x[start:stop, ...]) for x in stacks)
@@ -123,16 +124,16 @@ def blockwise(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
     with ops.guard(inputs[0]):
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]
         bytes_each = len(inputs) * n * n * ops.itemsize(inputs[0])
-        outputs, overflowed = _in_blocks(ops, block, count, bytes_each, n)
+        outputs, overflowed = _join_chunks(ops, chunk, count, bytes_each, n)
         return Outcome([xp.reshape(x, shape) for x in outputs], overflowed)
 
 
-def _in_blocks(
-    ops: Operations, block: Callable[[int, int], Outcome], count: int, bytes_each: int, n: int
+def _join_chunks(
+    ops: Operations, chunk: Callable[[int, int], Outcome], count: int, bytes_each: int, n: int
 ) -> Outcome:
-    """`block(start, stop)` does that part of a first axis of this `count`."""
+    """`chunk(start, stop)` does that part of a first axis of this `count`."""
     if not isinstance(count, int):  # but a compiler's symbol
-        return block(0, count)
-    length = math.ceil(count / math.ceil(count / max(1, ops.block_bytes // bytes_each)))
+        return chunk(0, count)
+    length = math.ceil(count / math.ceil(count / max(1, ops.chunk_bytes // bytes_each)))
     parts = [(k, count if k + length >= count else k + length) for k in range(0, count, length)]
-    return ops.join(block, parts, n)
+    return ops.join(chunk, parts, n)

@@ -1,4 +1,4 @@
-"""Operations on the host, where reading is free and blocks should fit the cache."""
+"""Operations on the host, where reading is free and chunks should fit the cache."""
 
 from __future__ import annotations
 
@@ -15,19 +15,19 @@ from .operations import Operations
 
 
 class HostOperations(Operations):
-    on_host, block_bytes, tiny = True, 2**18, 0
+    on_host, chunk_bytes, tiny = True, 2**18, 0
 
-    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+    def join(self, chunk: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
         outputs: list[Array] = []
         overflows, remaining, lock = [], iter(parts), threading.Lock()
         threads, count = self.threads(len(parts), n), parts[-1][1]
 
-        def next_block() -> bool:
+        def next_chunk() -> bool:
             if (part := next(remaining, None)) is None:
                 return False
             # Both are for this thread.
             with np.errstate(all="ignore"), single_threaded() if threads > 1 else nullcontext():
-                pieces, overflowed = block(*part)
+                pieces, overflowed = chunk(*part)
             overflows.append(overflowed)
             with lock:
                 for x in () if outputs else pieces:
@@ -38,10 +38,10 @@ class HostOperations(Operations):
                 whole[slice(*part), ...] = piece
             return True
 
-        share(next_block, threads)
+        share(next_chunk, threads)
         return Outcome(outputs, any(overflows))
 
-    def threads(self, blocks: int, n: int) -> int:
+    def threads(self, chunks: int, n: int) -> int:
         return 1
 
     def may_hold(self, flags: Array) -> bool:

@@ -58,7 +58,7 @@ class InPlaceOperations(Operations):
             start += part.shape[0]
         return out
 
-    def multiply(
+    def multiply_add(
         self, left: Array, right: Array, plus: Array | None = None, out: Array | None = None
     ) -> Array:
         out = self.empty(left) if out is None else out
@@ -93,7 +93,7 @@ class StackedBasis(Basis):
         self._matrices[place] = x
 
     def product(self, place: int, left: Array, right: Array, plus: Array | None = None) -> Array:
-        return self.ops.multiply(left, right, plus, self._matrices[place])
+        return self.ops.multiply_add(left, right, plus, self._matrices[place])
 
     def weighted_sums(self, rows: tuple[Row, ...]) -> Sequence[Array]:
         first, stop = self._size, self._size + len(rows)

@@ -35,10 +35,13 @@ class Namespace:
 
     def where(self, condition: Array, yes: Any, no: Any) -> Array:
         if type(yes) in CONSTANTS and type(no) in CONSTANTS:
+            dtype = self.xp.bool if type(yes) is type(no) is bool else self.real_dtype
             if (yes, no) == (1, 0):
-                return self.xp.astype(condition, self.real_dtype)
-            real = self.xp.full_like(condition, yes.real, dtype=self.real_dtype)
-            yes = real + 1j * yes.imag if complex in (type(yes), type(no)) else real
+                return self.xp.astype(condition, dtype)
+            filled = self.xp.full_like(
+                condition, yes if type(yes) is bool else yes.real, dtype=dtype
+            )
+            yes = filled + 1j * yes.imag if complex in (type(yes), type(no)) else filled
         return self.ops.where(condition, yes, no)
 
     def minimum(self, x: Any, y: Any) -> Array:

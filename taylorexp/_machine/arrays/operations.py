@@ -27,7 +27,7 @@ class Operations:
 
     on_host = False
     # How much of the stack to work on at once. The work takes about ten times as much.
-    block_bytes = 2**27
+    chunk_bytes = 2**27
     # The library differentiates these very operations, so the degree must suit derivatives too.
     traces_derivatives = False
     # Up to this size a device's batched GEMM leaves most of each tile idle.
@@ -55,9 +55,9 @@ class Operations:
     def identity(self, like: Array) -> Array:
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device(like))
 
-    def join(self, block: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
-        """The outputs of `block(start, stop)` for each part, joined along their first axis."""
-        outputs, overflows = zip(*(block(*part) for part in parts), strict=True)
+    def join(self, chunk: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+        """The outputs of `chunk(start, stop)` for each part, joined along their first axis."""
+        outputs, overflows = zip(*(chunk(*part) for part in parts), strict=True)
         joined = [self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)]
         return Outcome(joined, any(overflows))
 
@@ -240,7 +240,7 @@ class Operations:
             sums.append(total)
         return sums
 
-    def multiply(self, left: Array, right: Array, plus: Array | None = None) -> Array:
+    def multiply_add(self, left: Array, right: Array, plus: Array | None = None) -> Array:
         """left @ right + plus. Every matrix product of the engine goes through here."""
         product = self.product(left, right)
         return product if plus is None else product + plus
@@ -310,7 +310,7 @@ class Basis:
         self.members[place] = x
 
     def product(self, place: int, left: Array, right: Array, plus: Array | None = None) -> Array:
-        self.put(place, product := self.ops.multiply(left, right, plus))
+        self.put(place, product := self.ops.multiply_add(left, right, plus))
         return product
 
     def weighted_sums(self, rows: tuple[Row, ...]) -> Sequence[Array]:

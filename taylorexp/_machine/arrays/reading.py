@@ -63,7 +63,9 @@ class Reader:
 
     def counts(self, x: Array) -> np.ndarray | None:
         """A loop's count for each matrix, or only the largest. None if it may not be read."""
-        if id(x) not in self._known and self._may_read:
+        known = self._known.get(id(x))  # perhaps only its largest, from a branch
+        is_enough = known and (self._ops.traces_derivatives or len(known.numbers) == x.shape[0])
+        if self._may_read and not is_enough:
             self._read([], [x])
         return self._known[id(x)].numbers.astype(np.intp) if id(x) in self._known else None
 

@@ -26,7 +26,7 @@ _TO_SINGLE: dict[type, Any] = {float: np.float32, complex: np.complex64, bool: b
 
 
 class Translation:
-    """`function(run, *operands)` gives the results of `body`, where `run` is a `Run`.
+    """`function(control, *operands)` gives the results of `body`, where `control` is a `Control`.
 
     A library that `compiles` the branches needs whole arrays from both sides of each.
     """
@@ -41,8 +41,11 @@ class Translation:
         self._loose = {x for x in body.parameters if self._is_constant(x)}
         self._members: dict[Any, list[Value]] = {}  # of each basis
         self._basis_of: dict[Node, Any] = {}
-        # The caller's arrays outlive the run.
-        lines = self._define(body, ["run", *map(self._name, body.parameters)], {*body.parameters})
+        self._placed: set[tuple[Any, Value]] = set()  # the members that have been put in a basis
+        # The caller's arrays outlive the control.
+        lines = self._define(
+            body, ["control", *map(self._name, body.parameters)], {*body.parameters}
+        )
         self.source = "\n".join(lines)
         exec(compile(self.source, "<taylorexp program>", "exec"), self._globals)
         self.function = self._globals[self._name(body)]
@@ -57,18 +60,21 @@ class Translation:
     def _text(self, x: Any) -> str:
         return self._name(x) if isinstance(x, Value) else self._global(x)
 
-    def _whole(self, x: Any) -> str:
+    def _expanded(self, x: Any) -> str:
         text = self._text(x)
-        return f"run.whole({self._global(x)}, {text})" if x in self._loose else text
+        return f"control.expanded({self._global(x)}, {text})" if x in self._loose else text
 
     def _state(self, x: Any) -> str:
-        return self._text(x) if self._is_constant(x) else self._whole(x)
+        return self._text(x) if self._is_constant(x) else self._expanded(x)
 
     def _is_constant(self, x: Value) -> bool:
         return self._is_lone and x.shape == NUMBER
 
     def _define(self, block: Block, parameters: list[str], kept: set[Any], give: Any = None) -> Any:
-        """The lines of its function. What is `kept` outlives it."""
+        """The lines of a function for the block. `give` writes each of its results.
+
+        The `kept` values are needed after the block, so their arrays must not be overwritten.
+        """
         self._find_bases(block)
         live = [kept | {*block.results}]  # after each node, from the last
         for node in reversed(block.nodes):
@@ -95,7 +101,7 @@ class Translation:
         is_loop = node.op in _LOOPS
         self._loose.update(x for x in block.parameters if not is_loop or self._is_constant(x))
         free = block.free if is_loop else []
-        give = self._state if is_loop else self._whole if self._compiles else None
+        give = self._state if is_loop else self._expanded if self._compiles else None
         parameters = [*map(self._name, block.parameters + free)]
         lines = self._define(block, parameters, live.union(free), give)
         for x, y in zip(node.results, block.results, strict=True):
@@ -104,7 +110,7 @@ class Translation:
         return lines
 
     def _control(self, node: Node, live: set[Value]) -> str:
-        """The call of the method of `Run` that has the node's name."""
+        """The call of the method of `Control` that has the node's name."""
         arguments = [*map(self._name, node.blocks)]
         if node.op == "branch":
             live = live.union(node.reads())
@@ -116,29 +122,29 @@ class Translation:
             arguments += map(self._text, [*count, node.data])
         else:
             arguments += map(self._text, node.args)
-        return f"run.{node.op}({', '.join(arguments)})"
+        return f"control.{node.op}({', '.join(arguments)})"
 
     def _operation(self, node: Node, live: set[Value]) -> str:
         op, (result, *_), namespace = node.op, node.results, self.namespace
-        given, whole = (", ".join(map(text, node.args)) for text in (self._text, self._whole))
+        given, expanded = (", ".join(map(text, node.args)) for text in (self._text, self._expanded))
         is_loose = any(x in self._loose for x in node.args)
         if op in ("broadcast", "limit"):
             self._loose.add(result)
-            return given or "run.limit"
+            return given or "control.limit"
         if op == "plus_diagonal":
-            others = _listed(self._name(x) for x in live if x.shape != NUMBER)
-            x, diagonal = self._whole(node.args[0]), self._text(node.args[1])
-            return f"run.plus_diagonal({x}, {diagonal}, {others})"
+            others = _listed(sorted(map(self._name, live)))
+            x, diagonal = self._expanded(node.args[0]), self._text(node.args[1])
+            return f"control.plus_diagonal({x}, {diagonal}, {others})"
         if node in self._basis_of:
-            return self._in_basis(self._basis_of[node], node, whole)
+            return self._in_basis(self._basis_of[node], node, expanded)
         if op == "matmul":
             is_square = node.args[0].shape == node.args[1].shape == MATRIX
-            return f"run.{'multiply' if is_square else 'matmul'}({whole})"
+            return f"control.{'multiply_add' if is_square else 'matmul'}({expanded})"
         if op == "mark":
-            return f"run.mark({whole})"
+            return f"control.mark({expanded})"
         function = self._global(OPERATORS.get(op) or getattr(namespace, op))
-        if op in _VIEWS and result.shape != NUMBER:
-            return f"run.view({function}, {whole})"
+        if op in _VIEWS and not self._is_constant(result):
+            return f"control.view({function}, {expanded})"
         if is_loose and op in ON_CONSTANTS:
             self._loose.add(result)
             if not self._is_constant(result):
@@ -147,8 +153,8 @@ class Translation:
             return f"{self._global(rounded)}({self._global(ON_CONSTANTS[op])}({given}))"
         if self._is_constant(result):
             self._loose.add(result)
-            return f"run.number({function}({whole}))"
-        return f"{function}({whole})"
+            return f"control.number({function}({expanded}))"
+        return f"{function}({expanded})"
 
     # The matrices that weighted sums share are kept side by side, and products are made in place.
 
@@ -167,12 +173,12 @@ class Translation:
         """The lines that make the basis, and put into it what this node needs."""
         name, members, lines = self._name(basis), self._members[basis], []
         if basis not in own:
-            lines.append(f"{name} = run.basis({len(members)}, {members[0].shape == MATRIX})")
+            lines.append(f"{name} = control.basis({len(members)}, {members[0].shape == MATRIX})")
             own.add(basis)
         for x in node.args if node.op == "weighted_sums" else ():
-            if self._basis_of.get(x.node) != basis and (basis, x) not in self._names:
-                lines.append(f"{name}.put({members.index(x)}, {self._whole(x)})")
-                self._name((basis, x))
+            if self._basis_of.get(x.node) != basis and (basis, x) not in self._placed:
+                lines.append(f"{name}.put({members.index(x)}, {self._expanded(x)})")
+                self._placed.add((basis, x))
         return lines
 
     def _in_basis(self, basis: Any, node: Node, arguments: str) -> str:

@@ -150,7 +150,7 @@ class SimdTarget(VectorTarget):
     def as_row(self, column: Slot) -> _AsRow:
         return _AsRow(self.w, column)
 
-    def multiply(self, out: Slot, left: Slot, right: Slot, plus: Slot | None) -> None:
+    def multiply_add(self, out: Slot, left: Slot, right: Slot, plus: Slot | None) -> None:
         w, parts, scale = self.w, range(self.parts), self.w.lane(self._product_scale, 0)
         lefts, rights = left.planes, right.planes
         for part in parts:

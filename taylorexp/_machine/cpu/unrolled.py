@@ -54,7 +54,7 @@ class UnrolledTarget(VectorTarget):
     def storage(self, is_matrix: bool) -> Registers:
         return Registers(self.w, self.parts)
 
-    def multiply(self, out: Any, left: Any, right: Any, plus: Any) -> None:
+    def multiply_add(self, out: Any, left: Any, right: Any, plus: Any) -> None:
         y = {cell: right[cell] for cell in self.cells()}
         for i in self.rows():
             totals: dict[int, Any] = {}

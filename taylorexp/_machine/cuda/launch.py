@@ -50,7 +50,7 @@ class CudaLaunch(Launch):
         marks = marks and wide.counts["matmul"] <= MOST_PRODUCTS
         super().__init__(task := task._replace(call=call._replace(marks=marks)), memory)
         self._trial, self.trace = trial, task.trace()
-        kernel = task.precision, task.parts, task.n, call.program.marks if marks else None
+        kernel = task.precision, task.parts, task.n, call.program.marked_output if marks else None
         self.sources = [source_for(self.trace, *kernel)]
         if marks:
             self.sources.append(source_for_marked(wide, *kernel))

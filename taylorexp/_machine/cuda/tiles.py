@@ -125,7 +125,7 @@ class TileTarget(Target):
         self.w.lines.append(f"FOR(part, PARTS) team.as_row({row.name}[part], {column.name}[part]);")
         return row
 
-    def multiply(self, out: Stored, left: Any, right: Any, plus: Any) -> None:
+    def multiply_add(self, out: Stored, left: Any, right: Any, plus: Any) -> None:
         """The addend comes last, so that small products add up first."""
         first = self._as_tile(left)
         factors = f"{first.name}, {(first if right is left else self._as_tile(right)).name}"

@@ -336,7 +336,7 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
     """Counts the products after which the processor's flag for such an operand is set."""
     from taylorexp._machine.cpu.simd import SimdTarget
 
-    multiply = SimdTarget.multiply
+    multiply = SimdTarget.multiply_add
 
     def counting(m, *arguments):
         before = m.products.value
@@ -355,7 +355,7 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
     monkeypatch.setattr(cache, "load", lambda _: None)
     monkeypatch.setattr(cache, "store", lambda *_: None)
     monkeypatch.setattr(choice, "choose", choice.choose.__wrapped__)
-    monkeypatch.setattr(SimdTarget, "multiply", counting)
+    monkeypatch.setattr(SimdTarget, "multiply_add", counting)
     assert counts() == [0, 0, 0]
     monkeypatch.setattr(SimdTarget, "lift", lambda *_: 1.0)
     assert min(counts()) >= 16

@@ -74,7 +74,7 @@ def _gradients(
         *_operands(xp, *arrays),
         *given,
     )
-    # The library's own derivative is quicker than this program interpreted, but watches nothing.
+    # The library's own derivative is quicker than this on the portable engine, but cures nothing.
     if not (backend.runs_kernel(*call) or _may_cancel(backend, arrays[0], dt)):
         return None
     found, gradients = backend.run(*call).outputs, []

@@ -56,7 +56,7 @@ def _outlook(backend: Backend, request: Request, a: Array) -> tuple[Request, boo
     if request.max_norm is None and not backend.has_kernel(EXPONENTIAL, request, a):
         with suppress(UnreadableError):
             finite = xp.where(ops.all_finite(a), ops.constant(a), 0.0)
-            # Under a bound, no squarings are watched for cancellation.
+            # Under a bound, no squarings are checked for cancellation.
             if (largest := ops.read(xp.max(ops.norm(finite)))) <= CANCELLING_NORM:
                 request = request._replace(max_norm=largest)
     return request, request.max_norm is None or request.max_norm > math.log(1.5)

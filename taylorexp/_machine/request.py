@@ -51,8 +51,8 @@ def norm_limit(max_norm: float | None, n: int, precision: Precision) -> float:
 class Outcome(NamedTuple):
     """`overflowed` says that valid input gave an output that is not finite.
 
-    An engine that would have to read from a device to know leaves it False. One that may have
-    marked a matrix sets it, until that is made again.
+    An engine that would have to read from a device to know leaves it False. A marked matrix is
+    not finite either, so an engine that may have marked one sets it, until that is made again.
     """
 
     outputs: list[Array]

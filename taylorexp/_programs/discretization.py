@@ -51,7 +51,7 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
     e, held, noise = doubled(xp, scaled, double, start)
-    # The exponential alone has remedies for squarings that cancel, and the watch for them.
+    # The exponential alone has remedies for squarings that cancel, and the check for them.
     e, cancels = xp.branch(
         xp.bound > CANCELLING_NORM and not xp.context.will_widen and norm > CANCELLING_NORM,
         lambda: split_exponential(xp.nested_program(), z),

@@ -34,6 +34,7 @@ DTYPES = "float32", "float64", "complex64", "complex128"
 # Stacks are told apart by the bits of their length, up to this many; and runs have this length.
 LENGTHS, RUN = 15, 32
 _ONE, _TWO = (True,), (True, True)
+_ON_A_BATCH = DISCRETIZATION, product.FACTOR, product.PRODUCT
 # The program, the operands that are given, and the options. The key's last number is the k of
 # `phim`, the columns of `b`, or the matrices in a step of a product. Add only at the end.
 FUNCTIONS: dict[str, tuple[Any, tuple[bool, ...], dict[str, Any]]] = {
@@ -66,16 +67,13 @@ def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
     marks = redoes and program.marked_output is not None
     key = key_of(kind if redoes else kind % 4, bits, n)
     # The caller gives the count and the steps. No array broadcasts, and two stands for many.
-    batch = (
-        Batch(2, number, n, 0, RUN, 2) if program.ports[0].is_sequence else Batch(2, 1, n, number)
-    )
-    is_plain = program not in (DISCRETIZATION, product.FACTOR, product.PRODUCT)
+    is_fold, is_plain = program is product.PRODUCT, program not in _ON_A_BATCH
+    batch = Batch(2, number, n, 0, RUN, 2) if is_fold else Batch(2, 1, n, number)
     call = Call(program, request, given, 0 if is_plain else batch.length, marks)
     task = Task(call, *WORKING_KINDS[dtype], 2 ** (bits - 1), n, None if is_plain else batch)
     launch = CpuLaunch(task, NUMPY_MEMORY)
-    return records.publish(
-        key, launch, launch.contiguous_fields([*map(batch.shape_of, call.ports)])[0]
-    )
+    fields, _ = launch.contiguous_fields([*map(batch.shape_of, call.ports)])
+    return records.publish(key, launch, fields)
 
 
 # What the code that version 0.2 compiled reads: by dtype, bits and n, a record of `expm`. Its head

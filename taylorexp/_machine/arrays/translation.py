@@ -42,10 +42,8 @@ class Translation:
         self._members: dict[Any, list[Value]] = {}  # of each basis
         self._basis_of: dict[Node, Any] = {}
         self._placed: set[tuple[Any, Value]] = set()  # the members that have been put in a basis
-        # The caller's arrays outlive the control.
-        lines = self._define(
-            body, ["control", *map(self._name, body.parameters)], {*body.parameters}
-        )
+        operands = body.parameters  # which are the caller's, and so are kept
+        lines = self._define(body, ["control", *map(self._name, operands)], {*operands})
         self.source = "\n".join(lines)
         exec(compile(self.source, "<taylorexp program>", "exec"), self._globals)
         self.function = self._globals[self._name(body)]

@@ -27,8 +27,9 @@ constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0)
 // Loads and stores are staged in lines, of a row or a whole matrix, an odd number apart.
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
-// Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill.
-constexpr int UNROLLED = ROLLED ? 1 : RESIDENT > 1 && N <= 32 ? 32 : 8;
+// Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill, and
+// so does one with tiles of 3 x 3.
+constexpr int UNROLLED = ROLLED ? 1 : RESIDENT > 1 && N <= 32 && TILE != 3 ? 32 : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 // A linear system is kept as [A B], by rows an odd number apart.

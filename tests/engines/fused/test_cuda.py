@@ -49,6 +49,7 @@ def run(device, *inputs, **options):
     [
         ("float32", 1, 4, "sm_75"),
         ("float32", 1, 16, "sm_80"),
+        ("float32", 1, 24, "sm_80"),
         ("float32", 1, 64, "sm_90"),
         ("float32", 2, 24, "sm_80"),
         ("float64", 1, 12, "sm_90"),

@@ -77,13 +77,13 @@ def test_every_entry_and_its_gradient_under_jit():
 
 @pytest.mark.parametrize("function", [tx.expm, tx.cosm])
 def test_only_the_squarings_that_the_largest_norm_needs(monkeypatch, function):
-    made, multiply = [], JaxOperations.multiply
+    made, multiply = [], JaxOperations.multiply_add
 
     def counting(self, *arguments):
         jax.debug.callback(lambda: made.append(1))
         return multiply(self, *arguments)
 
-    monkeypatch.setattr(JaxOperations, "multiply", counting)
+    monkeypatch.setattr(JaxOperations, "multiply_add", counting)
     monkeypatch.setenv("TAYLOREXP_ENGINE", "portable")
     stack, counts = gaussian((2, 5, 5), 1, "float32"), []
     mapped = jax.jit(jax.vmap(function))

@@ -36,6 +36,28 @@ def test_a_view_outlives_a_change_of_the_diagonal(portable, count):
     np.testing.assert_allclose(run(portable, views, [MATRIX], a), expected, atol=1e-14)
 
 
+@pytest.mark.parametrize("count", [1, 64])
+@pytest.mark.parametrize("route", ["branch", "loop", "zero"])
+def test_a_view_that_is_handed_on_outlives_it_too(portable, route, count):
+    def views(xp, a):
+        view, always = xp.adjoint(x := 2 * a), xp.norm(a) > 0
+        handed_on = {
+            "branch": lambda: xp.branch(always, lambda: xp.adjoint(x), a),
+            "loop": lambda: xp.repeat(1, lambda y: y, view),
+            "zero": lambda: view + xp.branch(xp.norm(a) > 9, lambda: 0 * xp.norm(a), 0.0),
+        }[route]()
+        return xp.plus_diagonal(x, 1.0) + handed_on
+
+    a = gaussian((count, 3, 3), 1)
+    expected = 2 * (a + a.swapaxes(1, 2)) + np.eye(3)
+    np.testing.assert_allclose(run(portable, views, [MATRIX], a), expected, atol=1e-14)
+
+
+def test_a_rectangle_that_is_given_back_as_it_came(portable):
+    a = gaussian((64, 3, 3), 1)
+    assert (run(portable, lambda xp, a, b: b, [MATRIX, WIDE], a, a[..., :2]) == a[..., :2]).all()
+
+
 def test_one_array_in_two_places_of_a_loop_of_any_length(portable):
     def twins(xp, a, times):
         def step(state):

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -45,8 +44,6 @@ class Control:
             trace.body, ops, ops.precision(first), self._is_lone, self._compiles
         )
         self._reader = Reader(ops, trace, may_read=not (is_bounded or self._compiles))
-        # By identity, the array whose memory each view shares. A stale entry only costs a copy.
-        self._owners: dict[int, int] = {}
 
     def run(self, operands: Sequence[Array]) -> tuple[list[Array], list[Any]]:
         """The outputs, and for each which matrices had valid input."""
@@ -84,21 +81,9 @@ class Control:
             return xp.full_like(like, x, dtype=dtype)
         return xp.zeros_like(like, dtype=dtype) + x
 
-    def view(self, function: Callable[[Array], Array], x: Array) -> Array:
-        self._owners[id(view := function(x))] = self._owner(x)
-        return view
-
-    def _sliced(self, values: list[Any], start: int, stop: int | None) -> list[Any]:
-        """Those matrices of each stack."""
-        part = itemgetter((slice(start, stop), ...))
-        return [x if type(x) in CONSTANTS else self.view(part, x) for x in values]
-
-    def _owner(self, x: Any) -> int:
-        return self._owners.get(id(x), id(x))
-
     def plus_diagonal(self, x: Array, diagonal: Any, still_needed: Sequence[Any]) -> Array:
-        """In place, unless one of the other arrays shares the memory of `x`."""
-        overwrite = self._may_overwrite and self._owner(x) not in map(self._owner, still_needed)
+        """In place, unless `x` is one of the arrays that are still needed."""
+        overwrite = self._may_overwrite and id(x) not in map(id, still_needed)
         return self._code.namespace.plus_diagonal(x, diagonal, overwrite)
 
     def mark(self, doubted: Array, x: Array) -> Array:
@@ -176,7 +161,7 @@ class Control:
             taken = items[0].shape[0]
             is_short = taken < first.shape[0]
             self._first = first[:taken, ...] if is_short else first
-            own, shared = (self._sliced(x, 0, taken) if is_short else x for x in (state, free))
+            own, shared = _sliced(slice(taken), state, free) if is_short else (state, free)
             results = body(*own, *items, *shared)
             pairs = zip(results, state, strict=False)
             state = [xp.concat([new, old[taken:, ...]]) if is_short else new for new, old in pairs]
@@ -209,7 +194,7 @@ class Control:
         state, finished, first = [ops.take(x, order) for x in state], [], self._first
         for done, goal in pairwise(levels):
             finished.append([x[: counts[done], ...] for x in state])
-            free, state = (self._sliced(x, counts[done], None) for x in (free, state))
+            free, state = _sliced(slice(counts[done], None), free, state)
             self._first = self._first[counts[done] :, ...]  # only its shape counts
             state = self._until_settled(body, free, state, goal - done)
         self._first = first
@@ -228,6 +213,12 @@ class Control:
             if not any(map(self._ops.read_any, changes)):
                 break
         return state
+
+
+def _sliced(part: slice, *lists: list[Any]) -> list[list[Any]]:
+    """Those matrices of each stack. An array that stands in two places stays one array."""
+    parts = {id(x): x if type(x) in CONSTANTS else x[part, ...] for xs in lists for x in xs}
+    return [[parts[id(x)] for x in xs] for xs in lists]
 
 
 def _lift_for(ops: Operations, x: Array) -> float:

@@ -39,13 +39,12 @@ class InPlaceOperations(Operations):
     def empty(self, like: Array) -> Array:
         return self.as_matrices(self.buffer(1, like), like)[0]
 
-    def copy(self, x: Array) -> Array:
-        out = self.empty(x)
-        out[...] = x
-        return out
-
     def arrange(self, a: Array) -> Array:
-        return self.copy(a) if self.batch_last(a) else a
+        if not self.batch_last(a):
+            return a
+        out = self.empty(a)
+        out[...] = a
+        return out
 
     def assemble(self, parts: Iterable[Array], order: Array) -> Array:
         out: Any = None

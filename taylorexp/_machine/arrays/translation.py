@@ -3,6 +3,9 @@
 A *loose* value may be held as a Python constant, or as an array that only broadcasts to its shape.
 That spares the work on what a branch has left trivial, such as a shift of zero. For a *lone* matrix
 on the host, every number is read as soon as it is measured, and is a Python constant from then on.
+
+`plus_diagonal` works in place where it can. Two values share memory only if they are one array,
+which `Control` checks, or if one is a view, which is known here.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from .reading import worth_reading
 
 # Their results may share memory with their arguments.
 _VIEWS = "diagonal", "as_row", "adjoint", "conj", "real", "imag"
+# With a loose argument, these may give one of their arguments as it is.
+_HANDING_ON = "add", "subtract", "multiply", "minimum", "where"
 _LOOPS = "repeat", "iterate", "fold"
 _TO_SINGLE: dict[type, Any] = {float: np.float32, complex: np.complex64, bool: bool}
 
@@ -39,6 +44,7 @@ class Translation:
         self._names: dict[Any, str] = {}  # of values, blocks and bases
         self._globals: dict[str, Any] = {}
         self._loose = {x for x in body.parameters if self._is_constant(x)}
+        self._views: set[Value] = set()
         self._members: dict[Any, list[Value]] = {}  # of each basis
         self._basis_of: dict[Node, Any] = {}
         self._placed: set[tuple[Any, Value]] = set()  # the members that have been put in a basis
@@ -64,6 +70,12 @@ class Translation:
 
     def _state(self, x: Any) -> str:
         return self._text(x) if self._is_constant(x) else self._expanded(x)
+
+    def _unshared(self, write: Callable[[Any], str], x: Any) -> str:
+        """A view is copied where it enters or leaves a block, so no other block need know of it."""
+        if x not in self._views:
+            return write(x)
+        return f"{self._global(self.namespace.copy)}({self._expanded(x)})"
 
     def _is_constant(self, x: Value) -> bool:
         return self._is_lone and x.shape == NUMBER
@@ -91,7 +103,8 @@ class Translation:
             own.update(node.results)
             lines += [f"del {_listed(map(self._name, dead))}"] if (dead := own - after) else []
             own -= dead
-        lines.append(f"return {_listed(map(give or self._name, block.results))}")
+        results = (self._unshared(give or self._name, x) for x in block.results)
+        lines.append(f"return {_listed(results)}")
         return [f"def {self._name(block)}({', '.join(parameters)}):", *(f" {x}" for x in lines)]
 
     def _define_inner(self, node: Node, block: Block, live: set[Value]) -> list[str]:
@@ -113,25 +126,33 @@ class Translation:
         if node.op == "branch":
             live = live.union(node.reads())
             arguments += (_listed(sorted(map(self._name, live & x))) for x in self._worth_reading)
-        if node.op in _LOOPS:
+            arguments += map(self._text, node.args)
+        elif node.op in _LOOPS:
             count = [] if node.op == "fold" else node.args[:1]
             arguments.append(_listed(map(self._name, node.blocks[0].free)))
-            arguments.append(_listed(map(self._state, node.args[len(count) :])))
+            state = (self._unshared(self._state, x) for x in node.args[len(count) :])
+            arguments.append(_listed(state))
             arguments += map(self._text, [*count, node.data])
         else:
-            arguments += map(self._text, node.args)
+            arguments += (self._unshared(self._text, x) for x in node.args)
         return f"control.{node.op}({', '.join(arguments)})"
 
     def _operation(self, node: Node, live: set[Value]) -> str:
         op, (result, *_), namespace = node.op, node.results, self.namespace
         given, expanded = (", ".join(map(text, node.args)) for text in (self._text, self._expanded))
         is_loose = any(x in self._loose for x in node.args)
+        hands_on = op == "broadcast" or (is_loose and op in _HANDING_ON)
+        is_view = op in _VIEWS or (hands_on and not self._views.isdisjoint(node.args))
+        if is_view and not self._is_constant(result):
+            self._views.add(result)
         if op in ("broadcast", "limit"):
             self._loose.add(result)
             return given or "control.limit"
         if op == "plus_diagonal":
-            others = _listed(sorted(map(self._name, live)))
             x, diagonal = self._expanded(node.args[0]), self._text(node.args[1])
+            if not self._views.isdisjoint([*live, *node.args]):
+                return f"{self._global(namespace.plus_diagonal)}({x}, {diagonal})"
+            others = _listed(sorted(map(self._name, live)))
             return f"control.plus_diagonal({x}, {diagonal}, {others})"
         if node in self._basis_of:
             return self._in_basis(self._basis_of[node], node, expanded)
@@ -142,7 +163,7 @@ class Translation:
             return f"control.mark({expanded})"
         function = self._global(OPERATORS.get(op) or getattr(namespace, op))
         if op in _VIEWS and not self._is_constant(result):
-            return f"control.view({function}, {expanded})"
+            return f"{function}({expanded})"
         if is_loose and op in ON_CONSTANTS:
             self._loose.add(result)
             if not self._is_constant(result):

@@ -29,6 +29,7 @@ class Port(NamedTuple):
     is_sequence: bool = False
 
 
+LOOPS = "repeat", "iterate", "fold"
 OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "subtract": operator.sub,

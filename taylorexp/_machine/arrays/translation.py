@@ -17,7 +17,18 @@ from typing import Any
 import numpy as np
 
 from ..._schemes.ladder import SINGLE, Precision
-from ..trace import CONSTANTS, MATRIX, NUMBER, ON_CONSTANTS, OPERATORS, Block, Node, Value, folded
+from ..trace import (
+    CONSTANTS,
+    LOOPS,
+    MATRIX,
+    NUMBER,
+    ON_CONSTANTS,
+    OPERATORS,
+    Block,
+    Node,
+    Value,
+    folded,
+)
 from .namespace import Namespace
 from .operations import Operations
 from .reading import worth_reading
@@ -26,7 +37,6 @@ from .reading import worth_reading
 _VIEWS = "diagonal", "as_row", "adjoint", "conj", "real", "imag"
 # With a loose argument, these may give one of their arguments as it is.
 _HANDING_ON = "add", "subtract", "multiply", "minimum", "where"
-_LOOPS = "repeat", "iterate", "fold"
 _TO_SINGLE: dict[type, Any] = {float: np.float32, complex: np.complex64, bool: bool}
 
 
@@ -109,7 +119,7 @@ class Translation:
 
     def _define_inner(self, node: Node, block: Block, live: set[Value]) -> list[str]:
         """A loop's body takes its free values too, since the loop may reorder the stack."""
-        is_loop = node.op in _LOOPS
+        is_loop = node.op in LOOPS
         self._loose.update(x for x in block.parameters if not is_loop or self._is_constant(x))
         free = block.free if is_loop else []
         give = self._state if is_loop else self._expanded if self._compiles else None
@@ -127,7 +137,7 @@ class Translation:
             live = live.union(node.reads())
             arguments += (_listed(sorted(map(self._name, live & x))) for x in self._worth_reading)
             arguments += map(self._text, node.args)
-        elif node.op in _LOOPS:
+        elif node.op in LOOPS:
             count = [] if node.op == "fold" else node.args[:1]
             arguments.append(_listed(map(self._name, node.blocks[0].free)))
             state = (self._unshared(self._state, x) for x in node.args[len(count) :])

@@ -11,7 +11,7 @@ from ..._schemes.ladder import Precision
 from ..emitter import Emitter, Turn
 from ..launch import ARRAY, MOST_PRODUCTS, OPERAND, fields_of
 from ..request import NoKernelError
-from ..trace import Trace
+from ..trace import LOOPS, Trace
 from .c_writer import CWriter
 from .tiles import WARP, TileTarget
 
@@ -21,7 +21,8 @@ NAME = "taylorexp_kernel"
 _TILE_REGISTERS = 170
 # The same for the largest block, where the other choice is no kernel.
 _LAST_TILE_REGISTERS = 208
-# With no more than these it fits in 128 registers, and 512 threads are resident.
+# With no more than these, and loops that carry one matrix, it fits in 128 registers. Then 512
+# threads are resident.
 _FEW_REGISTERS = 100
 # The largest tile that is one wide load; and the most threads along a row, which make 256 in all.
 _LARGEST_TILE, _LONGEST_SIDE = 4, 16
@@ -102,7 +103,7 @@ def source_for(
     side = 1
     while largest_with(side) < n:
         side *= 2
-    is_lean = trace.is_plain and per_entry == 1
+    is_lean = trace.is_plain and per_entry == 1 and _carried(trace) <= 1
     is_lean = is_lean and registers(side) * _LARGEST_TILE**2 <= _FEW_REGISTERS
     target = TileTarget(precision, parts, side)
     body = _write_body(target, trace, partial(_Ports, marked=marked))[1]
@@ -141,6 +142,7 @@ def _source(
     definitions |= {
         "TILE": -(-n // side),
         "BLOCK": block,
+        "CARRIED": _carried(trace),
         "RESIDENT": 512 // block if is_lean else 1,
     }
     definitions |= {"SOLVES": int(trace.counts["solve"] > 0), "ROLLED": int(rolled)}
@@ -155,6 +157,12 @@ def _source(
         work=work,
     )
     return Source(text, block, block // (side * side))
+
+
+def _carried(trace: Trace) -> int:
+    """The most matrices that a loop hands from one step to the next."""
+    loops = (node for node in trace.body.walk() if node.op in LOOPS)
+    return max((sum(x.is_matrix for x in loop.results) for loop in loops), default=0)
 
 
 def _declared(field: tuple[str, str]) -> str:

@@ -1,7 +1,7 @@
 // How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
 // one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, SOLVES, ROLLED, PARTS, BLOCK and RESIDENT before this.
+// The source defines real, N, SIDE, TILE, SOLVES, ROLLED, PARTS, BLOCK, CARRIED and RESIDENT first.
 
 #if ROLLED && TILE > 1
 #define FOR(i, stop) LOOP(i, 0, stop, 1)
@@ -28,8 +28,11 @@ constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0)
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
 // Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill, and
-// so does one with tiles of 3 x 3.
-constexpr int UNROLLED = ROLLED ? 1 : RESIDENT > 1 && N <= 32 && TILE != 3 ? 32 : 8;
+// so does one with tiles of 3 x 3. Where a loop carries many matrices, even a small product must
+// take several turns.
+constexpr int UNROLLED = ROLLED ? 1
+                       : RESIDENT > 1 && N <= 32 && TILE != 3 ? 32
+                       : CARRIED > 4 && PADDED <= 8 ? TILE : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 // A linear system is kept as [A B], by rows an odd number apart.

@@ -27,12 +27,13 @@ constexpr int FACTORS = SIDE > 1 ? 2 * PARTS * PLANE + (SIDE == 2 ? 2 * RUN : 0)
 // Loads and stores are staged in lines, of a row or a whole matrix, an odd number apart.
 constexpr int LINE = SIDE > 1 ? N * PARTS : NUMBERS;
 constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
+// The registers that a loop hands from one step to the next.
+constexpr int STATE = CARRIED * PARTS * TILE * TILE * sizeof(real) / 4;
 // Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill, and
-// so does one with tiles of 3 x 3. Where a loop carries many matrices, even a small product must
-// take several turns.
+// so does one with tiles of 3 x 3. Even a small product was seen to spill from a STATE of 48.
 constexpr int UNROLLED = ROLLED ? 1
                        : RESIDENT > 1 && N <= 32 && TILE != 3 ? 32
-                       : CARRIED > 4 && PADDED <= 8 ? TILE : 8;
+                       : STATE > 32 && PADDED <= 8 ? TILE : 8;
 // A row of a tile is one wide load.
 constexpr bool WIDE = PADDED == N && TILE * PARTS == PACK;
 // A linear system is kept as [A B], by rows an odd number apart.

@@ -81,7 +81,7 @@ def test_no_size_spills(dtype, jet, n):
         ("cosm", "float32", 1, 16, "sm_90"),
         exhaustive("sinm", "complex128", 2, 16, "sm_75"),
         ("phi3", "float32", 1, 32, "sm_80"),
-        ("phi2", "float64", 2, 8, "sm_90"),
+        ("phi2", "complex64", 1, 5, "sm_90"),
         ("root", "float32", 2, 16, "sm_80"),
     ],
 )
@@ -94,11 +94,11 @@ def test_other_functions_compile_without_spills(function, dtype, jet, n, archite
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("function", OTHERS)
 def test_no_other_function_spills(function, dtype, jet):
-    """At the largest size for each number of threads, which has the largest tiles."""
+    """At each size to 8, and at the largest for each number of threads."""
     sizes = range(1, largest(dtype, jet, function) + 1)
     sources = {n: source_of(dtype, jet, n, function, marks=True) for n in sizes}
     fullest = {x.block // x.matrices: n for n, x in sources.items()}.values()
-    targets = [(n, architecture) for n in fullest for architecture in ARCHITECTURES]
+    targets = [(n, x) for n in {*fullest, *range(1, 9)} for x in ARCHITECTURES]
     assert [(n, x) for n, x in targets if spilled_bytes(sources[n].text, x)] == []
 
 

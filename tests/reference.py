@@ -1,6 +1,7 @@
 """The truth: ball arithmetic, at whatever precision it takes to pin every entry down."""
 
 import math
+from functools import cache
 
 import flint
 import numpy as np
@@ -31,6 +32,13 @@ EVERY_ENTRY = 1300
 
 
 def exp(a, bits=200):
+    a = np.asarray(a)
+    return _exp(a.tobytes(), a.dtype, a.shape, bits).copy()
+
+
+@cache  # a test asks for the same truth on each library
+def _exp(data, dtype, shape, bits):
+    a = np.frombuffer(data, dtype).reshape(shape)
     return in_high_precision(lambda x: x.exp(), a, bits=bits)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -33,6 +33,7 @@ ARCHITECTURES = "sm_75", "sm_80", "sm_90"
 OTHERS = [name for name in FUNCTIONS if name != "expm"]
 
 
+@cache
 def layout_of(dtype, jet, n, function="expm"):
     source = source_of(dtype, jet, n, function)
     return {source.block: "thread", 1: "block"}.get(source.matrices, "warp")

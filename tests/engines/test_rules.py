@@ -1,7 +1,6 @@
 """Every entry against high precision. gpu_tests runs these same functions on real hardware."""
 
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -58,18 +57,14 @@ def test_sparse_patterns_and_tiny_rates_at_any_norm(library, dtype):
             assert min(value.min(), change[off_diagonal].min()) >= 0, name
 
 
-@cache
-def with_truths(dtype, function):
-    return [(case, function(case.a)) for case in networks(dtype)[:49]]
-
-
 def phi_2(a):
     return reference.phi(a, 2, EVERY_ENTRY)
 
 
 @in_both_precisions
 def test_phi(library, dtype):
-    for (name, a, _, bound), expected in with_truths(dtype, phi_2):
+    for name, a, _, bound in networks(dtype)[:49]:
+        expected = phi_2(a)
         result = library.run(tx.phim, among_others(a), 2)[0]
         assert entrywise_error(result, expected) <= bound, name
         assert result.min() >= 0, name
@@ -84,7 +79,8 @@ def gradient_of_least_entry(a):
 
 @in_both_precisions
 def test_the_gradient_of_an_entry(library, dtype):
-    for (name, a, _, bound), (upstream, expected) in with_truths(dtype, gradient_of_least_entry):
+    for name, a, _, bound in networks(dtype)[:49]:
+        upstream, expected = gradient_of_least_entry(a)
         _, gradient = library.run(tx.expm_frechet, a.T.copy(), upstream)
         assert entrywise_error(gradient, expected, a != 0) <= bound, name
 

@@ -81,6 +81,7 @@ def test_no_size_spills(dtype, jet, n):
     [
         ("cosm", "float32", 1, 16, "sm_90"),
         exhaustive("sinm", "complex128", 2, 16, "sm_75"),
+        ("phi3", "float32", 1, 16, "sm_80"),
         ("phi3", "float32", 1, 32, "sm_80"),
         ("phi2", "complex64", 1, 5, "sm_90"),
         ("root", "float32", 2, 16, "sm_80"),

@@ -51,11 +51,11 @@ def address_of_function(name: str) -> int:
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 def _callback(key: int, args: int) -> int:
     """ctypes swallows an exception. The caller then finds that its flag is still set."""
-    _running.add(args)
     try:
+        _running.add(args)  # inside the `try`, or a Ctrl-C here would make the exit hang
         _redo(_kept[key][1], args)
     finally:
-        _running.remove(args)
+        _running.discard(args)
     ctypes.c_int64.from_address(args + 8 * HEADER.index("overflowed")).value = 0
     return 0
 

@@ -1,6 +1,7 @@
 """JAX, which calls the kernels or compiles the portable engine, and needs no bound for either."""
 
 import math
+import re
 from functools import partial
 
 import jax
@@ -378,3 +379,26 @@ def test_a_process_may_end_while_matrices_are_made_again():
         result = jax.jit(lambda a: tx.expm(a @ np.eye(2, dtype="f")))(a)
     """
     run_python(code)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_powers_of_two_and_their_logarithms_are_exact_on_any_device(dtype):
+    ops, info = JaxOperations(jnp), np.finfo(dtype)
+    k = np.arange(info.minexp, info.maxexp)
+    powers, k = np.ldexp(info.dtype.type(1), k), k.astype(dtype)
+    power_of_two, ceil_log2 = jax.jit(ops.power_of_two), jax.jit(ops.ceil_log2)
+    np.testing.assert_array_equal(power_of_two(k), powers, strict=True)
+    beyond = np.array([-np.inf, info.minexp - 1, info.maxexp, np.inf], dtype)
+    np.testing.assert_array_equal(power_of_two(beyond), [0, 0, np.inf, np.inf])
+    np.testing.assert_array_equal(ceil_log2(powers), k, strict=True)
+    np.testing.assert_array_equal(ceil_log2(np.nextafter(powers, np.inf)), k + 1)
+    # Each device approximates these in its own way.
+    text = jax.jit(partial(tx.expm, engine="portable")).lower(A.astype(dtype)).as_text()
+    assert not re.search(r"stablehlo\.(power|log)\b", text)
+
+
+@pytest.mark.parametrize("max_norm", [None, *slow(1e39)])
+def test_a_small_entry_beside_huge_ones_is_not_flushed_unnoticed(engine, max_norm):
+    a = jnp.array([[-3.0625412e38, 0], [2.1415701e38, -1.1619976]], "float32")
+    result = np.asarray(tx.expm(a, engine=engine, max_norm=max_norm))
+    assert np.isnan(result).all() or np.allclose(result, [[0, 0], [0.21878, 0.31286]], 1e-4)

@@ -18,6 +18,8 @@ from ..._machine.arrays.operations import ANY_NUMBER, Operations, State
 from ..._machine.request import Array, UnreadableError
 
 _SHORT_AXIS = 7
+# The integer of the same width, the bits of the fraction, and the exponent's bias.
+_IEEE = {jnp.dtype("float32"): (jnp.int32, 23, 127), jnp.dtype("float64"): (jnp.int64, 52, 1023)}
 
 
 @contextmanager
@@ -103,8 +105,17 @@ class JaxOperations(Operations):
 
     largest_singular_value = HostOperations.largest_singular_value
 
+    def ceil_log2(self, x: Array) -> Array:
+        """Rounds the exponent field up, as the kernels do. `jnp.log2` is an inexact log / log 2."""
+        integer, fraction_bits, bias = _IEEE[x.dtype]
+        rounded_up = lax.bitcast_convert_type(x, integer) + (2**fraction_bits - 1)
+        return ((rounded_up >> fraction_bits & (2 * bias + 1)) - bias).astype(x.dtype)
+
     def power_of_two(self, exponent: Array) -> Array:
-        return jnp.ldexp(jnp.ones_like(exponent), exponent.astype(jnp.int32))
+        """0 below the normal range. `jnp.ldexp` calls pow, which is not exact on a GPU."""
+        integer, fraction_bits, bias = _IEEE[exponent.dtype]
+        field = exponent.clip(-bias, bias + 1).astype(integer) + bias
+        return lax.bitcast_convert_type(field << fraction_bits, exponent.dtype)
 
 
 class DifferentiatedOperations(JaxOperations):

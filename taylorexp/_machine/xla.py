@@ -1,8 +1,16 @@
-"""Offsets over 8 in the structures of XLA's xla/ffi/api/c_api.h, as of its version 0.1."""
+"""Offsets over 8 in the structures of XLA's xla/ffi/api/c_api.h, and the versions they fit."""
 
-FRAME = {"extension": 1, "api": 2, "context": 3, "arguments": 7, "results": 12, "attributes": 20}
-API = {"create_error": 6, "get_stream": 10, "schedule": 17, "count_threads": 18, "get_device": 23}
+FRAME = {"extension": 1, "api": 2, "context": 3, "stage": 4}
+FRAME |= {"arguments": 7, "results": 12, "attributes": 20}
+API = {"version": 4, "create_error": 6, "get_stream": 10}
+API |= {"schedule": 17, "count_threads": 18, "get_device": 23}
 # Of a buffer, of the extension that asks for a handler's metadata, and of that metadata.
 DATA, METADATA, VERSION, TRAITS = 3, 3, 3, 4
-# The field that holds version 0.1, and two codes of errors.
-OUR_VERSION, NOT_FOUND, INTERNAL = 1 << 32, 5, 13
+# A stage of execution, and two codes of errors.
+INITIALIZE, NOT_FOUND, INTERNAL = 2, 5, 13
+
+# Each structure starts with its size in bytes. These are the frame's, the extension's and the
+# metadata's. Before adding a version, compare its header with the offsets above.
+SIZES = 168, 32, 36
+# The size of the table of functions, by version. JAX 0.10 has 0.3, and JAX 0.11.2 has 0.4.
+API_SIZES = {(0, 3): 192, (0, 4): 200}

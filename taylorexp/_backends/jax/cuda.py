@@ -1,8 +1,7 @@
-"""The handler by which XLA launches a CUDA kernel, on the stream that it lends."""
+"""The handler by which XLA loads and launches a CUDA kernel, on the stream that it lends."""
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 from ..._machine import xla
 from ..._machine.cuda.launch import CudaLaunch
 from ..._machine.launch import Launch, Task, fields_of
+from .ffi import Handler, ask, read
 
-_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 _calls: dict[int, tuple[Task, list[int]]] = {}
 
 
@@ -27,62 +26,32 @@ def _memory_on(device: int) -> Any:
 
 
 @cache
-def _launch_on(device: int, task: Task) -> CudaLaunch:
-    return CudaLaunch(task, _memory_on(device))
-
-
-def _field(address: int, index: int = 0) -> ctypes.c_uint64:
-    return ctypes.c_uint64.from_address(address + 8 * index)
-
-
-def _get(address: int, *indices: int) -> int:
-    """Each field is the address at which the next is found."""
-    for index in indices:
-        address = _field(address, index).value
-    return address
-
-
-def _call_xla(frame: int, name: str, *fields: int) -> tuple[int | None, int]:
-    """Any error, and the last field as the function leaves it."""
-    struct = (ctypes.c_uint64 * (2 + len(fields)))(16 + 8 * len(fields), 0, *fields)
-    function = _FUNCTION(_get(frame, xla.FRAME["api"], xla.API[name]))
-    return function(ctypes.addressof(struct)), struct[-1]
-
-
-def _ask(frame: int, name: str) -> int:
-    error, answer = _call_xla(frame, name, _get(frame, xla.FRAME["context"]), 0)
-    if error:
-        raise RuntimeError(f"XLA refused {name}")
-    return answer
-
-
-def _launch(frame: int) -> None:
-    key = _get(frame, xla.FRAME["attributes"], 0, 1, 0)
+def _launch_on(device: int, key: int) -> CudaLaunch:
     if key not in _calls:
         raise RuntimeError("this executable was not lowered in this process")
-    (task, fields), sides = _calls[key], (xla.FRAME[x] for x in ("arguments", "results"))
-    *addresses, flag = (
-        _get(frame, side + 2, k, xla.DATA) for side in sides for k in range(_get(frame, side))
+    return CudaLaunch(_calls[key][0], _memory_on(device))
+
+
+def _run_stage(frame: int) -> None:
+    """XLA runs the initialize stage before every execution, ahead of all the executable's work.
+
+    Loading a module can wait for the whole device, so in the execute stage it could deadlock with
+    a collective. The last result of the call is eight bytes for the launches' own use.
+    """
+    key, device = read(frame, xla.FRAME["attributes"], 0, 1, 0), ask(frame, "get_device")
+    launch, lent = _launch_on(device, key), _memory_on(device).lent
+    lent.stream = ask(frame, "get_stream")
+    if read(frame, xla.FRAME["stage"]) % 2**32 == xla.INITIALIZE:  # the upper half is padding
+        launch.load()
+        return
+    sides = xla.FRAME["arguments"], xla.FRAME["results"]
+    *addresses, lent.flag = (
+        read(frame, side + 2, k, xla.DATA) for side in sides for k in range(read(frame, side))
     )
-    lent = _memory_on(device := _ask(frame, "get_device")).lent
-    lent.stream, lent.flag = _ask(frame, "get_stream"), flag
-    launch, each = _launch_on(device, task), iter(addresses)
-    named = zip(fields_of(launch.trace), fields, strict=True)
+    each, named = iter(addresses), zip(fields_of(launch.trace), _calls[key][1], strict=True)
     launch.start([next(each) if name == "address" else field for (name, _), field in named])
 
 
-@_FUNCTION
-def handler(frame: int) -> int | None:
-    """The last result of the call is eight bytes for the launches' own use."""
-    if _get(frame, xla.FRAME["extension"]):  # it asks for our version
-        metadata = _get(frame, xla.FRAME["extension"], xla.METADATA)
-        _field(metadata, xla.VERSION).value = xla.OUR_VERSION
-        ctypes.c_uint32.from_address(metadata + 8 * xla.TRAITS).value = 0
-        return None
-    try:
-        _launch(frame)
-    # Nothing may be raised through XLA's frames.
-    except BaseException as error:
-        message = ctypes.create_string_buffer(f"taylorexp: {error!r}".encode())
-        return _call_xla(frame, "create_error", ctypes.addressof(message), xla.INTERNAL)[0]
-    return None
+# One handler takes both stages, since XLA introduces itself only to that of the execute stage.
+_HANDLER = Handler(_run_stage)
+STAGES = dict.fromkeys(("initialize", "execute"), _HANDLER.capsule)

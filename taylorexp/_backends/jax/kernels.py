@@ -17,6 +17,7 @@ from ..._machine.call import Call
 from ..._machine.launch import Launch
 from ..._machine.memory import NUMPY_MEMORY, DeviceMemory, Memory
 from ..._machine.request import Array, BrokenKernelError, NoKernelError, Request
+from . import ffi
 from .operations import PLAIN
 
 _TARGET = "taylorexp_kernel"
@@ -30,28 +31,33 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
         memory = _can_call(context) and memory_on(_platform_of(context), call.request)
         try:
             launch = memory and choice.kernel_for(call, memory, [a, *others])
+            if launch:
+                ffi.require_known_layout("CUDA" if memory is _DEVICE else "cpu")
         except BrokenKernelError as error:
+            if _needs_kernel(call):
+                raise
             choice.report(error, NUMPY_MEMORY)
             launch = None
         if launch:
             outputs = _custom_call(launch, [a, *others], transposed)
         elif 0 in a.shape and not call.length:
             outputs = [a]
+        elif _needs_kernel(call):
+            raise NoKernelError(
+                "in JAX the fused kernel serves one CPU or CUDA device, or each shard of "
+                "shard_map; it does not serve a TPU, a sharded stack or an export"
+            )
         else:
-            _check_that_no_kernel_was_asked_for(call)
             outputs = engines.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others])
         return outputs if call.length else outputs[-1:]
 
     return mlir.lower_fun(run, multiple_results=True)(context, *inputs)
 
 
-def _check_that_no_kernel_was_asked_for(call: Call) -> None:
+def _needs_kernel(call: Call) -> bool:
+    """Whether the caller's engine="fused" rules out the portable engine."""
     is_asked_for = choice.engine_for(call.request.engine) == "fused" and call.program.takes_engine
-    if is_asked_for and not call.length:
-        raise NoKernelError(
-            "in JAX the fused kernel serves one CPU or CUDA device, or each shard of shard_map; "
-            "it does not serve a TPU, a sharded stack or an export"
-        )
+    return is_asked_for and not call.length
 
 
 def memory_on(platform: str, request: Request) -> Memory | None:
@@ -96,7 +102,7 @@ def _registered(is_cuda: bool) -> Any:
     if is_cuda:
         from . import cuda
 
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(cuda.handler), platform="CUDA")
+        jax.ffi.register_ffi_target(_TARGET, cuda.STAGES, platform="CUDA")
         return cuda
     from ..._machine import records
 

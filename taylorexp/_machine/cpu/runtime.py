@@ -185,7 +185,8 @@ def _define_xla(w: Writer, find: Any, call: Any) -> None:
         (extension := f.get(frame, xla.FRAME["extension"])) > 0
     ):  # it asks for our version
         metadata = f.get(extension, xla.METADATA)
-        f.set(metadata, xla.VERSION, xla.OUR_VERSION)
+        version = f.get(f.get(frame, xla.FRAME["api"]), xla.API["version"])
+        f.set(metadata, xla.VERSION, version)  # XLA's own, which was checked before registration
         f.set(metadata, xla.TRAITS, Symbol(f.w, INT32(0)))
         f.give(0)
     addresses, filled = f.on_stack(count=_MOST_ARRAYS), f.w.variable(0)

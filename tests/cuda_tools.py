@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 
 from taylorexp._machine.call import Call
-from taylorexp._machine.cuda.launch import CudaLaunch
+from taylorexp._machine.cuda.source import RegisterSource
+from taylorexp._machine.cuda.stages import stages_for
 from taylorexp._machine.launch import Task
 from taylorexp._machine.memory import DeviceMemory, NumPyMemory
 from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
@@ -38,22 +39,29 @@ def task_for(dtype, jet, count, n, function="expm", max_norm=None, marks=False, 
 
 
 def source_of(dtype, jet, n, function="expm", **options):
-    return CudaLaunch(task_for(dtype, jet, 1, n, function, **options), PretendDevice(None)).sources[
-        0
-    ]
+    return stages_for(task_for(dtype, jet, 1, n, function, **options))[0].source
 
 
 @cache
 def largest(dtype, jet, function="expm"):
-    """The last size that is served, found by trying. Every limit is a multiple of 16."""
+    """The last size of the register kernel, found by trying. Every limit is a multiple of 16."""
     n = 0
     with suppress(NoKernelError):
-        while source_of(dtype, jet, n + 16, function, marks=True):
+        while isinstance(source_of(dtype, jet, n + 16, function, marks=True), RegisterSource):
             n += 16
     return n
 
 
 def spilled_bytes(text, architecture, *options):
+    return sum(_reported(r"(\d+) bytes spill (?:stores|loads)", text, architecture, *options))
+
+
+def stack_bytes(text, architecture):
+    """Of each thread."""
+    return max(_reported(r"(\d+) bytes (?:stack frame|cumulative)", text, architecture))
+
+
+def _reported(pattern, text, architecture, *options):
     from cupy.cuda import nvrtc
 
     program = nvrtc.createProgram(text, "kernel.cu", [], [])
@@ -64,17 +72,19 @@ def spilled_bytes(text, architecture, *options):
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     log = nvrtc.getProgramLog(program)
     nvrtc.destroyProgram(program)
-    counts = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
+    counts = re.findall(pattern, log)
     assert counts, log
-    return sum(map(int, counts))
+    return [*map(int, counts)]
 
 
 def compiled(text, name):
     """A kernel that runs in this process."""
     built = compiler.load_kernel(compiler.build_kernel(text, name))
-    return lambda blocks, threads, given: compiler.bind(
-        built, [x.tobytes() for x in given], blocks, threads
-    )()
+    return lambda blocks, threads, given, _: compiler.bind(built, words(given), blocks, threads)()
+
+
+def words(arguments):
+    return [(x % 2**64).to_bytes(8, "little") for x in arguments]
 
 
 class PretendDevice(DeviceMemory):
@@ -83,11 +93,18 @@ class PretendDevice(DeviceMemory):
     describe, locate, allocate = NumPyMemory.describe, NumPyMemory.locate, NumPyMemory.allocate
     upload = download = staticmethod(np.asarray)
 
-    def __init__(self, build):
-        self.build = build
+    def __init__(self, build, multiprocessors=2):
+        self.build, self._multiprocessors = build, multiprocessors
 
-    def flag(self):
-        return self.allocate(np.empty(1))
+    @property
+    def multiprocessors(self):
+        return self._multiprocessors
+
+    def scratch(self, size):
+        """It reads as NaN."""
+        scratch, address = self.allocate(np.empty(0), (-(-size // 8),))
+        scratch.view(np.int64)[:] = -1
+        return scratch, address
 
 
 class SanitizedDevice(DeviceMemory):
@@ -110,9 +127,16 @@ class SanitizedDevice(DeviceMemory):
         shape = shape or like.shape
         return self.describe(np.full(shape, np.nan, like.dtype), shape)[:2]
 
-    flag = PretendDevice.flag
+    scratch = PretendDevice.scratch
+
+    @property
+    def multiprocessors(self):
+        """Blocks that take turns have one shared memory here, which would look like a race."""
+        return 2 if self._sanitizer == "address" else 0
 
     def _pointer(self, address):
+        if not address:
+            return sanitized.Pointer(np.empty(0, np.uint8), 0)
         start, stop = np.lib.array_utils.byte_bounds(self._arrays[address])
         memory = (ctypes.c_char * (stop - start)).from_address(start)
         return sanitized.Pointer(np.frombuffer(memory, np.uint8), address - start)
@@ -120,9 +144,11 @@ class SanitizedDevice(DeviceMemory):
     def build(self, text, name):
         kernel = sanitized.build(self._edit(text), name, self._sanitizer)
 
-        def launch(blocks, threads, arguments):
-            given = [self._pointer(int(x)) if x.dtype == np.uint64 else x for x in arguments]
-            kernel(blocks, threads, given)
+        parameters = re.search(rf"{name}\((.*?)\)", text, re.DOTALL)[1].split(",")
+
+        def launch(blocks, threads, arguments, _):
+            pairs = zip(parameters, arguments, strict=True)
+            kernel(blocks, threads, [self._pointer(x) if "*" in own else x for own, x in pairs])
 
         return launch
 

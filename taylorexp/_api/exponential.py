@@ -9,7 +9,7 @@ from .._drivers.shapes import batch_shape
 from .._machine.request import Array
 from .._programs.exponential import EXPONENTIAL
 from .entry import entry
-from .operands import apply, check_square, prepare, prepare_with_numbers
+from .operands import apply, check_square, prepare_for_program, prepare_with_numbers
 from .options import Engine, Method, make_request
 
 
@@ -94,7 +94,7 @@ def expm_frechet(
     (array([[1.]]), array([[3.]]))
     """
     request = make_request(tol, method, max_norm, engine)
-    operands = prepare(a, e)
+    operands = prepare_for_program(a, e)
     backend, (a, e), _ = operands
     check_square(e.shape)
     if a.shape[-1] != e.shape[-1]:

@@ -31,7 +31,7 @@ class Operands(NamedTuple):
 
     def widen(self, request: Request) -> Request:
         """Lets `max_norm` allow for the rounding of half-precision input as well."""
-        if request.max_norm is None or self.dtype == self.arrays[0].dtype:
+        if request.max_norm is None or self.dtype == self.backend.working_dtype(self.dtype):
             return request
         eps = 2.0**-7 if "bfloat16" in str(self.dtype) else 2.0**-10
         return request._replace(max_norm=request.max_norm * (1 + eps))
@@ -58,7 +58,7 @@ def apply(program: Program, request: Request, a: Any) -> Array:
         kernel = _lone_kernel(program, request, backend.memory, engine, a.shape, a.dtype)
         if kernel and not (outcome := kernel.run((a,)))[1]:
             return outcome[0][0]
-    operands = prepare(a)
+    operands = prepare_for_program(a)
     outcome = backend.compute(program, operands.widen(request), operands.arrays[0])
     return operands.deliver(*outcome)[0]
 
@@ -69,6 +69,18 @@ def _lone_kernel(
 ) -> Launch | None:
     is_served = len(shape) == 2 and shape[0] == shape[1] and not program.on_host
     return choose(Call(program, request), memory, engine, shape, dtype) if is_served else None
+
+
+def prepare_for_program(a: Any, *others: Any) -> Operands:
+    """As `prepare`, but half precision is not cast where a kernel may convert it."""
+    backend = backend_of(a)
+    if not (
+        backend.takes_half(a)
+        and all(backend_of(x) is backend and x.dtype == a.dtype for x in others)
+    ):
+        return prepare(a, *others)
+    check_square((a := backend.accept(a)).shape)
+    return Operands(backend, [a, *[accept_beside(backend, a, x) for x in others]], a.dtype)
 
 
 def prepare(a: Any, *others: Any) -> Operands:

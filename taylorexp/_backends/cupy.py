@@ -14,7 +14,7 @@ import numpy as np
 
 from .._machine.arrays.operations import Operations
 from .._machine.backend import Backend
-from .._machine.memory import DeviceMemory
+from .._machine.memory import DeviceKernel, DeviceMemory
 from .._machine.request import Array
 from .._schemes.table import Row, terms
 from .._sparse.linear_maps import LinearMap
@@ -43,6 +43,9 @@ class CuPyBackend(Backend):
     def result_dtype(self, arrays: Any) -> Any:
         dtype = cupy.result_type(*(x.dtype for x in arrays))
         return np.dtype(np.float64) if dtype.kind in "biu" else dtype
+
+    def takes_half(self, x: Array) -> bool:
+        return bool(x.dtype == np.float16)
 
     def real_dtype(self, dtype: Any) -> Any:
         return np.finfo(dtype).dtype
@@ -106,22 +109,32 @@ class CuPyMemory(DeviceMemory):
         out = cupy.empty(shape or like.shape, like.dtype)
         return out, out.data.ptr
 
-    def flag(self) -> tuple[Array, int]:
-        return (flag := cupy.empty(1, np.int64)), flag.data.ptr
+    def scratch(self, size: int) -> tuple[Any, int]:
+        return (kept := cupy.cuda.alloc(size)), kept.ptr
+
+    @property
+    def multiprocessors(self) -> int:
+        runtime = cupy.cuda.runtime
+        attribute = runtime.cudaDevAttrMultiProcessorCount
+        return int(runtime.deviceGetAttribute(attribute, runtime.getDevice()))
 
     upload, download = staticmethod(cupy.asarray), staticmethod(cupy.asnumpy)
 
     def capturing(self) -> bool:
         return bool(cupy.cuda.get_current_stream().is_capturing())
 
-    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
-        kernel = cupy.RawKernel(text, name)
-        return lambda blocks, threads, arguments: kernel((blocks,), (threads,), arguments)
+    def build(self, text: str, name: str) -> DeviceKernel:
+        # A cooperative RawKernel would be linked to the device runtime, which ours do not need.
+        function = cupy.RawKernel(text, name).kernel
+        return lambda blocks, threads, arguments, cooperative: function(
+            (blocks,), (threads,), tuple(arguments), enable_cooperative_groups=cooperative
+        )
 
 
 def build_for_stream(text: str, name: str, device: int, stream: Callable[[], Any]) -> Any:
     """For another library's arrays."""
-    kernel = CuPyMemory().build(text, name)
+    with cupy.cuda.Device(device):
+        kernel = CuPyMemory().build(text, name)
 
     def launch(*arguments: Any) -> None:
         with cupy.cuda.Device(device), cupy.cuda.Stream.from_external(stream()):

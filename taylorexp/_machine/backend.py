@@ -68,6 +68,10 @@ class Backend:
         """Half precision is computed in single."""
         return self.ops.xp.float32 if self.ops.xp.finfo(dtype).bits < 32 else dtype
 
+    def takes_half(self, x: Array) -> bool:
+        """Whether `x` has half precision and goes to `compute` so, for a kernel to convert."""
+        return False
+
     def real_dtype(self, dtype: Any) -> Any:
         xp = self.ops.xp
         return {xp.complex64: xp.float32, xp.complex128: xp.float64}.get(dtype, dtype)
@@ -126,7 +130,7 @@ class Backend:
         return self.memory
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
-        """Of a stack and any direction, of one shape and working dtype; differentiably."""
+        """Of a stack and any direction, of one shape and dtype; differentiably."""
         return engines.run(
             Call(program, request, (True,) * len(inputs)), self.ops, self.memory, inputs
         )

@@ -11,7 +11,15 @@ from typing import Any
 from .call import Call
 from .launch import MOST_PRODUCTS, Launch, Task
 from .memory import DeviceMemory, HostMemory, Memory
-from .request import ENGINES, WORKING_KINDS, Array, BrokenKernelError, NoKernelError, name_of
+from .request import (
+    ENGINES,
+    HALF_BITS,
+    WORKING_KINDS,
+    Array,
+    BrokenKernelError,
+    NoKernelError,
+    name_of,
+)
 from .warning import warn
 
 _VARIABLE = "TAYLOREXP_ENGINE"
@@ -55,7 +63,10 @@ def choose(
     if engine == "portable" or count * n == 0 or (batch and batch.m > n):
         return None
     call = call._replace(marks=call.program.marked_output is not None and not call.spare_bits)
-    task = Task(call, *WORKING_KINDS[name_of(dtype)], count, n, batch)
+    half = name_of(dtype) if name_of(dtype) in HALF_BITS else ""
+    if half and not isinstance(memory, DeviceMemory):
+        return None
+    task = Task(call, *WORKING_KINDS["float32" if half else name_of(dtype)], count, n, batch, half)
     if engine == "fused" and call.program.takes_engine:
         return _launch_for(task, memory)
     try:

@@ -11,11 +11,16 @@ from .choice import engine_for, kernel_for, report
 from .memory import NUMPY_MEMORY, Memory
 from .redoing import is_marked, redone_on_host
 from .registry import numpy_operations
-from .request import Array, BrokenKernelError, CapturingError, Outcome
+from .request import HALF_BITS, Array, BrokenKernelError, CapturingError, Outcome, name_of
 
 
 def run(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) -> Outcome:
-    """On arrays of one working dtype."""
+    """On arrays of one dtype. That is a working dtype, or for a plain call any real one."""
+    if name_of(dtype := arrays[0].dtype) in HALF_BITS:
+        if found := _by_kernel(call, memory, arrays):
+            return found
+        outputs, _ = run(call, ops, memory, [ops.xp.astype(x, ops.xp.float32) for x in arrays])
+        return Outcome([ops.xp.astype(x, dtype) for x in outputs])
     if (on_host := call.program.on_host) and ops.on_host and 0 not in arrays[0].shape:
         return on_host(lambda own: _with_marked_redone(own, ops, memory, arrays), call, ops, arrays)
     return _with_marked_redone(call, ops, memory, arrays)

@@ -109,10 +109,10 @@ class Entries:
         """Several reductions of one shape, in one pass."""
         target, values = self._target, [node.args[0] for node in nodes]
         each = [_Reduction(target, node.op, node.results[0].kind) for node in nodes]
-        for j in target.columns() if values[0].is_matrix else [None]:
+        for j, rows in target.down_columns(values[0].is_matrix):
             for reduction in each:
                 reduction.begin_column()
-            for i in target.rows():
+            for i in rows:
                 for reduction, entry in zip(each, self.at((i, j), values), strict=True):
                     reduction.take((i, j), entry)
             for reduction in each if values[0].is_matrix else ():
@@ -121,7 +121,7 @@ class Entries:
 
     def reduce_rows(self, x: Value, combine: Any, place: Storage) -> None:
         target = self._target
-        for i in target.rows():
+        for i in target.along_rows():
             total = target.variable(0.0)
             for j in target.columns():
                 total.value = combine(

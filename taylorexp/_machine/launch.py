@@ -56,10 +56,11 @@ class Task(NamedTuple):
     matrices: int
     n: int
     batch: Batch | None = None
+    half: str = ""  # the half-precision dtype of the arrays, which a CUDA kernel converts
 
     @property
     def itemsize(self) -> int:
-        return self.parts * self.precision.itemsize
+        return 2 if self.half else self.parts * self.precision.itemsize
 
     def trace(self, **facts: Any) -> Trace:
         if ("method", "pade") in self.call.request.options:
@@ -74,6 +75,7 @@ class Launch:
     """All that a call needs but its arrays."""
 
     trace: Trace
+    scratch_bytes = 0  # of a device's memory, which a run needs besides its arrays
 
     def __init__(self, task: Task, memory: Memory) -> None:
         self.task, self.memory, self._shape = task, memory, (task.matrices, task.n, task.n)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from ctypes import addressof, c_char
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,13 @@ from .threads import thread_limit
 
 # Up to this size the CPU kernel is the faster even for one dense matrix.
 _SMALL_BYTES = 2**17
+# Past this size a GPU hides the portable engine's launches, and cuBLAS has the better product.
+_LARGEST_DEVICE_BYTES = 2**22
 _view: Any = c_char.from_buffer
+
+# kernel(blocks, threads, arguments, cooperative) launches on the current stream. Each argument is
+# 64 bits wide.
+DeviceKernel: TypeAlias = Callable[[int, int, list[int], bool], None]
 
 
 def address_of(x: np.ndarray) -> int:
@@ -101,11 +107,15 @@ NUMPY_MEMORY = NumPyMemory()
 class DeviceMemory(Memory):
     """Of one CUDA device. Memory that is freed is reused in the order of the current stream."""
 
-    def gains(self, count: int, n: int, itemsize: int) -> bool:
-        return True
+    @property
+    def multiprocessors(self) -> int:
+        raise NotImplementedError
 
-    def flag(self) -> tuple[Any, int]:
-        """What keeps eight bytes for the launches of one call, and its address."""
+    def gains(self, count: int, n: int, itemsize: int) -> bool:
+        return n * n * max(itemsize, 4) <= _LARGEST_DEVICE_BYTES
+
+    def scratch(self, size: int) -> tuple[Any, int]:
+        """What keeps so many bytes for the launches of one call, and its address."""
         raise NotImplementedError
 
     def upload(self, x: np.ndarray) -> Array:
@@ -114,6 +124,5 @@ class DeviceMemory(Memory):
     def download(self, x: Array) -> np.ndarray:
         raise NotImplementedError
 
-    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
-        """kernel(blocks, threads, NumPy scalars), which launches on the current stream."""
+    def build(self, text: str, name: str) -> DeviceKernel:
         raise NotImplementedError

@@ -21,6 +21,8 @@ WORKING_KINDS = {
     "complex64": (SINGLE, 2),
     "complex128": (DOUBLE, 2),
 }
+# The significant bits of each half-precision dtype. These are computed in float32.
+HALF_BITS = {"float16": 11, "bfloat16": 8}
 
 
 Options: TypeAlias = tuple[tuple[str, Any], ...]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from .arrays.operations import Operations
 from .derivative import DIRECTION_SHRINK, direction_scales
-from .request import Array, Request, norm_limit
+from .request import HALF_BITS, Array, Request, name_of, norm_limit
 
 
 def second_derivative(
@@ -26,6 +26,9 @@ def second_derivative(
     xp, n, precision = ops.xp, a.shape[-1], ops.precision(a)
     if n == 0:
         return a * e * g
+    if name_of(a.dtype) in HALF_BITS:
+        wide = (xp.astype(x, xp.float32) for x in (a, e, g))
+        return xp.astype(second_derivative(ops, derivative, request, *wide), a.dtype)
     size = ops.norm(ops.constant(e) * DIRECTION_SHRINK)[..., None, None]
     shrink, restore = direction_scales(ops, size, precision)
     # A zero direction has no scale, and a derivative with respect to it must not overflow.

@@ -80,6 +80,14 @@ class Target(ABC):
     def diagonal_cells(self) -> Iterable[Cell]:
         return ((i, i) for i in self.rows())
 
+    def down_columns(self, is_matrix: bool) -> Iterable[tuple[Any, Iterable[Any]]]:
+        """For a reduction: each column of a matrix, or None for a lone column, with its rows."""
+        return ((j, self.rows()) for j in (self.columns() if is_matrix else [None]))
+
+    def along_rows(self) -> Iterable[Any]:
+        """The rows of a matrix, for a reduction of each over `columns()`."""
+        return self.rows()
+
     @abstractmethod
     def on_diagonal(self, cell: Cell) -> Any: ...
 

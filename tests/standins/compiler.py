@@ -55,7 +55,7 @@ def build_kernel(source, name, *flags, header="cuda_words.h"):
     words = build(f'#include "{header}"', *flags, suffix=".h.gch", language="c++-header")
     description = f"standin::describe<{name}>({name}, {int('_sync' in source)})"
     text = f'{source}\nextern "C" const Kernel kernel_description = {description};\n'
-    return build(text, *flags, "-include", words.with_suffix(""), "-shared", "-nostdlib")
+    return build(text, *flags, "-include", words.with_suffix(""), "-shared", "-nostdlib", "-lgcc")
 
 
 def build_grid(*flags, suffix=".so"):

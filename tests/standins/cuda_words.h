@@ -16,6 +16,8 @@
 #define __host__
 #define __shared__ static  // blocks run one after another
 #define __forceinline__ inline
+#define __noinline__
+#define __nanosleep(nanoseconds) let_others_run()
 #define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 
@@ -40,6 +42,9 @@ T __shfl_xor_sync(unsigned mask, T x, int flip, int width = 32) {
 }
 
 inline unsigned atomicExch(unsigned* to, unsigned x) { return __atomic_exchange_n(to, x, __ATOMIC_RELAXED); }
+inline void __threadfence() {}
+extern "C" inline float __nv_half2float(unsigned short x) { return __builtin_bit_cast(_Float16, x); }
+extern "C" inline unsigned short __nv_float2half_rn(float x) { return __builtin_bit_cast(unsigned short, _Float16(x)); }
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 inline float __int_as_float(int x) { return __builtin_bit_cast(float, x); }

@@ -1,5 +1,7 @@
 // Runs a grid on the CPU, block by block. The threads of a block take turns, each running until it
 // must wait. They are fibres, or with -DREAL_THREADS threads of the system, for ThreadSanitizer.
+// A block that sleeps lets the next one run, as a cooperative grid needs. They share one shared
+// memory, so only a kernel that keeps nothing there while it sleeps can do so.
 //
 // This file is never instrumented, so that sanitizer does not see the turns. It is told only of the
 // order that a barrier promises, and so reports every race that a GPU would be free to lose.
@@ -30,7 +32,16 @@ struct Thread {
   unsigned warp_barriers, block_barriers, blocks;  // how many it has passed
 };
 
-Thread threads[MOST_THREADS];
+// A block that has started, with its own range of the threads.
+struct Resident {
+  unsigned block, next_thread;
+  bool has_threads, is_busy;
+};
+
+Thread all_threads[MOST_THREADS];
+unsigned base;  // the first thread of the running block
+Thread* threads;
+bool is_asleep;
 const Kernel* kernel;
 void** arguments;
 
@@ -161,7 +172,7 @@ unsigned long long wait(State state, unsigned long long offered = 0) {
   threads[self].state = state;
   threads[self].offered = offered;
   const unsigned next = threadIdx.x = next_after(self);
-  if (next != self) switch_to(self, next);
+  if (next != self) switch_to(base + self, next == LAUNCHER ? next : base + next);
   return threads[self].received;
 }
 
@@ -188,13 +199,31 @@ void live() {
   }
 }
 
-void run_in_turns(unsigned first_block) {
-  for (unsigned t = 0; t < blockDim.x; ++t) threads[t] = {}, start_thread(t);
-  for (blockIdx.x = first_block; blockIdx.x < gridDim.x; ++blockIdx.x) {
-    for (unsigned t = 0; t < blockDim.x; ++t) threads[t].state = READY;
-    switch_to(LAUNCHER, threadIdx.x = 0);
+void run_in_turns(unsigned next_block) {
+  Resident residents[MOST_THREADS] = {};
+  const unsigned room = MOST_THREADS / blockDim.x;
+  for (unsigned k = 0, busy = 0; busy || next_block < gridDim.x;) {
+    Resident& resident = residents[k];
+    threads = all_threads + (base = k * blockDim.x);
+    if (!resident.is_busy && next_block < gridDim.x) {
+      for (unsigned t = 0; t < blockDim.x; ++t) {
+        if (!resident.has_threads) threads[t] = {}, start_thread(base + t);
+        threads[t].state = READY;
+      }
+      resident = {next_block++, 0, true, true}, ++busy;
+    }
+    if (resident.is_busy) {
+      blockIdx.x = resident.block, is_asleep = false;
+      switch_to(LAUNCHER, base + (threadIdx.x = resident.next_thread));
+      resident.next_thread = threadIdx.x;
+      if (!is_asleep) resident.is_busy = false, --busy;
+    }
+    if (is_asleep && gridDim.x > room) fail("a grid that waits for itself must be resident");
+    if (busy) k = (k + 1) % room;
   }
-  for (unsigned t = 0; t < blockDim.x; ++t) end_thread(t);
+  blockIdx.x = gridDim.x;
+  for (unsigned k = 0; k < room && residents[k].has_threads; ++k)
+    for (unsigned t = 0; t < blockDim.x; ++t) end_thread(k * blockDim.x + t);
 }
 
 }  // namespace
@@ -208,6 +237,11 @@ void __syncwarp(unsigned mask) {
   static long tokens[MOST_THREADS / WARP][2];
   require_whole_warp(mask);
   wait_in_order(tokens[threadIdx.x / WARP], threads[threadIdx.x].warp_barriers, AT_WARP_BARRIER);
+}
+
+void let_others_run() {
+  is_asleep = true;
+  switch_to(base + threadIdx.x, LAUNCHER);
 }
 
 int __any_sync(unsigned mask, int vote) {

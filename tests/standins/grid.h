@@ -24,6 +24,9 @@ void run_grid(const Kernel* kernel, void** arguments, unsigned first_block, unsi
 int __syncthreads_or(int vote);
 void __syncwarp(unsigned mask = ~0u);
 
+// The other blocks of the grid. The C library has taken the name __nanosleep.
+void let_others_run();
+
 // Exchanges within a warp. As on a GPU, these do not order memory.
 int __any_sync(unsigned mask, int vote);
 unsigned long long shuffle_bits(unsigned mask, unsigned long long bits, unsigned thread);

@@ -34,7 +34,7 @@ def _program(sanitizer):
 
 
 def build(source, name, sanitizer):
-    """kernel(blocks, threads, arguments), for Pointers and NumPy scalars."""
+    """kernel(blocks, threads, arguments), for Pointers and integers."""
     command = _program(sanitizer), compiler.build_kernel(source, name, *_FLAGS[sanitizer])
 
     def launch(blocks, threads, arguments):
@@ -43,7 +43,7 @@ def build(source, name, sanitizer):
             if isinstance(x, Pointer):
                 message += np.int64([x.offset, len(x.buffer)]).tobytes(), x.buffer.tobytes()
             else:
-                message.append(x.tobytes().ljust(8, b"\0"))
+                message.append(np.int64(x).tobytes())
         done = subprocess.run(
             command, input=b"".join(message), capture_output=True, env=_OPTIONS, timeout=300
         )

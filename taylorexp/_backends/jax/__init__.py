@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..._machine.backend import Backend
 from ..._machine.program import Program
-from ..._machine.request import Array, Job, Outcome, Request, UnreadableError
+from ..._machine.request import HALF_BITS, Array, Job, Outcome, Request, UnreadableError
 from ..._sparse.linear_maps import LinearMap, Operator
 from . import jobs, kernels, primitive
 from .operations import DIFFERENTIATED, PLAIN, usual_settings
@@ -23,6 +23,10 @@ class JaxBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         """A bound taken from the data would make it compile anew for every call."""
         return False
+
+    def takes_half(self, x: Array) -> bool:
+        """Where there is no kernel, the lowering casts."""
+        return x.dtype.name in HALF_BITS
 
     def scan(self, step: Any, state: Array, items: Any) -> Array | None:
         first = jax.tree.map(lambda x: x[0], items)

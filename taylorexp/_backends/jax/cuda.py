@@ -36,7 +36,7 @@ def _run_stage(frame: int) -> None:
     """XLA runs the initialize stage before every execution, ahead of all the executable's work.
 
     Loading a module can wait for the whole device, so in the execute stage it could deadlock with
-    a collective. The last result of the call is eight bytes for the launches' own use.
+    a collective. The last result of the call is the launches' scratch memory.
     """
     key, device = read(frame, xla.FRAME["attributes"], 0, 1, 0), ask(frame, "get_device")
     launch, lent = _launch_on(device, key), _memory_on(device).lent
@@ -45,7 +45,7 @@ def _run_stage(frame: int) -> None:
         launch.load()
         return
     sides = xla.FRAME["arguments"], xla.FRAME["results"]
-    *addresses, lent.flag = (
+    *addresses, lent.scratch = (
         read(frame, side + 2, k, xla.DATA) for side in sides for k in range(read(frame, side))
     )
     each, named = iter(addresses), zip(fields_of(launch.trace), _calls[key][1], strict=True)

@@ -16,7 +16,7 @@ from ..._machine import choice, engines
 from ..._machine.call import Call
 from ..._machine.launch import Launch
 from ..._machine.memory import NUMPY_MEMORY, DeviceMemory, Memory
-from ..._machine.request import Array, BrokenKernelError, NoKernelError, Request
+from ..._machine.request import HALF_BITS, Array, BrokenKernelError, NoKernelError, Request
 from . import ffi
 from .operations import PLAIN
 
@@ -40,6 +40,8 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
             launch = None
         if launch:
             outputs = _custom_call(launch, [a, *others], transposed)
+        elif a.dtype.name in HALF_BITS:
+            outputs = [x.astype(a.dtype) for x in run(*(x.astype("float32") for x in (a, *others)))]
         elif 0 in a.shape and not call.length:
             outputs = [a]
         elif _needs_kernel(call):
@@ -91,7 +93,7 @@ def _custom_call(launch: Launch, inputs: Sequence[Array], transposed: bool) -> l
     key = int.from_bytes(digest[:8], "little") >> 2 | 2**62
     results = [jax.ShapeDtypeStruct(shape, inputs[0].dtype) for shape in shapes]
     if is_cuda := launch.memory is _DEVICE:
-        results.append(jax.ShapeDtypeStruct((2,), np.int32))
+        results.append(jax.ShapeDtypeStruct((max(launch.scratch_bytes, 8),), np.uint8))
     _registered(is_cuda).publish(key, launch, fields)
     return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, key=np.int64(key)))[: len(shapes)]
 

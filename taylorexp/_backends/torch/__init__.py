@@ -82,6 +82,9 @@ class TorchBackend(Backend):
     def working_dtype(self, dtype: Any) -> Any:
         return _HALF.get(dtype, dtype)
 
+    def takes_half(self, x: Array) -> bool:
+        return x.is_cuda and x.dtype in (torch.float16, torch.bfloat16)
+
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else x.to(dtype)
 

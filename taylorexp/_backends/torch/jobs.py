@@ -48,7 +48,8 @@ def inlined(a: Array, call: Call) -> Array | None:
         call.program.name in ("cosm", "sinm", "phim") and call.request.max_norm is not None
     )
     if is_promised and _is_saved_for_fixed_shapes([a]):
-        return driver.run(RECORDED, call, [a]).outputs[0]
+        working = torch.promote_types(a.dtype, torch.float32)
+        return driver.run(RECORDED, call, [a.to(working)]).outputs[0].to(a.dtype)
     return None
 
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import torch
 
-from ..._machine.memory import DeviceMemory, HostMemory, Memory
+from ..._machine.memory import DeviceKernel, DeviceMemory, HostMemory, Memory
 from ..._machine.request import Array
 from ..._machine.threads import thread_limit
+from . import private
 
 
 def pinned(x: Array) -> Array:
@@ -50,8 +50,12 @@ class _CudaTensors(_Tensors, DeviceMemory):
     def __init__(self, device: torch.device) -> None:
         self._device = device
 
-    def flag(self) -> tuple[Array, int]:
-        return (flag := torch.empty(1, dtype=torch.int64, device=self._device)), flag.data_ptr()
+    @property
+    def multiprocessors(self) -> int:
+        return int(torch.cuda.get_device_properties(self._device).multi_processor_count)
+
+    def scratch(self, size: int) -> tuple[Array, int]:
+        return (kept := torch.empty(size, dtype=torch.uint8, device=self._device)), kept.data_ptr()
 
     def upload(self, x: np.ndarray) -> Array:
         return torch.from_numpy(x).to(self._device)
@@ -63,8 +67,8 @@ class _CudaTensors(_Tensors, DeviceMemory):
         with torch.cuda.device(self._device):
             return bool(torch.cuda.is_current_stream_capturing())
 
-    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
-        stream = partial(torch.cuda.current_stream, self._device)
+    def build(self, text: str, name: str) -> DeviceKernel:
+        index = self._device.index
         try:
             from ..._machine.cuda import nvidia
         except ImportError as error:
@@ -72,11 +76,9 @@ class _CudaTensors(_Tensors, DeviceMemory):
                 raise ImportError("tensors need the package cuda-bindings, or CuPy") from error
             from ..cupy import build_for_stream
 
-            return build_for_stream(text, name, self._device.index, stream)
+            return build_for_stream(text, name, index, partial(torch.cuda.current_stream, index))
         major, minor = torch.cuda.get_device_capability(self._device)
-        return nvidia.build(
-            text, name, self._device.index, 10 * major + minor, lambda: stream().cuda_stream
-        )
+        return nvidia.build(text, name, index, 10 * major + minor, private.stream_getter(index))
 
 
 HOST_MEMORY = _HostTensors()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -37,6 +38,11 @@ _set_excluded = _require("_C._SetExcludeDispatchKeyGuard")
 _KEYS = _require("_C.DispatchKey")
 _forward_ad = torch.autograd.forward_ad
 _require("autograd.forward_ad._current_level")
+
+
+def stream_getter(device: int) -> Callable[[], int]:
+    """A function that gives the current CUDA stream's handle, and makes no Stream object."""
+    return partial(_require("_C._cuda_getCurrentRawStream"), device)
 
 
 def in_forward_mode() -> bool:

@@ -1,1 +1,1 @@
-"""The CUDA kernel: a trace written in C for one size, with its matrices in registers."""
+"""The CUDA kernels: a trace written in C, with its matrices in registers or in a workspace."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from cuda.bindings import driver
 
 from ..launch import contiguous
-from ..memory import DeviceMemory
+from ..memory import DeviceKernel, DeviceMemory
 from . import nvidia
 from .nvidia import checked, on_device
 
@@ -33,7 +33,10 @@ def _free(device: int, address: int) -> None:
 
 
 class DriverMemory(DeviceMemory):
-    """Before a launch, its thread sets `lent.stream`, and `lent.flag` to the address of 8 bytes."""
+    """Before a launch, its thread sets `lent.stream`, and `lent.scratch` to an address.
+
+    The check of a kernel, which comes before XLA lends any memory, allocates its own.
+    """
 
     def __init__(self, device: int) -> None:
         self._device, self.lent = device, threading.local()
@@ -48,8 +51,11 @@ class DriverMemory(DeviceMemory):
         made = Buffer(self._device, shape or like.shape, like.dtype)
         return made, made.address
 
-    def flag(self) -> tuple[None, int]:
-        return None, self.lent.flag
+    def scratch(self, size: int) -> tuple[None, int]:
+        if address := vars(self.lent).pop("scratch", 0):
+            return None, address
+        self.lent.own, address = self.allocate(np.empty(0, np.uint8), (size,))
+        return None, address
 
     def upload(self, x: np.ndarray) -> Buffer:
         made, x = self.allocate(x)[0], np.ascontiguousarray(x)
@@ -59,6 +65,7 @@ class DriverMemory(DeviceMemory):
     def download(self, x: Buffer) -> np.ndarray:
         made = np.empty(x.shape, x.dtype)
         self._copy(made.ctypes.data, x.address, x.size)
+        self.lent.own = None  # the check's scratch memory, which the stream is now done with
         return made
 
     def _copy(self, to: int, source: int, size: int) -> None:
@@ -66,13 +73,15 @@ class DriverMemory(DeviceMemory):
             checked(driver.cuMemcpyAsync(to, source, size, self.lent.stream))
             checked(driver.cuStreamSynchronize(self.lent.stream))
 
-    def build(self, text: str, name: str) -> Callable[[int, int, Sequence[Any]], None]:
-        device, names = checked(driver.cuDeviceGet(self._device)), driver.CUdevice_attribute
-        major, minor = (
-            checked(driver.cuDeviceGetAttribute(x, device))
-            for x in (
-                names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR,
-                names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR,
-            )
-        )
+    @property
+    def multiprocessors(self) -> int:
+        return self._attribute("MULTIPROCESSOR_COUNT")
+
+    def build(self, text: str, name: str) -> DeviceKernel:
+        major, minor = (self._attribute(f"COMPUTE_CAPABILITY_{x}") for x in ("MAJOR", "MINOR"))
         return nvidia.build(text, name, self._device, 10 * major + minor, lambda: self.lent.stream)
+
+    def _attribute(self, name: str) -> int:
+        attribute = getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
+        device = checked(driver.cuDeviceGet(self._device))
+        return int(checked(driver.cuDeviceGetAttribute(attribute, device)))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache as remembered
 from typing import Any
 
-import numpy as np
 from cuda.bindings import driver, nvrtc
 
 from .. import cache
+from ..memory import DeviceKernel
 
 # Jetson Thor, whose code runs on no other device of its major version.
 _THOR = 101
@@ -68,7 +69,7 @@ def _compile(text: str, architecture: str) -> bytes:
 
 def build(
     text: str, name: str, device: int, capability: int, stream: Callable[[], int]
-) -> Callable[[int, int, Sequence[Any]], None]:
+) -> DeviceKernel:
     """`capability` is the device's compute capability, such as 90 for 9.0."""
     architecture = _architecture_for(capability, checked(nvrtc.nvrtcGetSupportedArchs()))
     key = cache.fingerprint(text, architecture, checked(nvrtc.nvrtcVersion()))
@@ -79,12 +80,26 @@ def build(
         module = checked(driver.cuModuleLoadData(image))
         function = checked(driver.cuModuleGetFunction(module, name.encode()))
 
-    def launch(blocks: int, threads: int, arguments: Sequence[Any]) -> None:
-        # The driver copies each argument from its address, so none can be given the wrong type.
-        values = np.frombuffer(b"".join(x.tobytes().ljust(8, b"\0") for x in arguments), np.uint64)
-        addresses = values.ctypes.data + 8 * np.arange(len(values), dtype=np.uint64)
-        shape = blocks, 1, 1, threads, 1, 1
-        with on_device(device):
-            checked(driver.cuLaunchKernel(function, *shape, 0, stream(), addresses.ctypes.data, 0))
+    context = _primary_context(device)
+
+    def launch(blocks: int, threads: int, arguments: list[int], cooperative: bool) -> None:
+        if driver.cuCtxGetCurrent()[1] != context:
+            with on_device(device):
+                launch(blocks, threads, arguments, cooperative)
+            return
+        # The driver takes the address of a list of the arguments' addresses.
+        values = array("q", arguments)
+        start, count = values.buffer_info()
+        addresses = array("q", range(start, start + 8 * count, 8))
+        table = addresses.buffer_info()[0]
+        if cooperative:
+            launched = driver.cuLaunchCooperativeKernel(
+                function, blocks, 1, 1, threads, 1, 1, 0, stream(), table
+            )
+        else:
+            launched = driver.cuLaunchKernel(
+                function, blocks, 1, 1, threads, 1, 1, 0, stream(), table, 0
+            )
+        checked(launched)
 
     return launch

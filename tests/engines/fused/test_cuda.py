@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from taylorexp._machine.cuda import launch as cuda
+from taylorexp._machine.cuda.source import WorkspaceSource
 from taylorexp._machine.request import BrokenKernelError, NoKernelError
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian, gradient_cases, hard_cases, networks
@@ -20,6 +21,7 @@ from tests.cuda_tools import (
     source_of,
     spilled_bytes,
     task_for,
+    words,
 )
 from tests.marks import exhaustive
 from tests.newton_schulz import positive_definite
@@ -112,19 +114,15 @@ def test_a_spill_is_noticed():
 @pytest.mark.parametrize("jet", [1, 2])
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("function", ["expm", *map(exhaustive, ("phi3", "cosm", "sinm"))])
-def test_larger_sizes_are_refused_with_the_limit(function, dtype, jet):
+def test_the_largest_size_in_registers(function, dtype, jet):
     most = largest(dtype, jet, function)
     assert most >= (64 if dtype == "float32" else 32) // (1 if function == "expm" else jet)
-    assert source_of(dtype, jet, most, function)
-    with pytest.raises(NoKernelError, match=f"serves n up to {most}.*got n = {most + 1}"):
-        cuda.CudaLaunch(
-            task_for(dtype, jet, 1, most + 1, function, marks=True), PretendDevice(None)
-        )
+    assert isinstance(source_of(dtype, jet, most + 1, function, marks=True), WorkspaceSource)
 
 
 @pytest.mark.parametrize(("jet", "k"), [(1, 90), (2, 30)])
 def test_a_long_program_is_refused_before_it_is_written(monkeypatch, jet, k):
-    monkeypatch.delattr("taylorexp._machine.cuda.source._write_body")
+    monkeypatch.delattr("taylorexp._machine.cuda.source.Emitter")
     with pytest.raises(NoKernelError, match="serves up to 168 products"):
         source_of("float32", jet, 4, "phi1", k=k)
 
@@ -391,8 +389,8 @@ def test_indices_past_two_to_the_32(n):
     first_block = 2**30
     skipped, a, out = first_block * source.matrices, gaussian((5, n, n), 3), np.empty((5, n, n))
 
-    def kernel(blocks, threads, arguments):
-        compiler.bind(built, [x.tobytes() for x in arguments], blocks, threads, first_block)()
+    def kernel(blocks, threads, arguments, _):
+        compiler.bind(built, words(arguments), blocks, threads, first_block)()
 
     start, end = ((x.ctypes.data - skipped * x.strides[0]) % 2**64 for x in (a, out))
     task = task_for("float64", 1, skipped + 5, n)
@@ -443,7 +441,7 @@ def test_the_cupy_and_pytorch_signatures_that_the_launch_relies_on():
     import cupy
     import torch
 
-    assert "(self, grid, block, args" in cupy.RawKernel.__call__.__doc__
+    assert hasattr(cupy.RawKernel, "kernel")
     assert "from_external(cls, obj)" in cupy.cuda.Stream.from_external.__doc__
     assert "is_capturing(self)" in cupy.cuda.Stream.is_capturing.__doc__
     assert {"fi->f", "di->d"} <= set(cupy.ldexp.types)

@@ -11,7 +11,7 @@ from taylorexp._programs.action import ACTION
 from taylorexp._programs.discretization import DISCRETIZATION
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian, stored_cases
-from tests.cuda_tools import PretendDevice, compiled, sanitized_device, spilled_bytes, task_for
+from tests.cuda_tools import PretendDevice, compiled, sanitized_device, stack_bytes, task_for
 from tests.functions.test_cancellation import BOUND, A
 from tests.functions.test_discretization import exact
 from tests.marks import exhaustive
@@ -49,10 +49,23 @@ def test_every_case(case):
     check(PretendDevice(compiled), case)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("case", "copies"), [(-1, 32), (-1, 11), (0, 3)])
-def test_tiles_of_several_entries(case, copies):
+@pytest.mark.parametrize(
+    ("case", "copies"), [(-1, 11), exhaustive(-1, 32), exhaustive(-1, 65), exhaustive(0, 3)]
+)
+def test_past_sixteen_it_works_in_a_workspace(case, copies):
     check(PretendDevice(compiled), CASES[case], copies)
+
+
+@pytest.mark.parametrize("n", [2, 16, 17])
+def test_a_small_stack_is_spread_over_the_device(n):
+    second = launch_for(PretendDevice(None), np.empty((128, n, n), "float32")).stages[1]
+    assert second.grid(132).blocks >= (8 if n == 2 else 128)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_its_workspace_is_bounded(dtype):
+    task = task_for(dtype, 2, 10**7, 17, marks=True)
+    assert CudaLaunch(task, PretendDevice(None)).scratch_bytes <= 33 * 2**20
 
 
 @pytest.mark.exhaustive
@@ -80,7 +93,7 @@ def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
     """So a mark that the first kernel did not make is not seen."""
     launches, a = [], gaussian((3, 2, 2), 1, "float32")
     launch = launch_for(device := PretendDevice(compiled), a)
-    first, second = (device.build(x.text, "taylorexp_kernel") for x in launch.sources)
+    first, second = (device.build(x.text, "taylorexp_kernel") for x in launch.stages)
     out = np.empty_like(a)
 
     def marking(*arguments):
@@ -95,15 +108,16 @@ def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
 
 def test_a_low_bound_spares_the_second_kernel():
     a = gaussian((1, 2, 2), 1)
-    counts = [len(launch_for(PretendDevice(None), a, max_norm=x).sources) for x in (60, 70, None)]
+    counts = [len(launch_for(PretendDevice(None), a, max_norm=x).stages) for x in (60, 70, None)]
     assert counts == [1, 2, 2]
 
 
 @pytest.mark.parametrize(
     ("dtype", "jet", "n"),
-    [("float32", 1, 8), exhaustive("float32", 2, 64)]
+    [("float32", 1, 8), ("float32", 1, 17), exhaustive("float32", 2, 64)]
     + [exhaustive(dtype, jet, n) for dtype in DTYPES for jet in (1, 2) for n in (4, 16, 32)],
 )
-def test_neither_kernel_spills(dtype, jet, n):
+def test_the_driver_reserves_no_local_memory_for_it(dtype, jet, n):
+    """Every context has a stack of 1 KiB for each thread already."""
     launch = launch_for(PretendDevice(None), np.empty((1, n, n), dtype), jet)
-    assert [spilled_bytes(x.text, "sm_80") for x in launch.sources] == [0, 0]
+    assert stack_bytes(launch.stages[1].text, "sm_80") <= 1024

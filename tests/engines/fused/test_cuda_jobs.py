@@ -11,6 +11,7 @@ from taylorexp._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
 from taylorexp._machine.backend import Backend
 from taylorexp._machine.call import Call
 from taylorexp._machine.cuda import launch
+from taylorexp._machine.cuda.stages import RegisterStage
 from taylorexp._machine.launch import Task
 from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
 from taylorexp._programs.power import POWER
@@ -36,7 +37,7 @@ def launches(monkeypatch):
     seen, start = [], launch.CudaLaunch.start
 
     def counted(self, words):
-        seen.extend([self.sources[0].text] * (self._trial is None))
+        seen.extend([self.stages[0].text] * (self._trial is None))
         return start(self, words)
 
     monkeypatch.setattr(launch.CudaLaunch, "start", counted)
@@ -57,9 +58,12 @@ def system(n, dtype):
 
 LAYOUTS = [exhaustive("float32", 2, "thread"), exhaustive("complex64", 7, "address")]
 LAYOUTS += [exhaustive("float64", 16, "thread"), exhaustive("float32", 9, "thread")]
+IN_A_WORKSPACE = exhaustive("complex64", 35, "address")
 
 
-@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 3, "address"), *LAYOUTS])
+@pytest.mark.parametrize(
+    ("dtype", "n", "sanitizer"), [("float32", 3, "address"), *LAYOUTS, IN_A_WORKSPACE]
+)
 def test_discretize(launches, dtype, n, sanitizer):
     (a, dt, b, q), upstream = arrays = system(n, dtype)
     results, gradients = both_ways(
@@ -76,7 +80,9 @@ def test_discretize(launches, dtype, n, sanitizer):
         assert np.abs(x - y).max() < 300 * roundoff(dtype) * np.abs(y).max()
 
 
-@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS])
+@pytest.mark.parametrize(
+    ("dtype", "n", "sanitizer"), [("float32", 5, "thread"), *LAYOUTS, IN_A_WORKSPACE]
+)
 @pytest.mark.parametrize("cumulative", [exhaustive(False), True])
 def test_products(launches, cumulative, dtype, n, sanitizer):
     job = product.PARTIAL_PRODUCTS if cumulative else product.PRODUCT
@@ -91,7 +97,9 @@ def test_products(launches, cumulative, dtype, n, sanitizer):
     )
 
 
-@pytest.mark.parametrize(("dtype", "n", "sanitizer"), [("float64", 5, "address"), *LAYOUTS])
+@pytest.mark.parametrize(
+    ("dtype", "n", "sanitizer"), [("float64", 5, "address"), *LAYOUTS, IN_A_WORKSPACE]
+)
 def test_the_action(launches, dtype, n, sanitizer):
     (a, t, b, _), _ = system(n, dtype)
     b[0, 0, 0] = np.inf
@@ -109,9 +117,11 @@ def test_the_action(launches, dtype, n, sanitizer):
 )
 def test_none_spills(monkeypatch, dtype, n):
     sources = set()
-    monkeypatch.setattr(
-        launch.CudaLaunch, "start", lambda self, _: sources.add(self.sources[0].text)
-    )
+
+    def start(self, _):
+        sources.update(x.text for x in self.stages[:1] if isinstance(x, RegisterStage))
+
+    monkeypatch.setattr(launch.CudaLaunch, "start", start)
     memory, (arrays, upstream) = PretendDevice(None), system(n, dtype)
     a = gaussian((35, 1, n, n), 0.3, dtype)
     with np.errstate(all="ignore"):
@@ -192,7 +202,7 @@ def test_the_way_back_does_not_spill(dtype, n):
         given = (True,) * (len(program.ports) + more)
         task = Task(Call(program, Request(), given), *WORKING_KINDS[dtype], 1, n)
         try:
-            (source,) = launch.CudaLaunch(task, PretendDevice(None)).sources
+            (source,) = launch.CudaLaunch(task, PretendDevice(None)).stages
         except NoKernelError:
             assert n > 16
         else:

@@ -21,8 +21,9 @@ class PretendTensors(memory._Tensors, DeviceMemory):
 def count(monkeypatch):
     """Gives the launches, ours and PyTorch's, and the reads. Our kernels compute nothing here."""
     ours, device, tensors = [], Device(operations.xp), PretendTensors()
-    monkeypatch.setattr(CudaLaunch, "start", lambda self, _: ours.extend(self.sources))
+    monkeypatch.setattr(CudaLaunch, "start", lambda self, _: ours.extend(self.stages))
     monkeypatch.setattr(backend.TorchBackend, "is_on_device", lambda *_: True)
+    monkeypatch.setattr(backend.TorchBackend, "takes_half", lambda _, x: x.itemsize == 2)
     monkeypatch.setattr(backend.TorchBackend, "is_plain", lambda *_: False)
     monkeypatch.setattr(backend.TorchBackend, "has_fall_back", lambda *_: False)
     monkeypatch.setattr(private, "is_observed", lambda _: False)  # the counter is no transform
@@ -53,6 +54,9 @@ def stack(*shape, norm=4):
     ("function", "arrays", "value", "with_gradient"),
     [
         (tx.expm, [stack(9, 64, 64)], 2, 4),
+        *[(tx.expm, [stack(9, 128, 128, norm=norm)], 2, 4) for norm in (4, 30, 1000)],
+        (tx.expm, [stack(9, 4, 4).astype("float16")], 2, 4),
+        (tx.logm, [stack(9, 4, 4).astype("float16")], 1, 2),
         (lambda a, b, q: tx.discretize(a, 0.5, b=b, q=q), [stack(9, 16, 16)] * 3, 3, 6),
         (tx.expm_product, [stack(1000, 4, 4)], 4, 10),
         (lambda a: tx.expm_product(a, cumulative=True), [stack(1000, 4, 4)], 6, 14),
@@ -75,7 +79,8 @@ def test_a_call_with_a_kernel_has_few_launches_and_no_read(
 
 @pytest.mark.parametrize("gradient", [False, True])
 @pytest.mark.parametrize("norm", [0.1, 4, 30])
-def test_a_large_action_forms_the_exponential(count, norm, gradient):
+def test_a_large_action_forms_the_exponential(count, monkeypatch, norm, gradient):
+    monkeypatch.setenv("TAYLOREXP_ENGINE", "portable")
     arrays = stack(512, 512, norm=norm), stack(512, 512)[0]
     ours = count(tx.expm_multiply, *arrays, gradient=gradient)
     formed = count(lambda a, b: tx.expm(a) @ b, *arrays, gradient=gradient)

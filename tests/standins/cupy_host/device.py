@@ -11,7 +11,8 @@ log = []  # the kind of all that was sent to a device, or waited for
 illegal = []  # those of them that a capture forbids; a callback has no way to raise
 
 _ALIGNMENT, _MEMORY, _VERSION = 512, 2**33, 13000
-_COMPUTE_CAPABILITY_MAJOR, _RELAXED = 75, 2
+_RELAXED = 2
+_ATTRIBUTES = {75: 8, 16: 2}  # the major compute capability, and the multiprocessors
 _TRANSFERS = {1: "upload", 2: "read"}
 
 _libc = ctypes.CDLL(None)
@@ -104,7 +105,7 @@ def install():
         getDevice=lambda: _current,
         setDevice=_set_device,
         deviceCanAccessPeer=lambda device, peer: 0,
-        deviceGetAttribute=lambda what, device: 8 if what == _COMPUTE_CAPABILITY_MAJOR else 0,
+        deviceGetAttribute=lambda what, device: _ATTRIBUTES.get(what, 0),
         deviceSynchronize=_synchronize,
         memGetInfo=lambda: (_MEMORY, _MEMORY),
         malloc=_allocate,

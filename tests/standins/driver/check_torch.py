@@ -82,7 +82,9 @@ def test_there_is_no_cupy_and_pytorchs_own_kernels_are_refused():
 
 
 @pytest.mark.parametrize("device", [0, 1])
-@pytest.mark.parametrize(("n", "dtype"), [(3, "float32"), (8, "float64"), (20, "float32")])
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(3, "float32"), (8, "float64"), (20, "float32"), (70, "float32")]
+)
 def test_value_and_gradient_on_either_device(device, n, dtype):
     arrays = inputs(n, dtype)
     step(*on(device, *arrays))
@@ -99,13 +101,12 @@ def test_the_driver_alone_on_a_lent_stream(device):
     """As under JAX, which lends addresses and a stream."""
     memory, arrays = DriverMemory(device), inputs(seed=6)
     memory.lent.stream = (stream := torch.cuda.Stream(device)).cuda_stream
-    memory.lent.flag = (word := memory.upload(np.zeros(1))).address
     call = Call(EXPONENTIAL, Request(), (True, True), marks=True)
     task = Task(call, *WORKING_KINDS["float32"], 5, 3)
     value, slope = launch.CudaLaunch(task, memory).run([*map(memory.upload, arrays)])[0]
     assert error(memory.download(value)[4], reference.exp(arrays[0][4])) < 4e-6
     assert error(memory.download(slope)[4], reference.frechet(*(x[4] for x in arrays))) < 6e-6
-    del stream, word
+    del stream
 
 
 def test_a_side_stream():

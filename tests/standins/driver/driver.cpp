@@ -59,6 +59,7 @@ struct Allocation {
 
 extern "C" {
 const Kernel* (*standin_build_kernel)(const char* source, const char* name);  // set from Python
+bool standin_skips_launches;
 int standin_launches;
 }
 
@@ -191,6 +192,9 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute what, CUdevice devi
       return CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR:
       *value = contexts[device].architecture % 10;
+      return CUDA_SUCCESS;
+    case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT:
+      *value = 2;
       return CUDA_SUCCESS;
     case CU_DEVICE_ATTRIBUTE_MAX_THREADS_PER_BLOCK:
       *value = 1024;
@@ -443,6 +447,7 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned blocks_y,
   for (int k = 0; k < kernel->count; ++k)
     values.emplace_back((char*)arguments[k], kernel->sizes[k]);
   ++standin_launches;
+  if (standin_skips_launches) return CUDA_SUCCESS;  // for timing the host
   return send(stream, [=]() mutable {
     std::vector<void*> addresses;
     for (int k = 0; k < kernel->count; ++k) {
@@ -456,6 +461,15 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned blocks_y,
     }
     run_grid(kernel, addresses.data(), 0, blocks, threads, false);
   });
+}
+
+CUresult cuLaunchCooperativeKernel(CUfunction function, unsigned blocks, unsigned blocks_y,
+                                   unsigned blocks_z, unsigned threads, unsigned threads_y,
+                                   unsigned threads_z, unsigned shared_bytes, CUstream stream,
+                                   void** arguments) {
+  if (blocks * threads > 1024) return CUDA_ERROR_COOPERATIVE_LAUNCH_TOO_LARGE;
+  return cuLaunchKernel(function, blocks, blocks_y, blocks_z, threads, threads_y, threads_z,
+                        shared_bytes, stream, arguments, nullptr);
 }
 
 // cuda-bindings asks for every function by its plain name and the version of its signature.
@@ -499,6 +513,7 @@ CUresult cuGetProcAddress(const char* name, void** address, int version, cuuint6
                                                      EXPORT(cuMemsetD8Async),
                                                      EXPORT(cuModuleLoadData),
                                                      EXPORT(cuModuleGetFunction),
+                                                     EXPORT(cuLaunchCooperativeKernel),
                                                      EXPORT(cuLaunchKernel)};
   *address = nullptr;
   REQUIRE(version <= VERSION, INVALID_VALUE);

@@ -87,7 +87,7 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
   *properties = {"stand-in"};
   properties->totalGlobalMem = 1ul << 33;
   properties->warpSize = 32;
-  properties->multiProcessorCount = 1;
+  properties->multiProcessorCount = 2;
   properties->maxThreadsPerBlock = properties->maxThreadsPerMultiProcessor = 1024;
   properties->maxGridSize[0] = (1u << 31) - 1;
   cudaDeviceGetAttribute(&properties->major, cudaDevAttrComputeCapabilityMajor, device);

@@ -1,22 +1,14 @@
-// How threads share a matrix. It is padded to SIDE x SIDE tiles of TILE x TILE entries,
-// one tile to a thread. A team goes through the code in step: a warp, with all the matrices that
+// The register kernel: how threads share a matrix. It is padded to SIDE x SIDE tiles of
+// TILE x TILE entries, one tile to a thread.
+// A team goes through the code in step: a warp, with all the matrices that
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
-// The source defines real, N, SIDE, TILE, SOLVES, ROLLED, PARTS, BLOCK, CARRIED and RESIDENT first.
-
-#if ROLLED && TILE > 1
-#define FOR(i, stop) LOOP(i, 0, stop, 1)
-#else
-#define FOR(i, stop) _Pragma("unroll") for (int i = 0; i < (stop); ++i)
-#endif
-#define LOOP(i, start, stop, step) _Pragma("unroll 1") for (int i = (start); i < (stop); i += (step))
-#define INLINE __device__ __forceinline__
+// The source defines N, SIDE, TILE, SOLVES, UNROLLS, BLOCK, CARRIED and RESIDENT first.
 
 constexpr int GROUP = SIDE * SIDE;             // threads of one matrix
 constexpr int TEAM = GROUP > 32 ? GROUP : 32;  // threads
 constexpr int HELD = TEAM / GROUP;             // matrices of one team
 constexpr int PADDED = SIDE * TILE;
 constexpr int NUMBERS = N * N * PARTS;         // of one matrix
-constexpr int PACK = 16 / sizeof(real);        // numbers in one wide load
 
 // A factor is kept by its inner index, in runs of one tile's numbers. The gaps move neighbouring
 // threads, and matrices, to other banks.
@@ -31,7 +23,7 @@ constexpr int STAGE = HELD * NUMBERS / LINE * (LINE | 1);
 constexpr int STATE = CARRIED * PARTS * TILE * TILE * sizeof(real) / 4;
 // Terms of a product in one turn of its loop. With all in flight, a fuller thread would spill, and
 // so does one with tiles of 3 x 3. Even a small product was seen to spill from a STATE of 48.
-constexpr int UNROLLED = ROLLED ? 1
+constexpr int UNROLLED = !UNROLLS ? 1
                        : RESIDENT > 1 && N <= 32 && TILE != 3 ? 32
                        : STATE > 32 && PADDED <= 8 ? TILE : 8;
 // A row of a tile is one wide load.
@@ -43,46 +35,7 @@ constexpr int ROOM = ((WORK > STAGE ? WORK : STAGE) + PACK - 1) / PACK * PACK;
 
 typedef real Tile[PARTS][TILE][TILE];
 struct __align__(RUN * sizeof(real) > 16 ? 16 : RUN * sizeof(real)) Run { real at[RUN]; };
-struct __align__(16) Pack { real at[PACK]; };
-
-#if DOUBLE
-#define INFINITE __longlong_as_double(0x7ff0000000000000LL)
-#define NOT_A_NUMBER __longlong_as_double(0x7ff8000000000000LL)
-// These round the exponent field up, and write it.
-INLINE real ceil_log2(real x) {
-    return int((__double_as_longlong(x) + 0xfffffffffffffULL) >> 52 & 2047) - 1023;
-}
-INLINE real power_of_two(real k) { return __longlong_as_double((int(k) + 1023ULL) << 52); }
-// Sizes are in the order of their bits, with NaN last.
-INLINE real larger(real x, real y) {
-    return __longlong_as_double(max(__double_as_longlong(x) + 0ULL, __double_as_longlong(y) + 0ULL));
-}
-#else
-#define INFINITE __int_as_float(0x7f800000)
-#define NOT_A_NUMBER __int_as_float(0x7fc00000)
-INLINE real ceil_log2(real x) { return int((__float_as_int(x) + 0x7fffffU) >> 23 & 255) - 127; }
-INLINE real power_of_two(real k) { return __int_as_float((int(k) + 127U) << 23); }
-INLINE real larger(real x, real y) {
-    return __int_as_float(max(__float_as_int(x) + 0U, __float_as_int(y) + 0U));
-}
-#endif
-
-// An array of a batch: its strides, which count real numbers, and the shape of its matrices.
-struct Strides { long long batch, row, column, outer, rows, columns; };
-// Where a thread's matrix is in such an array, and whether it is one to write.
-struct Index { long long outer, inner; bool is_own; };
-
-struct Place {
-    long long outer, inner, first;  // `first` is the first step of its run, which has so many:
-    int steps;
-    bool is_own;
-
-    INLINE Index at() const { return {outer, inner, is_own}; }
-    INLINE Index at(real turn, bool reverse) const {
-        const int done = min(int(turn), steps - 1);
-        return {first + (reverse ? steps - 1 - done : done), inner, is_own && int(turn) < steps};
-    }
-};
+struct __align__(PACK * sizeof(stored)) StoredPack { stored at[PACK]; };
 
 struct Team {
     real* room;
@@ -232,35 +185,36 @@ struct Team {
 
     // A team that is not full repeats its last matrix.
     INLINE Place place(long long inner, long long length, long long steps) const {
-        const long long k = first + min(slot(), held - 1), outer = k / inner, left = steps - outer * length;
-        return {outer, k - outer * inner, outer * length, int(left < length ? left : length), slot() < held};
+        return Place::of(first + min(slot(), held - 1), slot() < held, inner, length, steps);
     }
 
+    INLINE real first_entry(const Tile& x) const { return x[0][0][0]; }
+
     // Each thread moves its own tile. What lies outside the array's matrices is zero.
-    INLINE void read(Tile& x, const real* from, Strides s, Index at) const {
+    INLINE void read(Tile& x, const stored* from, Strides s, Index at) const {
         from += at.outer * s.outer + at.inner * s.batch;
         FOR(i, TILE) FOR(j, TILE) FOR(part, PARTS) {
             const int row = down() * TILE + i, column = across() * TILE + j;
-            x[part][i][j] = row < s.rows && column < s.columns ? from[row * s.row + column * s.column + part] : 0;
+            x[part][i][j] = row < s.rows && column < s.columns ? widened(from[row * s.row + column * s.column + part]) : 0;
         }
     }
 
-    INLINE void write(const Tile& x, real* to, Strides s, Index at) const {
+    INLINE void write(const Tile& x, stored* to, Strides s, Index at) const {
         to += at.outer * s.outer + at.inner * s.batch;
         if (at.is_own) FOR(i, TILE) FOR(j, TILE) FOR(part, PARTS) {
             const int row = down() * TILE + i, column = across() * TILE + j;
-            if (row < s.rows && column < s.columns) to[row * s.row + column * s.column + part] = x[part][i][j];
+            if (row < s.rows && column < s.columns) to[row * s.row + column * s.column + part] = rounded(x[part][i][j]);
         }
     }
 
-    // Strides count real numbers.
-    INLINE void load(Tile& x, const real* from, long long batch, long long row, long long column) const {
+    // Strides count stored numbers.
+    INLINE void load(Tile& x, const stored* from, long long batch, long long row, long long column) const {
         from += first * batch;
-        if (WIDE && column == PARTS && (batch | row | (long long)from / sizeof(real)) % PACK == 0) {
+        if (WIDE && column == PARTS && (batch | row | (long long)from / sizeof(stored)) % PACK == 0) {
             from += min(slot(), held - 1) * batch + down() * TILE * row + across() * PACK;
             FOR(i, TILE) {
-                const Pack pack = *(const Pack*)(from + i * row);
-                FOR(j, TILE) FOR(part, PARTS) x[part][i][j] = pack.at[(j * PARTS + part) % PACK];
+                const StoredPack pack = *(const StoredPack*)(from + i * row);
+                FOR(j, TILE) FOR(part, PARTS) x[part][i][j] = widened(pack.at[(j * PARTS + part) % PACK]);
             }
             return;
         }
@@ -268,7 +222,7 @@ struct Team {
         if (batch == NUMBERS && row == N * PARTS && column == PARTS && held == HELD) {
             FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
                 const int number = k * TEAM + rank;
-                if (number < HELD * NUMBERS) staged(number) = from[number];
+                if (number < HELD * NUMBERS) staged(number) = widened(from[number]);
             }
         } else {
             _Pragma("unroll 4") for (unsigned number = rank; number < HELD * NUMBERS; number += TEAM) {
@@ -276,8 +230,8 @@ struct Team {
                 const int slow = number / PARTS / N % N, fast = number / PARTS % N;
                 const int i = row < column ? fast : slow, j = row < column ? slow : fast;
                 // A team that is not full repeats its last matrix.
-                const real* source = from + (matrix < held ? matrix : held - 1) * batch;
-                staged(((matrix * N + i) * N + j) * PARTS + part) = source[i * row + j * column + part];
+                const stored* source = from + (matrix < held ? matrix : held - 1) * batch;
+                staged(((matrix * N + i) * N + j) * PARTS + part) = widened(source[i * row + j * column + part]);
             }
         }
         barrier();
@@ -285,13 +239,13 @@ struct Team {
         if (SOLVES && SIDE == 1) barrier();  // each thread then solves in the room, waiting for nobody
     }
 
-    INLINE void store(real* to, const Tile& x) const {
+    INLINE void store(stored* to, const Tile& x) const {
         to += first * NUMBERS;
-        if (WIDE && (long long)to % sizeof(Pack) == 0) {
+        if (WIDE && (long long)to % sizeof(StoredPack) == 0) {
             if (slot() < held) FOR(i, TILE) {
-                Pack pack;
-                FOR(j, TILE) FOR(part, PARTS) pack.at[(j * PARTS + part) % PACK] = x[part][i][j];
-                ((Pack*)to)[(slot() * N + down() * TILE + i) * SIDE + across()] = pack;
+                StoredPack pack;
+                FOR(j, TILE) FOR(part, PARTS) pack.at[(j * PARTS + part) % PACK] = rounded(x[part][i][j]);
+                ((StoredPack*)to)[(slot() * N + down() * TILE + i) * SIDE + across()] = pack;
             }
             return;
         }
@@ -300,7 +254,7 @@ struct Team {
         barrier();
         FOR(k, (HELD * NUMBERS + TEAM - 1) / TEAM) {
             const int number = k * TEAM + rank;
-            if (number < held * NUMBERS) to[number] = staged(number);
+            if (number < held * NUMBERS) to[number] = rounded(staged(number));
         }
     }
 };

@@ -1,78 +1,41 @@
 """The target that gives each thread a square tile of every matrix, in registers.
 
-Its code calls `team.cuh`, which says how the threads of a matrix work together.
+Its code calls `registers.cuh`, which says how the threads of a matrix work together.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 from ..._schemes.ladder import Precision
 from ..symbols import Symbol, from_parts, parts_of
-from ..target import Cell, Combine, Target
-from .c_writer import CWriter, Variable
+from ..target import Cell, Combine
+from .c_target import CStorage, CTarget
+from .c_writer import CWriter
 
 WARP = 32
 
 
-class Stored:
+class Stored(CStorage):
     """A tile, or a column of its rows."""
 
     def __init__(self, w: CWriter, is_matrix: bool, parts: int) -> None:
-        self._w, self.name, self._parts = w, w.name("tile" if is_matrix else "column"), parts
+        super().__init__(w, w.name("tile" if is_matrix else "column"), parts)
         w.declarations.append(f"real {self.name}[PARTS]{'[TILE]' * (1 + is_matrix)};")
 
-    def _variables(self, index: Any) -> list[Variable]:
-        place = "".join(f"[{i}]" for i in (index if isinstance(index, tuple) else [index]))
-        return [Variable(self._w, f"{self.name}[{part}]{place}") for part in range(self._parts)]
-
-    def __getitem__(self, index: Any) -> Any:
-        return from_parts([variable.value for variable in self._variables(index)])
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        for to, part in zip(self._variables(index), parts_of(value, self._parts), strict=True):
-            to.value = part
+    def entry(self, part: int, *index: str) -> str:
+        return self.name + "".join(f"[{i}]" for i in (part, *index))
 
 
-class TileTarget(Target):
+class RegisterTarget(CTarget):
     """`side` threads share each row of a matrix."""
 
     def __init__(self, precision: Precision, parts: int, side: int) -> None:
-        self.w = w = CWriter(precision)
-        self.precision, self.parts, self.side = precision, parts, side
-        self.select, self.variable, self.limit = w.select, w.variable, Symbol(w, "limit")
-        self.constant = lambda x: w.define(w.text(x))
-        self.ceil_log2 = partial(w.invoke, "ceil_log2")
-        self.power_of_two = partial(w.invoke, "power_of_two")
+        super().__init__(precision, parts)
+        self.side = side
         # A thread with a whole matrix goes its own way, and so does a block.
         self.in_step = 1 < side * side < WARP
-
-    def call(self, function: str, x: Any) -> Symbol:
-        return self.w.call(function, x)
-
-    def maximum(self, x: Any, y: Any) -> Symbol:
-        return self.w.invoke("larger", x, y)
-
-    def minimum(self, x: Any, y: Any) -> Symbol:
-        return self.w.call("fmin", x, y)
-
-    def when(self, condition: Symbol) -> AbstractContextManager[None]:
-        return self.w.block(f"if (team.any({self.w.text(condition)}))")
-
-    def either(self, condition: Symbol) -> Iterator[bool]:
-        with self.when(condition):
-            yield True
-        with self.w.block("else"):
-            yield False
-
-    @contextmanager
-    def repeat_while(self, condition: Callable[[], Symbol]) -> Iterator[None]:
-        with self.w.block('_Pragma("unroll 1") while (true)'):
-            self.w.lines.append(f"if (!team.any({self.w.text(condition())})) break;")
-            yield
 
     def rows(self) -> Iterator[str]:
         return self.w.count("TILE")

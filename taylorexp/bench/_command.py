@@ -9,6 +9,7 @@ from importlib import metadata
 
 from . import (
     _compiled,
+    _gpu,
     _gradients,
     _jobs,
     _logarithms,
@@ -36,7 +37,11 @@ _CPU = {
     "related": _related.related_functions,
     "logarithms": _logarithms.logarithms,
 }
-_CUDA = {"speed": _speed.on_cuda, "gradients": _gradients.forward_and_backward}
+_CUDA = {
+    "gpu": _gpu.beside_pytorch,
+    "speed": _speed.on_cuda,
+    "gradients": _gradients.forward_and_backward,
+}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -46,7 +51,7 @@ def main(arguments: list[str] | None = None) -> int:
         "installed, checks what it times, and prints Markdown tables.",
     )
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
-    parser.add_argument("--only", nargs="+", choices=list(_CPU), help="the tables to make")
+    parser.add_argument("--only", nargs="+", choices=list(_CPU | _CUDA), help="the tables to make")
     parser.add_argument("--quick", action="store_true", help="tiny inputs, to see that it runs")
     options = parser.parse_args(arguments)
     tables = _CUDA if options.device == "cuda" else _CPU

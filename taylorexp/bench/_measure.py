@@ -21,6 +21,7 @@ RUNS, NOT_SERVED, FAILED = "runs", "–", "FAILED"
 
 # Many short turns give every contender the same chance of a quiet moment on a busy machine.
 _TURNS, _TURN_SECONDS = 8, 0.035
+_STEADY_RUNS = 4
 
 # On a GPU a smaller stack would time only the launches. The portable engine's gradient, and
 # PyTorch's, take dozens of times the stack's memory.
@@ -170,6 +171,21 @@ class Session:
                     del result
                 best[name] = min(best[name], self._best_time(call))
         return best
+
+    def steady_time(self, call: Call) -> float:
+        """The time for one call among many, with the device synchronised only after the last."""
+
+        def mean_of(count: int) -> float:
+            start = self._clock()
+            for _ in range(count):
+                call()
+            return (self._clock() - start) / count
+
+        call()  # it may compile, and fills the memory pool
+        once = mean_of(1)
+        if self.quick or once > _STEADY_RUNS * _TURN_SECONDS:
+            return once
+        return min(mean_of(math.ceil(_TURN_SECONDS / once)) for _ in range(_STEADY_RUNS))
 
     def _wait_for_idle_threads(self) -> None:
         """The thread pool of the last library spins for a while, and would slow the next."""

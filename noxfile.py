@@ -139,7 +139,7 @@ def torch_driver(session):
 
 @nox.session(reuse_venv=False)  # the other CUDA's CuPy and PyTorch must not stay
 def gpu(session):
-    """The suite for real hardware. For a CUDA 12 driver: nox -s gpu -- cuda12."""
+    """The suites for real hardware, the short one first. For a CUDA 12 driver: nox -s gpu -- cuda12."""
     cuda = session.posargs[0] if session.posargs else "cuda13"
     if cuda not in ("cuda12", "cuda13"):
         session.error(f"the argument is cuda12 or cuda13, got {cuda}")
@@ -147,6 +147,7 @@ def gpu(session):
         session.error("this needs an NVIDIA GPU and its driver, and nvidia-smi was not found")
     session.run("nvidia-smi", "--list-gpus", external=True)
     install(session, "test", *["cuda12-torch"] * (cuda == "cuda12"), extras=f"torch,{cuda}")
+    pytest(session, "gpu_tests", "--short")
     pytest(session, "gpu_tests")
 
 

@@ -1,6 +1,8 @@
 """The suite for real hardware. Two options run parts of it without any, which proves less."""
 
+import sys
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +11,9 @@ from taylorexp._machine.cuda import launch
 from taylorexp._machine.request import NoKernelError
 from tests import libraries
 
+from . import workers
+
+SHORT = Path(__file__).parent / "short"
 ON_GPU = ("torch-cuda", "torch-cuda-fused", "cupy", "cupy-fused")
 ON_CPU = ("torch", "torch-fused")
 ON_STAND_IN = ("cupy", "cupy-fused")
@@ -43,9 +48,19 @@ class KernelWhereItServes(libraries.Library):
 def pytest_addoption(parser):
     parser.addoption("--on-cpu", action="store_true", help="run PyTorch's half on CPU tensors")
     parser.addoption("--cupy-stand-in", action="store_true", help="run CuPy's half on the CPU")
+    parser.addoption("--short", action="store_true", help="run gpu_tests/short, on every core")
+    workers.add_options(parser)
+
+
+def pytest_ignore_collect(collection_path, config):
+    return collection_path.is_relative_to(SHORT) != config.getoption("--short") or None
 
 
 def pytest_configure(config):
+    if config.getoption("--short"):
+        sys.modules["flint"] = None  # so that a machine which has it runs what the others run
+        if not workers.install(config):
+            return  # only the workers touch the device
     if config.getoption("--cupy-stand-in"):
         from tests.standins import cupy_host
 

@@ -1,10 +1,17 @@
-"""The truth: ball arithmetic, at whatever precision it takes to pin every entry down."""
+"""The truth: ball arithmetic, at whatever precision it takes to pin every entry down.
+
+Without python-flint, `exp` and what is built on it use mpmath, which is quick only for tiny n.
+"""
 
 import math
 from functools import cache
 
-import flint
 import numpy as np
+
+try:
+    import flint
+except ImportError:
+    flint = None
 
 
 def roundoff(dtype):
@@ -39,6 +46,12 @@ def exp(a, bits=200):
 @cache  # a test asks for the same truth on each library
 def _exp(data, dtype, shape, bits):
     a = np.frombuffer(data, dtype).reshape(shape)
+    if flint is None:
+        import mpmath
+
+        number = complex if np.iscomplexobj(a) else float
+        with mpmath.workprec(bits):  # it adds three bits for each squaring
+            return np.array(mpmath.expm(mpmath.matrix(a.astype(number).tolist())).tolist(), number)
     return in_high_precision(lambda x: x.exp(), a, bits=bits)
 
 

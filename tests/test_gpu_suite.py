@@ -42,14 +42,52 @@ def test_the_cupy_half_passes_on_the_stand_in(part):
     assert passed("--cupy-stand-in", "-k", selection) >= at_least
 
 
-def test_the_pytorch_half_passes_on_the_cpu():
-    # The other shared cases already run in tests/, on these same libraries.
-    fewer = "test_torch_device or overscaling or half_precision or (every_size and float32-5])"
-    assert passed("--on-cpu", "-k", fewer) >= 40
+def test_the_short_suite_passes_on_the_cpu():
+    # Every test's body runs, on an engine with little to compile. tests/ has the CPU's kernels.
+    fewer = (
+        "torch-portable or test_sparse or none_is_left or (torch and (plan or strided or nan_and))"
+        " or (test_large and torch and float32) or (half_precision and torch-float16)"
+        " or (test_basics and test_gradient and jax) or (test_compilers and jax)"
+    )
+    assert passed("--short", "--on-cpu", "-n", 2, "-k", fewer) >= 50
 
 
-def test_it_fails_clearly_without_a_gpu():
-    output = output_of(start_python(*PYTEST, CUDA_VISIBLE_DEVICES=""), code=4)
+PLANTED = """
+    import os, signal, sys, time, warnings
+    import pytest
+
+    def pytest_pyfunc_call(pyfuncitem):
+        name = pyfuncitem.callspec.params["name"]
+        assert sys.modules["flint"] is None
+        assert "SPOILED" not in os.environ
+        if name == "cosm":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if name == "sinm":
+            time.sleep(300)
+        if name == "phim":
+            os.environ["SPOILED"] = "like a CUDA context"
+            warnings.warn("using the portable engine", RuntimeWarning)
+        return True
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_setup(item):
+        item.funcargs["arrays"] = None  # so that no worker imports PyTorch
+"""
+
+
+def test_a_crash_a_hang_or_a_warning_fails_one_short_test_alone(tmp_path):
+    (tmp_path / "planted.py").write_text(textwrap.dedent(PLANTED))
+    options = "--short", "--on-cpu", "-p", "planted", "--hang-after=3", "-n", 1
+    chosen = "-k", "test_value_and_gradient and torch-portable and (cosm or sinm or phim or logm)"
+    output = output_of(start_python(*PYTEST, *options, *chosen, PYTHONPATH=tmp_path), code=1)
+    assert "3 failed, 1 passed" in output
+    for reason in "died with status -9", "the worker hung", "it warned: ['using the portable":
+        assert reason in output
+
+
+@pytest.mark.parametrize("options", [[], ["--short", "-n1"]], ids=["long", "short"])
+def test_it_fails_clearly_without_a_gpu(options):
+    output = output_of(start_python(*PYTEST, *options, CUDA_VISIBLE_DEVICES=""), code=4)
     assert "needs an NVIDIA GPU" in output
 
 

@@ -139,7 +139,7 @@ def torch_driver(session):
 
 @nox.session(reuse_venv=False)  # the other CUDA's CuPy and PyTorch must not stay
 def gpu(session):
-    """The suites for real hardware, the short one first. For a CUDA 12 driver: nox -s gpu -- cuda12."""
+    """Both suites for real hardware. For a CUDA 12 driver: nox -s gpu -- cuda12."""
     cuda = session.posargs[0] if session.posargs else "cuda13"
     if cuda not in ("cuda12", "cuda13"):
         session.error(f"the argument is cuda12 or cuda13, got {cuda}")

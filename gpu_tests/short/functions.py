@@ -33,7 +33,8 @@ class Function(NamedTuple):
         else:
             value, gradients = arrays.run(self.call, *given), []
         assert (value.shape, value.dtype) == (expected.shape, "float32")
-        assert np.linalg.norm(value - expected) < self.bound * np.linalg.norm(expected)
+        error = np.linalg.norm(value - expected) / np.linalg.norm(expected)
+        assert error < self.bound, "the value"
         for k, gradient in enumerate(gradients):
             # Along a Gaussian direction, the slope errs by about the norm of the gradient's error.
             direction, step = rng.standard_normal(gradient.shape), 1e-5

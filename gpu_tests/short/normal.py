@@ -44,7 +44,7 @@ class NormalStack:
         return x.real if self._is_real else x
 
     def check_value(self, found):
-        self._check(found, self._matrices(np.exp(self._spectra)))
+        self._check(found, np.eye(len(self._u)) + self._matrices(np.expm1(self._spectra)))
 
     def check_gradient(self, found):
         """The gradient is L(Aᴴ, G), by the formula of Daleckii and Krein."""
@@ -53,8 +53,11 @@ class NormalStack:
 
     def _check(self, found, expected):
         assert (found.shape, found.dtype) == (self.a.shape, self.a.dtype)
-        # Rounding A costs its norm, and a sum of n terms about √n.
-        bounds = 10 * (self._norms + found.shape[-1] ** 0.5 + 2) * reference.roundoff(found.dtype)
+        # Rounding A costs its norm, and a sum of n terms about √n. In double, the truth errs too.
+        slack = 10 if np.finfo(found.dtype).bits == 32 else 30
+        bounds = (
+            slack * (self._norms + found.shape[-1] ** 0.5 + 2) * reference.roundoff(found.dtype)
+        )
         for k, (truth, bound) in enumerate(zip(expected, bounds, strict=True)):
             error = reference.error(found[k :: len(bounds)], truth)
             assert error < bound, f"at norm {self._norms[k]}"

@@ -12,7 +12,7 @@ from .libraries import on
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-@on("torch", "jax-portable", "cupy", "torch-portable", "jax-fused")
+@on("jax-portable", "torch", "cupy", "torch-portable", "jax-fused")  # the slowest first
 def test_value_and_gradient(arrays, name):
     FUNCTIONS[name].check(arrays, 4)
 

@@ -11,8 +11,6 @@ from tests.reference import error
 from .libraries import on
 from .normal import NormalStack
 
-FLUSHED = "norm overflows, float32"
-
 
 def embedded(a, n):
     """Return an n × n matrix with copies of `a` along its diagonal, and then its mean eigenvalue.
@@ -36,7 +34,9 @@ def wrong_when_embedded(arrays, cases, n):
 @on("torch", "cupy", "torch-portable", "jax-fused", "jax-portable")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_hard_cases(arrays, dtype):
-    cases = [x for x in hard_cases() if x.a.dtype == dtype and x.name != FLUSHED]
+    cases = [case for case in hard_cases() if case.a.dtype == dtype]
+    if dtype == "float32" or hasattr(arrays, "jax"):  # subnormal numbers may be flushed
+        cases = [case for case in cases if not case.name.startswith("norm overflows")]
     assert wrong_when_embedded(arrays, cases, 12) == {}  # each of their sizes divides 12
 
 

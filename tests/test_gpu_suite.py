@@ -43,7 +43,7 @@ def test_the_cupy_half_passes_on_the_stand_in(part):
 
 
 def test_the_short_suite_passes_on_the_cpu():
-    # Every test's body runs, on an engine with little to compile. tests/ has the CPU's kernels.
+    # Mostly on the engine that compiles nothing. tests/ has the CPU's kernels, and JAX's.
     fewer = (
         "torch-portable or test_sparse or none_is_left or (torch and (plan or strided or nan_and))"
         " or (test_large and torch and float32) or (half_precision and torch-float16)"

@@ -2,7 +2,6 @@
 
 import pytest
 
-from taylorexp._machine.request import BrokenKernelError, NoKernelError
 from tests.cases import DTYPES
 
 from .functions import OF_PRODUCTS
@@ -49,9 +48,4 @@ def test_each_matrix_has_its_own_squarings(arrays):
 
 @on("jax-fused")
 def test_jax_calls_the_kernel(arrays):
-    try:
-        NormalStack(15, 100, norms=WIDE_NORMS).check_expm_gradient(arrays)
-    except BrokenKernelError:
-        raise
-    except NoKernelError as error:
-        pytest.skip(str(error))
+    NormalStack(15, 100, norms=WIDE_NORMS).check_expm_gradient(arrays)

@@ -27,6 +27,9 @@ _EXPONENTIAL_ENTRIES = 2**21
 # What a term costs anyway, in multiplications: 10 µs of Python on a core, or its few launches, of
 # 5 µs each, on a device that makes 10^13 a second.
 _HOST_TERM, _DEVICE_TERM = 3e5, 2e8
+# Up to this size a device's kernel forms the exponential in registers, for less than the passes of
+# the series.
+_ALWAYS_FORMED = 64
 
 
 class Ray(NamedTuple):
@@ -59,9 +62,13 @@ def _work(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> O
 def _in_one_launch(
     backend: Backend, request: Request, a: Array, b: Array, t: Array
 ) -> Outcome | None:
-    """On a device, if it has the kernel and no exponential would be made twice."""
+    """On a device, if it has the kernel, no exponential would be made twice, and the series
+    could not be cheaper."""
     xp, count = backend.ops.xp, math.prod(a.shape[:-2])
     if not backend.is_on_device(a) or 0 in (*b.shape, *t.shape) or count != math.prod(b.shape[:-2]):
+        return None
+    sizes = backend.ops.precision(a), count, count, *b.shape[-2:], _DEVICE_TERM
+    if a.shape[-1] > _ALWAYS_FORMED and rays_if_cheaper(np.ones(t.shape), 0.0, *sizes):
         return None
     a, b = (xp.reshape(x, (1, count, *x.shape[-2:])) for x in (a, b))
     call: Any = programs.ACTION, request, a, xp.reshape(t, (-1, 1, 1, 1)), b

@@ -57,6 +57,15 @@ def test_the_handler_runs_a_value_its_gradient_and_a_job(on_the_cpu, monkeypatch
     assert error(np.asarray(held[4]), reference.phi(A[4], 1) @ G[4]) < 1e-6
 
 
+@pytest.mark.parametrize("half", ["float16", "bfloat16"])
+def test_half_precision_goes_to_the_kernel_with_no_cast(half):
+    slope = jax.jit(lambda a, g: jax.vjp(partial(tx.expm, engine="fused"), a)[1](g))
+    x = jax.ShapeDtypeStruct(A.shape, half)
+    text = slope.trace(x, x).lower(lowering_platforms=("cuda",)).as_text()
+    assert "taylorexp_kernel" in text
+    assert "f32" not in text
+
+
 def test_a_failure_reaches_the_caller(on_the_cpu):
     with pytest.raises(Exception, match=r"taylorexp.*XLA refused get_"):  # the CPU has no stream
         tx.expm(jax.numpy.asarray(A[:3]), engine="fused").block_until_ready()

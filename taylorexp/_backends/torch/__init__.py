@@ -43,7 +43,7 @@ class TorchBackend(Backend):
     working_dtypes = tuple(getattr(torch, name) for name in WORKING_KINDS)
 
     def is_plain(self, x: Any) -> bool:
-        dense = is_unwatched(x) and x.is_cpu and x.layout is torch.strided and not x.is_nested
+        dense = x.is_cpu and is_unwatched(x) and x.layout is torch.strided and not x.is_nested
         return dense and x.dtype in self.working_dtypes and not autograd.is_lazy(x)
 
     is_unwatched, plain = staticmethod(is_unwatched), staticmethod(autograd.plain)
@@ -136,6 +136,8 @@ class TorchBackend(Backend):
         return HOST_MEMORY if x.is_cpu else memory_on(x.device)
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
+        if not inputs[1:] and autograd.is_ordinary(inputs[0]):
+            return Outcome([autograd.eagerly(inputs[0], None, Call(program, request))])
         if all(map(is_unwatched, inputs)):
             return Outcome(autograd.run_engine(program, request, inputs))
         directions = None, *inputs[1:]

@@ -77,9 +77,16 @@ class _Eager(torch.autograd.Function):
     backward = staticmethod(Differentiable.backward)
 
 
+def eagerly(a: Array, e: Array | None, call: Call) -> Array:
+    """`differentiable`, for tensors that are ordinary."""
+    if torch.is_grad_enabled() and (a.requires_grad or (e is not None and e.requires_grad)):
+        return _Eager.apply(a, e, call)
+    return _run(a, e, call)
+
+
 def differentiable(a: Array, e: Array | None, call: Call) -> Array:
     if is_ordinary(a) and (e is None or is_ordinary(e)):
-        return _Eager.apply(a, e, call) if torch.is_grad_enabled() else _run(a, e, call)
+        return eagerly(a, e, call)
     if torch.jit.is_tracing():  # a trace that holds a Function cannot be saved
         return _call_operator(a, e, call)
     return Differentiable.apply(a, e, call)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 from array import array
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache as remembered
+from struct import Struct
 from typing import Any
 
 from cuda.bindings import driver, nvrtc
@@ -19,10 +21,9 @@ _THOR = 101
 
 def checked(result: tuple[Any, ...]) -> Any:
     """A call gives a status and then its values, and raises nothing."""
-    status, *values = result
-    if status:
-        raise RuntimeError(status.name)
-    return values[0] if len(values) == 1 else values
+    if result[0]:
+        raise RuntimeError(result[0].name)
+    return result[1] if len(result) == 2 else result[1:]
 
 
 @remembered
@@ -80,26 +81,35 @@ def build(
         module = checked(driver.cuModuleLoadData(image))
         function = checked(driver.cuModuleGetFunction(module, name.encode()))
 
-    context = _primary_context(device)
+    context, local = _primary_context(device), threading.local()
 
     def launch(blocks: int, threads: int, arguments: list[int], cooperative: bool) -> None:
-        if driver.cuCtxGetCurrent()[1] != context:
-            with on_device(device):
-                launch(blocks, threads, arguments, cooperative)
-            return
-        # The driver takes the address of a list of the arguments' addresses.
-        values = array("q", arguments)
-        start, count = values.buffer_info()
-        addresses = array("q", range(start, start + 8 * count, 8))
-        table = addresses.buffer_info()[0]
-        if cooperative:
-            launched = driver.cuLaunchCooperativeKernel(
-                function, blocks, 1, 1, threads, 1, 1, 0, stream(), table
-            )
-        else:
-            launched = driver.cuLaunchKernel(
-                function, blocks, 1, 1, threads, 1, 1, 0, stream(), table, 0
-            )
-        checked(launched)
+        if not hasattr(local, "arguments"):
+            local.arguments = _Arguments(len(arguments))
+        table = local.arguments.filled(arguments)
+        start = driver.cuLaunchCooperativeKernel if cooperative else driver.cuLaunchKernel
+        extra = () if cooperative else (0,)
+        # As `on_device` does, with no generator to run.
+        if is_foreign := driver.cuCtxGetCurrent()[1] != context:
+            checked(driver.cuCtxPushCurrent(context))
+        try:
+            checked(start(function, blocks, 1, 1, threads, 1, 1, 0, stream(), table, *extra))
+        finally:
+            if is_foreign:
+                driver.cuCtxPopCurrent()
 
     return launch
+
+
+class _Arguments:
+    """Room for a kernel's 64-bit arguments, with the list of their addresses for the driver."""
+
+    def __init__(self, count: int) -> None:
+        self._values, self._pack = array("q", [0] * count), Struct(f"{count}q").pack_into
+        start = self._values.buffer_info()[0]
+        self._addresses = array("q", range(start, start + 8 * count, 8))
+
+    def filled(self, arguments: list[int]) -> int:
+        """Return the address of the list."""
+        self._pack(self._values, 0, *arguments)
+        return self._addresses.buffer_info()[0]

@@ -36,6 +36,11 @@ def passed(*arguments):
 
 
 @needs_stand_in
+def test_cupy_makes_a_cooperative_launch_on_the_stand_in():
+    assert passed("--short", "--cupy-stand-in", "-n1", "-k", "large and dtypes and float32") == 1
+
+
+@needs_stand_in
 @pytest.mark.parametrize("part", ON_THE_STAND_IN)
 def test_the_cupy_half_passes_on_the_stand_in(part):
     selection, at_least = ON_THE_STAND_IN[part]

@@ -72,11 +72,13 @@ def _lone_kernel(
 
 
 def prepare_for_program(a: Any, *others: Any) -> Operands:
-    """As `prepare`, but half precision is not cast where a kernel may convert it."""
+    """As `prepare`, but half precision is not cast where a kernel may convert it.
+
+    Operands that broadcast are cast, so that their gradients are summed before they are rounded.
+    """
     backend = backend_of(a)
-    if not (
-        backend.takes_half(a)
-        and all(backend_of(x) is backend and x.dtype == a.dtype for x in others)
+    if not backend.takes_half(a) or any(
+        backend_of(x) is not backend or (x.dtype, x.shape) != (a.dtype, a.shape) for x in others
     ):
         return prepare(a, *others)
     check_square((a := backend.accept(a)).shape)

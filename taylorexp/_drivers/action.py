@@ -67,7 +67,7 @@ def _in_one_launch(
     xp, count = backend.ops.xp, math.prod(a.shape[:-2])
     if not backend.is_on_device(a) or 0 in (*b.shape, *t.shape) or count != math.prod(b.shape[:-2]):
         return None
-    sizes = backend.ops.precision(a), count, count, *b.shape[-2:], _DEVICE_TERM
+    sizes: Any = backend.ops.precision(a), count, count, *b.shape[-2:], _DEVICE_TERM
     if a.shape[-1] > _ALWAYS_FORMED and rays_if_cheaper(np.ones(t.shape), 0.0, *sizes):
         return None
     a, b = (xp.reshape(x, (1, count, *x.shape[-2:])) for x in (a, b))

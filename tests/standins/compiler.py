@@ -22,8 +22,8 @@ class Kernel(ctypes.Structure):
         ("entry", ctypes.c_void_p),
         ("cooperates", ctypes.c_bool),
         ("count", ctypes.c_int),
-        ("sizes", ctypes.c_int * 128),
-        ("is_pointer", ctypes.c_bool * 128),
+        ("sizes", ctypes.c_int * 512),
+        ("is_pointer", ctypes.c_bool * 512),
     )
 
 

@@ -10,8 +10,8 @@ struct Kernel {
   void (*entry)(void** arguments);
   bool cooperates;  // whether a thread ever waits for another
   int count;        // of parameters
-  int sizes[128];
-  bool is_pointer[128];
+  int sizes[512];
+  bool is_pointer[512];
 };
 
 extern "C" {

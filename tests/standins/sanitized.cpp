@@ -29,9 +29,9 @@ int main(int, char** command) {
   if (!library) return fputs(dlerror(), stderr), 1;
   auto kernel = (const Kernel*)dlsym(library, "kernel_description");
   const long blocks = read_word(), threads = read_word();
-  long values[128], lengths[128];
-  char* buffers[128];
-  void* arguments[128];
+  long values[512], lengths[512];
+  char* buffers[512];
+  void* arguments[512];
   for (int k = 0; k < kernel->count; ++k) {
     arguments[k] = &(values[k] = read_word());
     if (!kernel->is_pointer[k]) continue;

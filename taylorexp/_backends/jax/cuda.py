@@ -45,11 +45,11 @@ def _run_stage(frame: int) -> None:
         launch.load()
         return
     sides = xla.FRAME["arguments"], xla.FRAME["results"]
-    *addresses, lent.scratch = (
+    *addresses, scratch = (
         read(frame, side + 2, k, xla.DATA) for side in sides for k in range(read(frame, side))
     )
     each, named = iter(addresses), zip(fields_of(launch.trace), _calls[key][1], strict=True)
-    launch.start([next(each) if name == "address" else field for (name, _), field in named])
+    launch.start([next(each) if name == "address" else x for (name, _), x in named], scratch)
 
 
 # One handler takes both stages, since XLA introduces itself only to that of the execute stage.

@@ -33,10 +33,7 @@ def _free(device: int, address: int) -> None:
 
 
 class DriverMemory(DeviceMemory):
-    """Before a launch, its thread sets `lent.stream`, and `lent.scratch` to an address.
-
-    The check of a kernel, which comes before XLA lends any memory, allocates its own.
-    """
+    """Before a launch, its thread sets `lent.stream`."""
 
     def __init__(self, device: int) -> None:
         self._device, self.lent = device, threading.local()
@@ -52,8 +49,7 @@ class DriverMemory(DeviceMemory):
         return made, made.address
 
     def scratch(self, size: int) -> tuple[None, int]:
-        if address := vars(self.lent).pop("scratch", 0):
-            return None, address
+        """For a kernel's check, which comes before XLA lends any memory."""
         self.lent.own, address = self.allocate(np.empty(0, np.uint8), (size,))
         return None, address
 

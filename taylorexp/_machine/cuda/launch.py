@@ -15,8 +15,8 @@ from . import check
 from .source import NAME
 from .stages import Grid, RegisterStage, stages_for
 
-# By source and device: kernels that have passed their check, or why there are none.
-_checked: dict[tuple[str, DeviceMemory], Any] = {}
+# By device and sources: kernels that have passed their check, or why there are none.
+_checked: dict[tuple[Any, ...], Any] = {}
 # PyTorch, CuPy, NVRTC and the driver share no class for running out of memory, only the message.
 # The last is that of `torch.cuda.set_sync_debug_mode`, which objects to the check.
 _TRANSIENT = re.compile("out.of.memory|synchronizing CUDA operation", re.IGNORECASE)
@@ -39,7 +39,7 @@ class CudaLaunch(Launch):
         super().__init__(task, memory)
         self.stages, self.trace, self._trial = stages_for(task), task.trace(), trial
         self.scratch_bytes = max(x.scratch_bytes for x in self.stages)
-        self._key = self.stages[0].text, memory
+        self._key = (memory, *(x.text for x in self.stages))
         self._grids: list[Grid] = []
 
     def load(self) -> Sequence[DeviceKernel | None]:
@@ -58,10 +58,14 @@ class CudaLaunch(Launch):
         self._grids = self._grids or [x.grid(self.memory.multiprocessors) for x in self.stages]
         return kernels
 
-    def start(self, fields: list[int]) -> bool:
-        """The flag is not cleared. One that holds the ticket by chance only costs a look."""
-        kernels, size = self.load(), self.scratch_bytes
-        _kept, scratch = self.memory.scratch(size) if size else (None, 0)
+    def start(self, fields: list[int], scratch: int = 0) -> bool:
+        """A caller may lend the `scratch` memory.
+
+        The flag there is not cleared. One that holds the ticket by chance only costs a look.
+        """
+        kernels = self.load()
+        if self.scratch_bytes and not scratch:
+            _kept, scratch = self.memory.scratch(self.scratch_bytes)
         fields = [*fields, scratch, next(_tickets) % 2**31 + 1 if kernels[0] else 0]
         try:
             for kernel, (blocks, threads, cooperative, more) in zip(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from typing import NamedTuple
 
@@ -50,6 +51,10 @@ class Stage:
     def grid(self, multiprocessors: int) -> Grid:
         raise NotImplementedError
 
+    def _limit(self) -> int:
+        """The second kernel has none: the first has accepted its matrices, with other roundings."""
+        return self._bits(math.inf if self.role.is_second else self.task.limit())
+
     def _bits(self, number: float) -> int:
         formats = "fi" if self.task.precision == SINGLE else "dq"
         return int(struct.unpack(formats[1], struct.pack(formats[0], number))[0])
@@ -64,7 +69,7 @@ class RegisterStage(Stage):
     def grid(self, multiprocessors: int) -> Grid:
         blocks = -(-self.task.matrices // self.source.matrices)
         blocks = min(blocks, MOST_BLOCKS) if self.role.is_second else blocks
-        arguments = [self.task.matrices, self._bits(self.task.limit())]
+        arguments = [self.task.matrices, self._limit()]
         return Grid(blocks, self.source.block, False, arguments)
 
 
@@ -108,7 +113,7 @@ class WorkspaceStage(Stage):
             if tile <= self.source.largest_tile
         ]
         blocks, tile = min(choices, key=duration)
-        arguments = [task.matrices, self._bits(task.limit()), n, self._pitch, blocks, tile]
+        arguments = [task.matrices, self._limit(), n, self._pitch, blocks, tile]
         arguments += map(self._bits, self._settings)
         return Grid(teams_of(blocks) * blocks, self.source.block, blocks > 1, arguments)
 

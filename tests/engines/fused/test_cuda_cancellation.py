@@ -106,6 +106,21 @@ def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
     assert (out[1] == np.finfo("f").min).all()
 
 
+def test_a_matrix_at_max_norm_is_recomputed():
+    """The caller's norm is rounded, here to below the exact one."""
+    a = CASES[-1]["a"] * np.float32(1.0009)
+    exact_norm = reference.norm(a.astype(float))
+    launch = launch_for(PretendDevice(compiled), a[None], max_norm=exact_norm * (1 - 2.0**-24))
+    assert error(launch.run([a[None]])[0][0][0], reference.exp(a)) < 1e-6
+
+
+def test_tolerances_that_share_the_first_kernel_have_their_own_second():
+    device, a = PretendDevice(compiled), np.kron(CASES[-1]["a"], np.eye(9, dtype="f"))[None]
+    for tol in None, 1e-8:
+        found = launch_for(device, a, tol=tol).run([a])[0][0]
+        assert error(found[0], reference.exp(a[0])) <= CASES[-1]["bound"]
+
+
 def test_a_low_bound_spares_the_second_kernel():
     a = gaussian((1, 2, 2), 1)
     counts = [len(launch_for(PretendDevice(None), a, max_norm=x).stages) for x in (60, 70, None)]

@@ -63,6 +63,7 @@ def install_driver():
         moduleGetFunction=_get_function,
         moduleUnload=device.nothing,
         launchKernel=_launch,
+        occupancyMaxActiveBlocksPerMultiprocessor=lambda *_: 2,
         launchCooperativeKernel=lambda *launch: _launch(*launch, 0),
     )
 

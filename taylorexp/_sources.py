@@ -1,6 +1,7 @@
 """The package's source files, and whether they are still those that this process began to load."""
 
 import os
+from functools import cache
 
 _PACKAGE = os.path.dirname(__file__)
 
@@ -25,13 +26,21 @@ def _stamps_or_none() -> dict[str, tuple[int, ...]] | None:
 _AT_IMPORT = _stamps_or_none() if __file__.endswith(".py") else None
 
 
-def loaded_source() -> list[bytes] | None:
-    """The text of every module. None once a file has changed, and in a zip or a frozen program."""
-    texts = []
+def source_fingerprint() -> str | None:
+    """Of every module's text. None once a file has changed, and in a zip or a frozen program."""
     try:
-        for path in sorted(_AT_IMPORT or ()):
-            with open(path, "rb") as file:
-                texts.append(file.read())
+        found = _fingerprint() if _AT_IMPORT else None
     except OSError:
         return None
-    return texts if texts and _stamps_or_none() == _AT_IMPORT else None
+    return found if _stamps_or_none() == _AT_IMPORT else None
+
+
+@cache
+def _fingerprint() -> str:
+    import hashlib
+
+    digest = hashlib.sha256()
+    for path in sorted(_AT_IMPORT or ()):
+        with open(path, "rb") as file:
+            digest.update(file.read() + b"\0")
+    return digest.hexdigest()

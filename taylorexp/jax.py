@@ -11,8 +11,12 @@ import numpy as np
 from . import expm as _expm
 from . import expm_frechet as _expm_frechet
 from . import sqrtm as _sqrtm
+from ._backends.jax.kernels import register_handlers as _register_handlers
 
 __all__ = ["expm", "expm_frechet", "sqrtm"]
+
+# A serialised executable that names our kernels may be loaded next.
+_register_handlers()
 
 
 def expm(A: Any, *, upper_triangular: bool = False, max_squarings: int = 16) -> Any:

@@ -9,8 +9,8 @@ import pytest
 from .processes import ROOT
 
 # From the top down.
-LAYERS = "bench scipy jax torch integrate _integrators _api _backends _sparse _drivers _programs"
-LAYERS += " _machine _schemes _sources"
+LAYERS = "bench precompile scipy jax torch integrate _integrators _api _backends _sparse"
+LAYERS += " _drivers _programs _machine _schemes _lazy _sources"
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "taylorexp").rglob("*.py")

@@ -14,6 +14,7 @@ from .._machine.backend import Backend
 from .._machine.call import Call
 from .._machine.choice import choose, engine_for
 from .._machine.launch import Launch
+from .._machine.log import DEBUG, LOG
 from .._machine.memory import Memory
 from .._machine.program import Program
 from .._machine.request import Array, Job, Request
@@ -53,7 +54,7 @@ def apply(program: Program, request: Request, a: Any) -> Array:
     """The whole of a call on one stack."""
     backend = backend_of(a)
     # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
-    if backend.is_plain(a):
+    if backend.is_plain(a) and not LOG.isEnabledFor(DEBUG):
         engine = engine_for(request.engine)
         kernel = _lone_kernel(program, request, backend.memory, engine, a.shape, a.dtype)
         if kernel and not (outcome := kernel.run((a,)))[1]:
@@ -68,7 +69,9 @@ def _lone_kernel(
     program: Program, request: Request, memory: Memory, engine: str, shape: Any, dtype: Any
 ) -> Launch | None:
     is_served = len(shape) == 2 and shape[0] == shape[1] and not program.on_host
-    return choose(Call(program, request), memory, engine, shape, dtype) if is_served else None
+    return (
+        choose(Call(program, request), memory, engine, shape, dtype).launch if is_served else None
+    )
 
 
 def prepare_for_program(a: Any, *others: Any) -> Operands:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._machine.arrays.host import HostOperations
 from .._machine.arrays.in_place import InPlaceOperations
 from .._machine.backend import Backend

@@ -10,7 +10,7 @@ import numpy as np
 from . import engines
 from .arrays.operations import Operations
 from .call import Call
-from .choice import kernel_for
+from .choice import choice_for
 from .memory import Memory
 from .program import Program
 from .registry import BACKENDS
@@ -114,7 +114,7 @@ class Backend:
         return not self.ops.on_host
 
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
-        return kernel_for(Call(program, request), self.memory_of(a), [a]) is not None
+        return choice_for(Call(program, request), self.memory_of(a), [a]).launch is not None
 
     def from_numbers(self, numbers: Any, like: Array) -> Array:
         """Python's, in the dtype of `like` and on its device, which may not allow a copy now."""
@@ -142,7 +142,7 @@ class Backend:
 
     def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
         call, arrays = Call.of(program, request, operands, 1)
-        return kernel_for(call, *self._place_for(arrays)[1:]) is not None
+        return choice_for(call, *self._place_for(arrays)[1:]).launch is not None
 
     def run_length(self, program: Program, request: Request, *operands: Any) -> int:
         """For a fold. A kernel takes 1,024 steps in two launches; arrays pay for each step."""

@@ -13,10 +13,14 @@ def fingerprint(*particulars: object) -> str:
     return hashlib.sha256(repr(particulars).encode()).hexdigest()[:32]
 
 
-def _path(key: str) -> Path:
+def folder() -> Path:
     chosen = os.getenv("NUMBA_CACHE_DIR") or os.getenv("XDG_CACHE_HOME")
     usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
-    return Path(chosen or Path.home() / usual) / "taylorexp" / f"{key}.kernel"
+    return Path(chosen or Path.home() / usual) / "taylorexp"
+
+
+def _path(key: str) -> Path:
+    return folder() / f"{key}.kernel"
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -6,10 +6,12 @@ import math
 import os
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+from .._lazy import BUILDING
 from .call import Call
 from .launch import MOST_PRODUCTS, Launch, Task
+from .log import LOG
 from .memory import DeviceMemory, HostMemory, Memory
 from .request import (
     ENGINES,
@@ -40,13 +42,29 @@ def engine_for(asked: str) -> str:
     return engine
 
 
-def kernel_for(
+class Choice(NamedTuple):
+    """The launch that serves a call, or None if the portable engine is to; and why."""
+
+    launch: Launch | None
+    reason: str
+
+    def log(self, call: Call, shape: Any, dtype: Any) -> None:
+        """Tell the logger of a call that has gone this way."""
+        what = (
+            f"{'the derivative of ' * call.is_derivative}{call.program} on {dtype} {tuple(shape)}"
+        )
+        if self.launch:
+            LOG.debug("%s: the fused engine, %s; %s", what, self.reason, self.launch.build())
+        else:
+            LOG.debug("%s: the portable engine, %s", what, self.reason)
+
+
+def choice_for(
     call: Call, memory: Memory, arrays: Sequence[Array], is_banded: bool = False
-) -> Launch | None:
-    """The launch that serves the call, or None if the portable engine is to."""
-    shapes = tuple([x.shape for x in arrays]) if call.length else arrays[0].shape
+) -> Choice:
     if call.length and type(memory) is Memory:  # a compiler's symbols cannot be hashed
-        return None
+        return Choice(None, "since no kernel can take these arrays")
+    shapes = tuple([x.shape for x in arrays]) if call.length else arrays[0].shape
     engine = engine_for(call.request.engine)
     return choose(call, memory, engine, shapes, arrays[0].dtype, is_banded)
 
@@ -54,38 +72,41 @@ def kernel_for(
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
 def choose(
     call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool = False
-) -> Launch | None:
-    """`kernel_for`, from the shapes of the arrays. A plain call has one shape for them all."""
+) -> Choice:
+    """`choice_for`, from the shapes of the arrays. A plain call has one shape for them all."""
     batch = call.batch(shapes) if call.length else None
     count, n = (
         (batch.outer * batch.inner, batch.n) if batch else (math.prod(shapes[:-2]), shapes[-1])
     )
-    if engine == "portable" or count * n == 0 or (batch and batch.m > n):
-        return None
-    call = call._replace(marks=call.program.marked_output is not None and not call.spare_bits)
     half = name_of(dtype) if name_of(dtype) in HALF_BITS else ""
-    if half and not isinstance(memory, DeviceMemory):
-        return None
+    if engine == "portable":
+        return Choice(None, "as asked")
+    if count * n == 0 or (batch and batch.m > n) or (half and not isinstance(memory, DeviceMemory)):
+        return Choice(None, "since no kernel takes this shape and dtype")
+    call = call._replace(marks=call.program.marked_output is not None and not call.spare_bits)
     task = Task(call, *WORKING_KINDS["float32" if half else name_of(dtype)], count, n, batch, half)
     if engine == "fused" and call.program.takes_engine:
-        return _launch_for(task, memory)
+        return _by_kernel(task, memory, "as asked")
     try:
-        gains = is_banded or memory.gains(count, n, task.itemsize)
-        return _launch_for(task, memory) if gains else None
+        if type(memory) is Memory or is_banded or memory.gains(count, n, task.itemsize):
+            return _by_kernel(task, memory, "since it is the faster for such matrices")
     except NoKernelError as error:
         report(error, memory)
-        return None
+        return Choice(None, f"since {error}")
+    return Choice(None, "since the library's product is the faster at this size")
 
 
-def _launch_for(task: Task, memory: Memory) -> Launch | None:
-    # Importing these at once would double the time of `import taylorexp`.
-    if isinstance(memory, HostMemory):
+def _by_kernel(task: Task, memory: Memory, reason: str) -> Choice:
+    if not isinstance(memory, (HostMemory, DeviceMemory)):
+        raise NoKernelError(f"there is no fused kernel for these {memory.name} arrays")
+    with BUILDING:
+        # Importing these at once would double the time of `import taylorexp`.
+        if isinstance(memory, DeviceMemory):
+            from .cuda.launch import CudaLaunch
+
+            return Choice(CudaLaunch(task, memory), reason)
         from .cpu.launch import CpuLaunch, trace_for
 
-        is_long = trace_for(task).counts["matmul"] > MOST_PRODUCTS
-        return None if is_long else CpuLaunch(task, memory)
-    if isinstance(memory, DeviceMemory):
-        from .cuda.launch import CudaLaunch
-
-        return CudaLaunch(task, memory)
-    raise NoKernelError(f"there is no fused kernel for these {memory.name} arrays")
+        if trace_for(task).counts["matmul"] > MOST_PRODUCTS:
+            return Choice(None, f"since the program has over {MOST_PRODUCTS} products")
+        return Choice(CpuLaunch(task, memory), reason)

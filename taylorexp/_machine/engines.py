@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from .arrays import driver
 from .arrays.operations import Operations
 from .call import Call
-from .choice import engine_for, kernel_for, report
+from .choice import Choice, choice_for, engine_for, report
+from .log import DEBUG, LOG
 from .memory import NUMPY_MEMORY, Memory
 from .redoing import is_marked, redone_on_host
 from .registry import numpy_operations
@@ -86,16 +87,20 @@ def _with_marked_redone(
 def _by_kernel(call: Call, memory: Memory, arrays: Sequence[Array]) -> Outcome | None:
     """None where the portable engine is to take over."""
     program, request, a = call.program, call.request, arrays[0]
-    kernel = kernel_for(call, memory, arrays)
-    if not (kernel or call.length) and memory.looks_banded(a):
-        kernel = kernel_for(call, memory, arrays, is_banded=True)
-    if kernel:
-        try:
-            return Outcome(*kernel.run(arrays))
-        except (BrokenKernelError, CapturingError) as error:
-            if engine_for(request.engine) == "fused" and program.takes_engine:
-                raise
-            report(error, memory)
+    choice, outcome = choice_for(call, memory, arrays), None
+    if not (choice.launch or call.length) and memory.looks_banded(a):
+        choice = choice_for(call, memory, arrays, is_banded=True)
+    try:
+        outcome = choice.launch and Outcome(*choice.launch.run(arrays))
+    except (BrokenKernelError, CapturingError) as error:
+        if engine_for(request.engine) == "fused" and program.takes_engine:
+            raise
+        report(error, memory)
+        choice = Choice(None, f"since {error}")
+    if LOG.isEnabledFor(DEBUG):
+        choice.log(call, a.shape, a.dtype)
+    if outcome:
+        return outcome
     may_read = request.max_norm is None and not program.ports[0].is_sequence
     if may_read and 0 not in a.shape and memory.capturing():
         raise CapturingError

@@ -107,6 +107,10 @@ class Launch:
         places = [(0, contiguous(x, size), x) for x in (*shapes, *outputs)]
         return _batch_fields(batch, places), outputs
 
+    def build(self) -> str:
+        """Which of the kernel's builds is in use, for the log."""
+        raise NotImplementedError
+
     def start(self, fields: list[int]) -> bool:
         """Takes the `fields_of` its trace."""
         raise NotImplementedError

@@ -66,7 +66,8 @@ def trace_of(
     """
     if context.spare_bits:
         narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, marks=False)
-        return _rewritten(trace_of(program, options, narrow, given), context, widen)
+        trace = trace_of(program, options, narrow, given)
+        return _rewritten(trace, f"{trace.name} in double-double", context, widen)
     derivative = len(given) > len(program.ports)
     context = context._replace(differentiated=context.differentiated or derivative)
     if program.of_diagonal and context.n == 1 and not context.differentiated:
@@ -77,14 +78,19 @@ def trace_of(
     with np.errstate(all="ignore"):
         outputs = [*leaves(program.body(xp, *operands, **dict(options)))]
     trace = xp.finish(outputs, [isinstance(x, Sequential) or xp.validity_of(x) for x in outputs])
-    return _rewritten(trace, context, differentiate, [Port(MATRIX)]) if derivative else trace
+    trace.name, name = program.name, f"the derivative of {program.name}"
+    return _rewritten(trace, name, context, differentiate, [Port(MATRIX)]) if derivative else trace
 
 
-def _rewritten(trace: Trace, context: Context, rule: Any, more: Sequence[Port] = ()) -> Trace:
+def _rewritten(
+    trace: Trace, name: str, context: Context, rule: Any, more: Sequence[Port] = ()
+) -> Trace:
     """`rule(xp, body, parameters)` gives the new results. It has `more` operands and outputs."""
     xp = Tracer(context)
     xp.settings = [*trace.settings]
     xp.block.parameters = [xp.like(x) for x in trace.body.parameters]
     xp.block.parameters += (xp.value(port.shape, xp.kind) for port in more)
     xp.block.results = rule(xp, trace.body, xp.block.parameters)
-    return Trace(xp.block, xp.settings, [*trace.operands, *more], [*trace.outputs, *more])
+    trace = Trace(xp.block, xp.settings, [*trace.operands, *more], [*trace.outputs, *more])
+    trace.name = name
+    return trace

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import atexit
 import ctypes
-import threading
 import time
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from threading import get_ident
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._lazy import BUILDING
 from . import engines
 from .cpu.launch import CpuLaunch
 from .cpu.layout import HEADER, PREFIX, RECORD
@@ -27,44 +29,67 @@ from .registry import numpy_operations
 from .warning import silenced
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}
-_lock = threading.Lock()
-_running: set[int] = set()  # the `args` of the calls that are in the callback
+_running: set[int] = set()  # the threads that are in a callback
+_resolvers: list[Any] = []  # native code holds their addresses
 
 
 class _Runtime(NamedTuple):
     def vectors(self) -> int:
         return 1
 
-    def write(self, triple: str, vector_bytes: int) -> str:
-        from .cpu.runtime import write_module
+    def write(self, module: Any, vector_bytes: int) -> None:
+        from .cpu.runtime import write_runtime
 
-        return write_module(triple, vector_bytes)
+        write_runtime(module, vector_bytes)
+
+    def __str__(self) -> str:
+        return "the entry for Numba and XLA"
 
 
 @cache
 def address_of_function(name: str) -> int:
     """One of those in `runtime.py`."""
     runtime: Any = _Runtime()
-    return int(kernel_for(runtime).owner.get_function_address(PREFIX + name))
+    return kernel_for(runtime).address_of(PREFIX + name)
+
+
+def _in_python(work: Callable[..., object], *arguments: Any) -> None:
+    """Run the work of a callback, for which the exit waits."""
+    try:
+        _running.add(get_ident())  # inside the `try`, or a Ctrl-C here would make the exit hang
+        work(*arguments)
+    finally:
+        _running.discard(get_ident())
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 def _callback(key: int, args: int) -> int:
     """ctypes swallows an exception. The caller then finds that its flag is still set."""
-    try:
-        _running.add(args)  # inside the `try`, or a Ctrl-C here would make the exit hang
-        _redo(_kept[key][1], args)
-    finally:
-        _running.discard(args)
+    _in_python(_redo, _kept[key][1], args)
     ctypes.c_int64.from_address(args + 8 * HEADER.index("overflowed")).value = 0
     return 0
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_int64)
+def _optimise(key: int) -> None:
+    """If it is interrupted the build stays quick, by which the caller knows."""
+    with suppress(KeyboardInterrupt):
+        _in_python(_kept[key][1].kernel.optimise)
+
+
+def on_unknown_key(publish: Callable[[int], None]) -> None:
+    """Have XLA's handler call `publish(frame)` when it finds no record."""
+    _resolvers.append(ctypes.CFUNCTYPE(None, ctypes.c_int64)(partial(_in_python, publish)))
+    set_resolver = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address_of_function("on_unknown_key"))
+    set_resolver(_resolvers[-1])
+    atexit.register(set_resolver, None)
 
 
 @atexit.register
 def _end_callbacks() -> None:
     """XLA may still be at work. A thread of its that entered Python as that ends would hang."""
     for record, _ in _kept.values():
-        record[RECORD.index("redo")] = 0
+        record[[RECORD.index("redo"), RECORD.index("optimise")]] = 0
     time.sleep(0.001)  # for one that is waiting to enter
     while _running:
         time.sleep(0.01)
@@ -118,10 +143,11 @@ def publish(key: int, launch: Any, fields: Sequence[int]) -> np.ndarray:
     own |= {"key": key, "next": 0, "fields": len(names), "arrays": len(places)}
     may_redo = launch.task.call.marks or launch.task.call.program.on_host
     own["redo"] = ctypes.cast(_callback, ctypes.c_void_p).value if may_redo else 0
+    own["optimise"] = ctypes.cast(_optimise, ctypes.c_void_p).value
     own["steps"] = names.index("steps") if "steps" in names else 0
     record = np.array([*(own[name] for name in RECORD), *places, *header, *fields], np.int64)
     add = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address_of_function("add"))
-    with _lock:
+    with BUILDING:
         if key not in _kept:
             _kept[key] = record, launch
             add(record.ctypes.data)

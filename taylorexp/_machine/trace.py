@@ -6,10 +6,11 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+from .._lazy import cached_property
 
 # The rows and the columns of what belongs to one matrix of the stack.
 Shape: TypeAlias = tuple[str, str]
@@ -107,6 +108,8 @@ class Trace:
     A sequence that is an output is a result of the fold that makes it. Two traces are equal if
     they differ only in their `settings`, so they can share a kernel.
     """
+
+    name = "a program"  # for the log
 
     def __init__(
         self, body: Block, settings: Sequence[float], operands: list[Port], outputs: list[Port]

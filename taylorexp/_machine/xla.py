@@ -6,8 +6,8 @@ API = {"version": 4, "create_error": 6, "get_stream": 10}
 API |= {"schedule": 17, "count_threads": 18, "get_device": 23}
 # Of a buffer, of the extension that asks for a handler's metadata, and of that metadata.
 DATA, METADATA, VERSION, TRAITS = 3, 3, 3, 4
-# A stage of execution, and two codes of errors.
-INITIALIZE, NOT_FOUND, INTERNAL = 2, 5, 13
+# A stage of execution, and the code of an error.
+INITIALIZE, INTERNAL = 2, 13
 
 # Each structure starts with its size in bytes. These are the frame's, the extension's and the
 # metadata's. Before adding a version, compare its header with the offsets above.

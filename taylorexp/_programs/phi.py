@@ -30,9 +30,10 @@ def phi(xp: Any, a: Any, k: int) -> Any:
 
         The weights are positive, so nothing cancels.
         """
-        e, before, after = near_identity.release(xp, state[0]), state[1], []
+        e, before, after, basis = near_identity.release(xp, state[0]), state[1], [], xp.new_basis()
         for j in range(k, 0, -1):
-            *lower, own = (math.comb(j, i) / 2**j * before[i - 1] for i in range(1, j + 1))
+            own, weights = before[j - 1] * 2.0**-j, [math.comb(j, i) / 2**j for i in range(1, j)]
+            lower = xp.weighted_sums(basis, [weights], before[: j - 1]) if weights else []
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
         return near_identity.product(xp, e, e), after[::-1]
 

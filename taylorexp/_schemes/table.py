@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import zip_longest
 from math import isqrt
 from types import MappingProxyType
 from typing import Any, NamedTuple
+
+from .._lazy import cached_property
 
 # Earlier results by name, "I" and "A" among them. A string keeps more digits than a float.
 Combination = Mapping[str, str | int | Fraction]
@@ -87,16 +89,17 @@ class Scheme:
         # Each result is held as its multiple of I, known here, and the rest, known at run time.
         constants = {"A": Fraction(0)}
 
-        def split(combination: Combination) -> tuple[Fraction, list[Fraction]]:
+        def split(combination: Combination) -> tuple[Fraction, list[Any]]:
             weights = {name: Fraction(c) for name, c in combination.items()}
             constant = weights.pop("I", Fraction(0))
             constant += sum(c * constants[name] for name, c in weights.items())
-            return constant, [weights.get(name, Fraction(0)) for name in constants]
+            return constant, [weights.get(name, 0) for name in constants]
 
         steps = []
         for step in self.steps:
             (l0, left), (r0, right), (p0, plus) = map(split, step[1:])
-            plus = [p + l0 * y + r0 * x for x, y, p in zip(left, right, plus, strict=True)]
+            weights = zip(left, right, plus, strict=True)
+            plus = [p + l0 * y + r0 * x if x or y else p for x, y, p in weights]
             steps.append((_rounded(left), _rounded(right), _rounded(plus)))
             constants[step.name] = l0 * r0 + p0
         constant, result = split(self.result)

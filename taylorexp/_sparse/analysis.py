@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._machine.request import Array
 from .._schemes.ladder import Precision
 from .engine import SparseEngine

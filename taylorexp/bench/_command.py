@@ -7,6 +7,7 @@ import os
 import platform
 from importlib import metadata
 
+from .._machine.cpu.loader import Kernel
 from . import (
     _compiled,
     _gpu,
@@ -78,6 +79,10 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{platform.machine()}, {os.cpu_count()} cores; {', '.join(versions)}")
     if options.device == "cuda":
         print(session.gpu_name())
+    else:
+        Kernel.optimises_at_once = not options.quick
+        build = "the build that its work has earned" if options.quick else "its optimised build"
+        print(f"Each CPU kernel is timed in {build}, but where the table `startup` says otherwise.")
     try:
         for name in options.only or tables:
             tables[name](session)

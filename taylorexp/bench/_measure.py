@@ -7,11 +7,12 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from .._lazy import cached_property
 from .._machine.request import BrokenKernelError, NoKernelError
 
 # Matrices in the stack (0 for a lone one, with no batch axis), and their size.

@@ -26,8 +26,17 @@ after_numpy = time.perf_counter()
 import taylorexp
 imported = time.perf_counter()
 taylorexp.expm(numpy.eye(4))
-print(imported - after_numpy, time.perf_counter() - start)
+first = time.perf_counter()
+a, stack = numpy.eye(5) + numpy.eye(5, k=1) / 4, numpy.ones((300, 3, 3))
+for x in 1j * a, stack, stack.astype("float32"):
+    taylorexp.expm(x)
+for function in taylorexp.logm, taylorexp.sqrtm, taylorexp.cosm:
+    function(a)
+taylorexp.expm_frechet(a, a), taylorexp.powm(a, 0.3), taylorexp.phim(a, 2)
+taylorexp.discretize(a, 0.1, b=a, q=a), taylorexp.expm_product(stack[:50] / 100)
+print(imported - after_numpy, first - start, time.perf_counter() - start)
 """
+_OPTIMISING = "from taylorexp._machine.cpu.loader import Kernel; Kernel.optimises_at_once = True"
 
 
 def large_stacks(session: Session) -> None:
@@ -86,9 +95,11 @@ def outlier(session: Session) -> None:
 def startup(session: Session) -> None:
     with tempfile.TemporaryDirectory() as cache:
 
-        def row(name: str, runs: int) -> list[str]:
+        def row(name: str, runs: int, optimises: bool) -> list[str]:
             environment = os.environ if session.quick else {**os.environ, "NUMBA_CACHE_DIR": cache}
             command = [sys.executable, "-c", _STARTUP]
+            if optimises and not session.quick:
+                subprocess.check_output([*command[:2], _OPTIMISING + _STARTUP], env=environment)
             outputs = [
                 subprocess.check_output(command, env=environment).split() for _ in range(runs)
             ]
@@ -96,7 +107,15 @@ def startup(session: Session) -> None:
 
         session.table(
             "A new process.",
-            ["kernel", "import, beyond NumPy's", "first result, imports included"],
+            [
+                "kernel",
+                "import, beyond NumPy's",
+                "first result, imports included",
+                "twelve different first calls",
+            ],
             row,
-            [("to be compiled", 1), ("on disk", 1 if session.quick else 5)],
+            [
+                ("quick, to be compiled", 1, False),
+                ("optimised, on disk", 1 if session.quick else 5, True),
+            ],
         )

@@ -41,11 +41,11 @@ def on_the_cpu(monkeypatch):
     jax.ffi.register_ffi_target("as_if_cuda", cuda.STAGES, platform="cpu")
     monkeypatch.setattr(kernels, "_TARGET", "as_if_cuda")
     monkeypatch.setattr(kernels, "_platform_of", lambda _: "cuda")
-    monkeypatch.setattr(kernels, "_registered", lambda _: cuda)
+    monkeypatch.setattr(kernels, "_register", lambda _: None)
     monkeypatch.setattr(cuda, "_memory_on", lambda _: device)
     yield
     jax.clear_caches()
-    cuda._launch_on.cache_clear()
+    cuda._launches.clear()
 
 
 def test_the_handler_runs_a_value_its_gradient_and_a_job(on_the_cpu, monkeypatch):

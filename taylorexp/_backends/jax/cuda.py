@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 from ..._machine import xla
 from ..._machine.cuda.launch import CudaLaunch
-from ..._machine.launch import Launch, Task, fields_of
+from ..._machine.launch import fields_of
+from . import description
 from .ffi import Handler, ask, read
 
-_calls: dict[int, tuple[Task, list[int]]] = {}
-
-
-def publish(key: int, launch: Launch, fields: Sequence[int]) -> None:
-    _calls[key] = launch.task, [*fields]
+# By device and key: the launch, and its fields but for their addresses.
+_launches: dict[tuple[int, int], tuple[CudaLaunch, list[int]]] = {}
 
 
 @cache
@@ -25,13 +22,6 @@ def _memory_on(device: int) -> Any:
     return DriverMemory(device)
 
 
-@cache
-def _launch_on(device: int, key: int) -> CudaLaunch:
-    if key not in _calls:
-        raise RuntimeError("this executable was not lowered in this process")
-    return CudaLaunch(_calls[key][0], _memory_on(device))
-
-
 def _run_stage(frame: int) -> None:
     """XLA runs the initialize stage before every execution, ahead of all the executable's work.
 
@@ -39,7 +29,11 @@ def _run_stage(frame: int) -> None:
     a collective. The last result of the call is the launches' scratch memory.
     """
     key, device = read(frame, xla.FRAME["attributes"], 0, 1, 0), ask(frame, "get_device")
-    launch, lent = _launch_on(device, key), _memory_on(device).lent
+    if (device, key) not in _launches:
+        text = description.in_frame(frame)
+        launch = CudaLaunch(description.task_of(text), _memory_on(device))
+        _launches[device, key] = launch, description.fields_for(launch, text)
+    (launch, fields), lent = _launches[device, key], _memory_on(device).lent
     lent.stream = ask(frame, "get_stream")
     if read(frame, xla.FRAME["stage"]) % 2**32 == xla.INITIALIZE:  # the upper half is padding
         launch.load()
@@ -48,7 +42,7 @@ def _run_stage(frame: int) -> None:
     *addresses, scratch = (
         read(frame, side + 2, k, xla.DATA) for side in sides for k in range(read(frame, side))
     )
-    each, named = iter(addresses), zip(fields_of(launch.trace), _calls[key][1], strict=True)
+    each, named = iter(addresses), zip(fields_of(launch.trace), fields, strict=True)
     launch.start([next(each) if name == "address" else x for (name, _), x in named], scratch)
 
 

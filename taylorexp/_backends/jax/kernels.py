@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
-import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -15,13 +14,15 @@ from jax.interpreters import mlir
 from ..._machine import choice, engines
 from ..._machine.call import Call
 from ..._machine.launch import Launch
+from ..._machine.log import DEBUG, LOG
 from ..._machine.memory import NUMPY_MEMORY, DeviceMemory, Memory
 from ..._machine.request import HALF_BITS, Array, BrokenKernelError, NoKernelError, Request
-from . import ffi
+from . import description, ffi
 from .operations import PLAIN
 
 _TARGET = "taylorexp_kernel"
 _DEVICE = DeviceMemory()
+_NO_CALL = choice.Choice(None, "since it was asked for, or XLA cannot call a kernel here")
 
 
 def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> Any:
@@ -30,16 +31,18 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
     def run(a: Array, *others: Array) -> Sequence[Array]:
         memory = _can_call(context) and memory_on(_platform_of(context), call.request)
         try:
-            launch = memory and choice.kernel_for(call, memory, [a, *others])
-            if launch:
-                ffi.require_known_layout("CUDA" if memory is _DEVICE else "cpu")
+            chosen = choice.choice_for(call, memory, [a, *others]) if memory else _NO_CALL
+            if chosen.launch:
+                _register("CUDA" if memory is _DEVICE else "cpu")
         except BrokenKernelError as error:
             if _needs_kernel(call):
                 raise
             choice.report(error, NUMPY_MEMORY)
-            launch = None
-        if launch:
-            outputs = _custom_call(launch, [a, *others], transposed)
+            chosen = choice.Choice(None, f"since {error}")
+        if LOG.isEnabledFor(DEBUG):
+            chosen.log(call, a.shape, a.dtype)
+        if chosen.launch:
+            outputs = _custom_call(chosen.launch, [a, *others], transposed)
         elif a.dtype.name in HALF_BITS:
             outputs = [x.astype(a.dtype) for x in run(*(x.astype("float32") for x in (a, *others)))]
         elif 0 in a.shape and not call.length:
@@ -85,29 +88,35 @@ def _can_call(context: Any) -> bool:
 
 
 def _custom_call(launch: Launch, inputs: Sequence[Array], transposed: bool) -> list[Array]:
-    fields, shapes = launch.contiguous_fields([x.shape for x in inputs])
-    if transposed:  # the strides of its rows and of its columns trade places
-        fields[2:4] = fields[3], fields[2]
-    # It is the same in every process, which the persistent compilation cache needs.
-    digest = hashlib.sha256(repr((launch.task, fields)).encode()).digest()
-    key = int.from_bytes(digest[:8], "little") >> 2 | 2**62
+    text = description.describe(launch, given := [x.shape for x in inputs], transposed)
+    _, shapes = launch.contiguous_fields(given)
     results = [jax.ShapeDtypeStruct(shape, inputs[0].dtype) for shape in shapes]
-    if is_cuda := launch.memory is _DEVICE:
+    if launch.memory is _DEVICE:
         results.append(jax.ShapeDtypeStruct((max(launch.scratch_bytes, 8),), np.uint8))
-    _registered(is_cuda).publish(key, launch, fields)
-    return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, key=np.int64(key)))[: len(shapes)]
+    else:
+        from . import cpu
+
+        cpu.publish(text)
+    attributes = {"key": np.int64(description.key_of(text)), "task": text}
+    return list(jax.ffi.ffi_call(_TARGET, results)(*inputs, **attributes))[: len(shapes)]
 
 
 @cache
-def _registered(is_cuda: bool) -> Any:
-    """The module in which the handler finds its calls."""
-    if is_cuda:
+def _register(platform: str) -> None:
+    ffi.require_known_layout(platform)
+    if platform == "CUDA":
         from . import cuda
 
-        jax.ffi.register_ffi_target(_TARGET, cuda.STAGES, platform="CUDA")
-        return cuda
-    from ..._machine import records
+        jax.ffi.register_ffi_target(_TARGET, cuda.STAGES, platform=platform)
+    else:
+        from . import cpu
 
-    handler = ctypes.CFUNCTYPE(None)(records.address_of_function("xla"))
-    jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    return records
+        cpu.register(_TARGET)
+
+
+def register_handlers() -> None:
+    """For executables that were lowered elsewhere. Any fault is reported when a call is lowered."""
+    with suppress(NoKernelError):
+        ffi.require_known_layout("cpu")  # a CUDA plugin would answer only once it is loaded
+        _register("CUDA")
+        _register("cpu")

@@ -40,6 +40,8 @@ def run(
     answer = _call(record, _address_of(addresses), count, steps, 0)
     if answer == 0:
         raise MemoryError("there is no room for taylorexp's workspace")
+    if answer == -2:
+        _interrupt()
     if answer < 0:
         raise RuntimeError("taylorexp raised the exception above while it made a matrix again")
     _keep_until_here(owners)

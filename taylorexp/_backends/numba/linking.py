@@ -18,9 +18,12 @@ from llvmlite import binding
 from ..._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
 from ..._machine import records
 from ..._machine.call import Batch, Call
+from ..._machine.choice import Choice
 from ..._machine.cpu.launch import CpuLaunch
 from ..._machine.cpu.layout import HEADER, RECORD
+from ..._machine.cpu.loader import Kernel
 from ..._machine.launch import OPERAND, Task
+from ..._machine.log import DEBUG, LOG
 from ..._machine.memory import NUMPY_MEMORY
 from ..._machine.request import WORKING_KINDS, NoKernelError, Request
 from ..._machine.warning import warn
@@ -72,6 +75,10 @@ def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
     call = Call(program, request, given, 0 if is_plain else batch.length, marks)
     task = Task(call, *WORKING_KINDS[dtype], 2 ** (bits - 1), n, None if is_plain else batch)
     launch = CpuLaunch(task, NUMPY_MEMORY)
+    if not redoes:  # that code counts no work
+        launch.kernel.optimise()
+    if LOG.isEnabledFor(DEBUG):
+        Choice(launch, "as always under Numba").log(call, (task.matrices, n, n), dtype)
     fields, _ = launch.contiguous_fields([*map(batch.shape_of, call.ports)])
     return records.publish(key, launch, fields)
 
@@ -84,7 +91,8 @@ _old_records: dict[tuple[int, int, int], np.ndarray] = {}
 
 def _old_record(dtype: int, bits: int, n: int) -> np.ndarray:
     record = _record(4 + dtype, bits, n, redoes=False)
-    head = [record[RECORD.index("kernel")], 0, record[RECORD.index("fields")]]
+    kernel = Kernel.from_address(int(record[RECORD.index("kernel")]))
+    head = [kernel.address, 0, record[RECORD.index("fields")]]
     places = map((*HEADER, *OPERAND, "output").index, ("count", "address", "output"))
     old = _old_records.setdefault((dtype, bits, n), np.array([*head, *places, *record[-head[2] :]]))
     _old_table[dtype, bits, n : n + 1] = old.ctypes.data

@@ -6,13 +6,14 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
+from ..._lazy import cached_property
 from ..._machine.arrays.operations import Operations
 from ..._machine.request import Array
 from ..._sparse.linear_maps import LinearMap, Operator, SparseMatrix

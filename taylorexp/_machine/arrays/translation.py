@@ -55,7 +55,7 @@ class Translation:
         self._globals: dict[str, Any] = {}
         self._loose = {x for x in body.parameters if self._is_constant(x)}
         self._views: set[Value] = set()
-        self._members: dict[Any, list[Value]] = {}  # of each basis
+        self._members: dict[Any, dict[Value, int]] = {}  # of each basis, with their places
         self._basis_of: dict[Node, Any] = {}
         self._placed: set[tuple[Any, Value]] = set()  # the members that have been put in a basis
         operands = body.parameters  # which are the caller's, and so are kept
@@ -188,12 +188,15 @@ class Translation:
     # The matrices that weighted sums share are kept side by side, and products are made in place.
 
     def _find_bases(self, block: Block) -> None:
+        bases: dict[Any, dict[Value, int]] = {}
         for node in (x for x in block.nodes if x.op == "weighted_sums"):
-            members = self._members.setdefault(basis := node.data[0], [])
-            members += [x for x in dict.fromkeys(node.args) if x not in members]
+            members = bases[node.data[0]] = self._members.setdefault(node.data[0], {})
+            for x in node.args:
+                members.setdefault(x, len(members))
+            self._basis_of[node] = node.data[0]
+        for basis, members in bases.items():
             products = (x for x in block.nodes if x.op == "matmul" and x.results[0] in members)
-            self._basis_of[node] = basis
-            self._basis_of |= {x: basis for x in products if members[0].shape == MATRIX}
+            self._basis_of |= {x: basis for x in products if _are_square(members)}
 
     def _reads(self, node: Node) -> set[Any]:
         return {*node.reads(), self._basis_of.get(node)}
@@ -202,22 +205,26 @@ class Translation:
         """The lines that make the basis, and put into it what this node needs."""
         name, members, lines = self._name(basis), self._members[basis], []
         if basis not in own:
-            lines.append(f"{name} = control.basis({len(members)}, {members[0].shape == MATRIX})")
+            lines.append(f"{name} = control.basis({len(members)}, {_are_square(members)})")
             own.add(basis)
         for x in node.args if node.op == "weighted_sums" else ():
             if self._basis_of.get(x.node) != basis and (basis, x) not in self._placed:
-                lines.append(f"{name}.put({members.index(x)}, {self._expanded(x)})")
+                lines.append(f"{name}.put({members[x]}, {self._expanded(x)})")
                 self._placed.add((basis, x))
         return lines
 
     def _in_basis(self, basis: Any, node: Node, arguments: str) -> str:
         members = self._members[basis]
         if node.op == "matmul":
-            return f"{self._name(basis)}.product({members.index(node.results[0])}, {arguments})"
-        used = members[: 1 + max(map(members.index, node.args))]
+            return f"{self._name(basis)}.product({members[node.results[0]]}, {arguments})"
+        used = [*members][: 1 + max(members[x] for x in node.args)]
         weights = (dict(zip(node.args, row, strict=True)) for row in node.data[1])
         rows = tuple(tuple(own.get(x, 0.0) for x in used) for own in weights)
         return f"{self._name(basis)}.weighted_sums({self._global(rows)})"
+
+
+def _are_square(members: Iterable[Value]) -> bool:
+    return next(iter(members)).shape == MATRIX
 
 
 def _listed(names: Iterable[str]) -> str:

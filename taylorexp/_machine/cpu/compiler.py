@@ -9,41 +9,43 @@ from ..emitter import Emitter
 from ..symbols import Symbol
 from ..trace import Trace
 from .layout import HEADER
-from .llvm import ADDRESS, INT32, INT64, Writer
+from .llvm import Writer
 from .ports import BatchPorts, PlainPorts
 from .products import read_layout
 from .simd import SimdTarget
+from .text import ADDRESS, INT32, INT64, Function, Module
 from .unrolled import UnrolledPorts, UnrolledTarget
 from .workspace import borrowed
 
 
-def write_module(
-    trace: Trace, precision: Precision, parts: int, n: int, triple: str, vector_bytes: int
-) -> str:
+def write_kernel(
+    module: Module,
+    vector_bytes: int,
+    trace: Trace,
+    precision: Precision,
+    parts: int,
+    lanes: bool,
+    n: int,
+) -> None:
     """kernel(args, unused) works for some milliseconds; true if more is left.
 
     It is the one entry for Python, Numba and XLA, and any number of threads may share the `args`.
     With no `args` it gives the slots that its workspace needs: 2^16 × matrices + columns.
     """
-    w, (args, _) = Writer.at_entry(triple, precision, vector_bytes)
-    chunks, slots = zip(
-        *(_define_chunk(w, trace, parts, n, x) for x in ([True] if n else [False, True])),
-        strict=True,
-    )
+    w, (args, _) = Writer.at_entry(module, precision, vector_bytes)
+    do_chunk, (matrices, columns) = _define_chunk(w, trace, parts, n, lanes)
     with w.when(w.convert("ptrtoint", args, INT64).equals(0)):
-        matrices, columns = map(max, zip(*slots, strict=True))
-        w.builder.ret(INT32(2**16 * matrices + columns))
+        w.give(2**16 * matrices + columns)
     layout, more = w.load(_field(args, "layout"), ADDRESS), w.variable(-1)
     for workspace in borrowed(w, layout):
-        more.value = w.select(_work(w, chunks, n, args, layout, workspace), 1, 0)
+        more.value = w.select(_work(w, do_chunk, n, args, layout, workspace), 1, 0)
     with w.when(more.value < 0):
         w.store(_field(args, "starved"), 1)
-    w.builder.ret(w.convert("zext", more.value > 0, INT32).code)
-    return str(w.builder.module)
+    w.give(w.convert("zext", more.value > 0, INT32))
 
 
 def _work(
-    w: Writer, chunks: Any, n: int, args: Symbol, layout: Symbol, workspace: Symbol
+    w: Writer, do_chunk: Function, n: int, args: Symbol, layout: Symbol, workspace: Symbol
 ) -> Symbol:
     """Takes chunks until its budget is spent. It gives whether any is left."""
     count, chunk = (w.load(_field(args, name), INT64) for name in ("count", "chunk"))
@@ -53,15 +55,13 @@ def _work(
     left = w.variable(256 * budget)
     with w.loop(lambda: (left.value > 0) & (w.load_atomically(_field(args, "next")) < count)):
         start = w.add_atomically(_field(args, "next"), chunk)
-        for lanes, function in enumerate(chunks):
-            chosen = read_layout(w, layout, "lanes").equals(1 if n else lanes)
-            with w.when(chosen & (start + fewest <= count)):
-                stop = w.select(start + chunk + fewest <= count, start + chunk, count)
-                products = w.invoke(function, args, workspace, start, stop)
-                w.add_atomically(_field(args, "products"), products)
-                w.add_atomically(_field(args, "done"), stop - start)
-                # A chunk of zeros needs no product, yet takes time.
-                left.value = left.value - (256 * products + budget)
+        with w.when(start + fewest <= count):
+            stop = w.select(start + chunk + fewest <= count, start + chunk, count)
+            products = w.invoke(do_chunk, args, workspace, start, stop)
+            w.add_atomically(_field(args, "products"), products)
+            w.add_atomically(_field(args, "done"), stop - start)
+            # A chunk of zeros needs no product, yet takes time.
+            left.value = left.value - (256 * products + budget)
     w.add_atomically(_field(args, "done"), 0)
     return w.load_atomically(_field(args, "next")) < count
 
@@ -72,19 +72,18 @@ def _field(args: Symbol, name: str) -> Any:
 
 def _define_chunk(
     outer: Writer, trace: Trace, parts: int, n: int, lanes: bool
-) -> tuple[Any, tuple[int, int]]:
+) -> tuple[Function, tuple[int, int]]:
     """chunk(args, workspace, start, stop) does those matrices, and gives the products made."""
-    function = outer.define("lanes" if lanes else "rows", INT64, [ADDRESS, ADDRESS, INT64, INT64])
-    w, (args, workspace, first, stop) = outer.inside(function)
+    w, (args, workspace, first, stop) = outer.define("chunk", INT64, [ADDRESS] * 2 + [INT64] * 2)
     if n:
         unrolled = UnrolledTarget(w, parts, n, args)
         _write_unrolled(unrolled, trace, args, first, stop)
-        w.builder.ret(unrolled.products.value.code)
-        return function, (0, 0)
+        w.give(unrolled.products.value)
+        return w.function, (0, 0)
     target = SimdTarget(w, parts, lanes, args, workspace)
     _write_general(target, trace, args, first, stop)
-    w.builder.ret(target.products.value.code)
-    return function, (target.slot_counts[True], target.slot_counts[False])
+    w.give(target.products.value)
+    return w.function, (target.slot_counts[True], target.slot_counts[False])
 
 
 def _write_general(target: SimdTarget, trace: Trace, args: Symbol, first: Any, stop: Any) -> None:

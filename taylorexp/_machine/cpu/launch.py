@@ -5,7 +5,9 @@ from __future__ import annotations
 import ctypes
 import struct
 from array import array
-from typing import Any, NamedTuple, cast
+from functools import partial
+from threading import get_ident
+from typing import Any, NamedTuple
 
 from ..._schemes.ladder import Precision
 from ..launch import Launch, Task, contiguous
@@ -13,7 +15,7 @@ from ..memory import HostMemory
 from ..threads import share
 from ..trace import Trace
 from .layout import HEADER, layout_for, use_lanes
-from .loader import kernel_for
+from .loader import kernel_for, vector_bytes
 
 # In vector operations: what a thread takes at a time, and what pays for waking another.
 _CHUNK_COST = 2**16
@@ -21,7 +23,7 @@ _THREAD_COST = 2**19
 _POLLS = 2000
 # The most that an unrolled program has in all its branches.
 _UNROLLED_PRODUCTS = 20
-_DONE, _OVERFLOWED = map(HEADER.index, ("done", "overflowed"))
+_DONE, _OVERFLOWED, _PRODUCTS = map(HEADER.index, ("done", "overflowed", "products"))
 
 
 class Design(NamedTuple):
@@ -30,16 +32,22 @@ class Design(NamedTuple):
     trace: Trace
     precision: Precision
     parts: int
+    lanes: bool  # whether each matrix takes one lane of the vectors
     n: int = 0
 
     def vectors(self) -> int:
         """How many go side by side. Few numbers would wait on each other, and on each branch."""
         return 2 if 0 < self.n**2 * self.parts <= 4 else 1
 
-    def write(self, triple: str, vector_bytes: int) -> str:
-        from .compiler import write_module  # a kernel from the cache needs none of this
+    def write(self, module: Any, vector_bytes: int) -> None:
+        from .compiler import write_kernel  # a kernel from the cache needs none of this
 
-        return write_module(*self, triple, vector_bytes)
+        write_kernel(module, vector_bytes, *self)
+
+    def __str__(self) -> str:
+        sizes = f"{self.n} × {self.n}" if self.n else "small" if self.lanes else "any"
+        dtype = f"{('float', 'complex')[self.parts - 1]}{8 * self.parts * self.precision.itemsize}"
+        return f"{self.trace.name} for {'stacks of ' * self.lanes}{sizes} matrices of {dtype}"
 
 
 def trace_for(task: Task) -> Trace:
@@ -47,7 +55,7 @@ def trace_for(task: Task) -> Trace:
 
 
 def _unrolls(task: Task) -> bool:
-    """Whether a stack repays a kernel for its own size and options, which takes a second, once.
+    """Whether a stack repays a kernel for its own size and options, which must be compiled.
 
     An option that is a real number could need a new one for every call.
     """
@@ -75,13 +83,14 @@ class CpuLaunch(Launch):
         count, n, itemsize = task.matrices, task.n, task.precision.itemsize
         unrolled = may_unroll and _unrolls(task)
         trace = self.trace = task.trace() if unrolled else trace_for(task)
-        design = Design(trace, task.precision, task.parts, n * unrolled)
-        self._run, size, _ = kernel_for(design)
+        lanes = unrolled or use_lanes(n, count, vector_bytes() // itemsize)
+        design = Design(trace, task.precision, task.parts, lanes, n * unrolled)
+        self.kernel = kernel = kernel_for(design, may_be_quick=True)
         # The stride of an axis of length one may be anything.
         strides = contiguous(self._shape, task.itemsize)[: 3 if n > 1 else 1]
         self._needed_strides = strides if unrolled else []
 
-        lanes, slots = use_lanes(n, count, size // itemsize), divmod(self._run(0, 0), 2**16)
+        size, slots = kernel.vector_bytes, divmod(kernel.run(0, 0), 2**16)
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
         cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
@@ -89,26 +98,41 @@ class CpuLaunch(Launch):
         self._args = array("q", struct.pack("8qd", *fields, task.limit()))
         groups = -(-count // layout.group)
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
+        # What the quick build's credit pays for a product of a group, and for a matrix's passes.
+        self._product_cost = layout.product_cost * design.vectors()
+        self._matrix_cost = 2 * self._product_cost // layout.group + 1
+
+    def build(self) -> str:
+        return (
+            "the quick build, since too little work has been done to repay the optimiser"
+            if self.kernel.is_quick
+            else "the optimised build"
+        )
 
     def start(self, fields: list[int]) -> bool:
         if self._needed_strides and (other := self.for_fields(fields)) is not self:
             return other.start(fields)
         args = self._args[:]
         args.fromlist(fields)
+        is_quick = self.kernel.is_quick
+        work = partial(self._work_quickly, get_ident()) if is_quick else self._work
         if self._useful_threads > 1:
             threads = min(self._useful_threads, self.memory.thread_limit())
-            share(lambda: self._work(args), threads, lambda: self._is_done(args))
+            share(lambda: work(args), threads, lambda: self._is_done(args))
         else:
-            while self._work(args):
+            while work(args):
                 pass
+        if is_quick:
+            self.kernel.credit -= self._work_of(args)
         if args[_DONE] < self.task.matrices:
             raise MemoryError("there is no room for taylorexp's workspace")
         return args[_OVERFLOWED] != 0
 
     def template(self) -> tuple[dict[str, int], list[int]]:
         """For a caller with no Python: the fields of a `RECORD` that it knows, and its header."""
-        address = ctypes.cast(cast(Any, self._run), ctypes.c_void_p).value or 0
-        return {"kernel": address, "threads": self._useful_threads}, self._args.tolist()
+        own = {"kernel": ctypes.addressof(self.kernel), "threads": self._useful_threads}
+        own |= {"product_cost": self._product_cost, "matrix_cost": self._matrix_cost}
+        return own, self._args.tolist()
 
     def for_fields(self, fields: list[int]) -> CpuLaunch:
         """Itself, unless its kernel is one for contiguous matrices and these are not."""
@@ -125,4 +149,14 @@ class CpuLaunch(Launch):
         return False
 
     def _work(self, args: array[int]) -> int:
-        return self._run(args.buffer_info()[0], 0)
+        return self.kernel.run(args.buffer_info()[0], 0)
+
+    def _work_quickly(self, caller: int, args: array[int]) -> int:
+        """`_work`, before which the calling thread optimises the kernel if its credit is spent."""
+        if get_ident() == caller and self._work_of(args) > self.kernel.credit:
+            self.kernel.optimise()
+        return self._work(args)
+
+    def _work_of(self, args: array[int]) -> int:
+        """The call's matrices, and its products so far."""
+        return self.task.matrices * self._matrix_cost + args[_PRODUCTS] * self._product_cost

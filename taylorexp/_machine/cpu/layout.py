@@ -22,9 +22,24 @@ from ..memory import address_of
 # A thread that finds no memory for its workspace sets `starved`, and takes no matrix.
 HEADER = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
 # The fields of a record, for a caller with no Python. "redo" is any function to call with the key
-# and the `args` if a result is not finite, and "steps" is a place in the `args`. The places of the
-# addresses of its "arrays" follow, and then so many "fields" of the `args`.
-RECORD = ("key", "next", "kernel", "threads", "redo", "fields", "arrays", "steps")
+# and the `args` if a result is not finite, and "optimise" one to call with the key when a quick
+# build has spent its credit. "steps" is a place in the `args`. The places of the addresses of its
+# "arrays" follow, and then so many "fields" of the `args`.
+RECORD: tuple[str, ...] = (
+    "key",
+    "next",
+    "kernel",
+    "threads",
+    "redo",
+    "optimise",
+    "fields",
+    "arrays",
+    "steps",
+)
+RECORD += ("product_cost", "matrix_cost")
+# The fields at a record's "kernel": the build that is in use. While it is the quick one, each call
+# takes its work off the credit, at the record's two costs.
+BUILD = ("address", "is_quick", "credit")
 # Of the kernel's own symbols.
 PREFIX = "taylorexp_"
 ENTRY = PREFIX + "kernel"
@@ -51,9 +66,11 @@ def aligned_bytes(size: int, make: Any = np.zeros) -> tuple[int, np.ndarray]:
 
 
 class Geometry(NamedTuple):
-    """A plane is one real matrix, in cells of one vector each."""
+    """A plane is one real matrix, in cells of one vector each.
 
-    lanes: int  # 1: a cell is one entry of several matrices. 0: several entries of one row.
+    With lanes, a cell is one entry of several matrices. Without, it is several entries of one row.
+    """
+
     n: int
     cells: int  # in a row
     row: int
@@ -140,4 +157,4 @@ def _geometry(parts: int, vector_bytes: int, width: int, n: int, lanes: bool) ->
     cells = n if lanes else math.ceil(n / width)
     row, tile = padded(cells * vector_bytes), TILES.index(min(TILES, key=tile_cost))
     budget = 1 + 2**24 // _product_cost(parts, n, cells)
-    return Geometry(int(lanes), n, cells, row, n * row, padded(parts * n * row), tile, budget)
+    return Geometry(n, cells, row, n * row, padded(parts * n * row), tile, budget)

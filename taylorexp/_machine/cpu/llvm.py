@@ -1,4 +1,7 @@
-"""Symbols written as LLVM code: integers, and vectors of real numbers as wide as the machine's."""
+"""Symbols written as LLVM code: integers, and vectors of real numbers as wide as the machine's.
+
+Every rounding is written out, each fused multiply-add too. So an optimiser can change no bit.
+"""
 
 from __future__ import annotations
 
@@ -6,205 +9,249 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import ir
-
 from ..._schemes.ladder import Precision
-from ..symbols import Symbol, from_parts, parts_of
+from ..symbols import from_parts, parts_of
 from .layout import ENTRY, PREFIX
+from .text import (
+    ADDRESS,
+    DOUBLE,
+    INT32,
+    INT64,
+    VOID,
+    Function,
+    Module,
+    Value,
+    lanes_of,
+    literal,
+    vector_of,
+)
 
-INT64 = ir.IntType(64)
-ADDRESS = ir.IntType(8).as_pointer()
-BYTE, INT32, DOUBLE = ir.IntType(8), ir.IntType(32), ir.DoubleType()
-
-_WHOLE = {"+": "add", "-": "sub", "*": "mul", "&": "and_", "|": "or_", "^": "xor"}
+_WHOLE = {"+": "add", "-": "sub", "*": "mul", "&": "and", "|": "or", "^": "xor"}
 _REAL = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
-
-
-def _new_function(module: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
-    function = ir.Function(module, ir.FunctionType(result, arguments), name)
-    function.attributes.add("nounwind")
-    # Else LLVM turns loops into calls of the C library. llvmlite does not know this attribute.
-    set.add(function.attributes, '"no-builtins"')
-    return function
-
-
-class _VolatileStore(ir.StoreInstr):
-    """Else LLVM makes store(select(c, x, load(p)), p) a masked store, which is slow on Zen 3."""
-
-    def descr(self, text: list[str]) -> None:
-        super().descr(text)
-        text[-1] = text[-1].replace("store", "store volatile", 1)
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}
 
 
 class Variable:
-    def __init__(self, writer: Writer, kind: Any) -> None:
+    def __init__(self, writer: Writer, kind: str) -> None:
         self._writer, self._type, self.slot = writer, kind, writer.allocate(kind)
+        self._load = f"load {kind}, {self.slot}"
 
     @property
     def value(self) -> Any:
-        return Symbol(self._writer, self._writer.builder.load(self.slot))
+        return self._writer.remembered(self._type, self._load)
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._writer.builder.store(self._writer.code(value, self._type), self.slot)
+        self._writer.function.body.append(
+            f"store {self._writer.typed(value, self._type)}, {self.slot}"
+        )
+        self._writer.known.pop(self._load, None)
 
 
 class Writer:
     """Writes into one function. Python ints become 64-bit integers, and floats become vectors."""
 
-    def __init__(self, function: Any, precision: Precision, vector_bytes: int) -> None:
+    def __init__(
+        self, module: Module, function: Function, precision: Precision, vector_bytes: int
+    ) -> None:
+        self.module, self.function, self._lines = module, function, function.body
         self.precision, self.vector_bytes = precision, vector_bytes
-        self._first, self.builder = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
-        self._first.position_before(self._first.branch(self.builder.block))
+        self.arguments = [Value(self, x, f"%a{k}") for k, x in enumerate(function.parameters)]
+        # The value of each instruction of the current block that need not be repeated.
+        self.known: dict[str, Value] = {}
+        self._labels = 0
         self.itemsize = precision.itemsize
         self.width = vector_bytes // self.itemsize
-        self.real_type = ir.FloatType() if self.itemsize == 4 else ir.DoubleType()
-        self.vector_type = ir.VectorType(self.real_type, self.width)
-        self._bits_type = ir.VectorType(ir.IntType(8 * self.itemsize), self.width)
-
-    def define(self, name: str, result: Any, arguments: Sequence[Any]) -> Any:
-        """A function of this module that is never inlined, to keep compilation short."""
-        function = _new_function(self.builder.module, name, result, arguments)
-        function.linkage = "internal"
-        function.attributes.add("noinline")
-        return function
+        self.real_type = "float" if self.itemsize == 4 else DOUBLE
+        self.vector_type = vector_of(self.real_type, self.width)
+        self._bits_type = vector_of(f"i{8 * self.itemsize}", self.width)
 
     @staticmethod
-    def at_start(function: Any, precision: Precision, size: int) -> tuple[Writer, list[Symbol]]:
-        writer = Writer(function, precision, size)
-        return writer, [Symbol(writer, argument) for argument in function.args]
+    def at_entry(module: Module, precision: Precision, size: int) -> tuple[Writer, list[Value]]:
+        """Of a kernel, which takes two addresses and returns a flag."""
+        module.functions.append(function := Function(ENTRY, INT32, [ADDRESS] * 2, is_public=True))
+        return (writer := Writer(module, function, precision, size)), writer.arguments
 
-    @staticmethod
-    def at_entry(triple: str, precision: Precision, size: int) -> tuple[Writer, list[Symbol]]:
-        """Of a new module, whose kernel takes two addresses and returns a flag."""
-        module = ir.Module()
-        module.triple = triple
-        function = _new_function(module, ENTRY, INT32, [ADDRESS, ADDRESS])
-        return Writer.at_start(function, precision, size)
+    def define(
+        self, name: str, result: str, parameters: Sequence[str], is_public: bool = False
+    ) -> tuple[Writer, list[Value]]:
+        """The writer of another function of this module, and its arguments."""
+        self.module.functions.append(function := Function(name, result, parameters, is_public))
+        writer = Writer(self.module, function, self.precision, self.vector_bytes)
+        return writer, writer.arguments
 
-    def read_fields(
-        self, args: Symbol, names: Sequence[str], whole: Container[str]
-    ) -> dict[str, Any]:
+    def _emit(self, kind: str, instruction: str) -> Value:
+        name = f"%v{len(self._lines)}"
+        self._lines.append(instruction if kind == VOID else f"{name} = {instruction}")
+        return Value(self, kind, name)
+
+    def remembered(self, kind: str, instruction: str) -> Value:
+        """Addresses repeat a great deal, and a build with no optimiser would keep each copy."""
+        if (value := self.known.get(instruction)) is None:
+            value = self.known[instruction] = self._emit(kind, instruction)
+        return value
+
+    def _label(self) -> str:
+        self._labels += 1
+        return f"b{self._labels}"
+
+    def _end_block(self, terminator: str, following: str) -> None:
+        self._lines.append(f"{terminator}\n{following}:")
+        self.known.clear()
+
+    def give(self, value: Any = None) -> None:
+        """Return from the function."""
+        result = self.function.result
+        self._end_block(
+            f"ret {VOID if value is None else self.typed(value, result)}", self._label()
+        )
+
+    def read_fields(self, args: Any, names: Sequence[str], whole: Container[str]) -> dict[str, Any]:
         """The fields at this address, by name. Those that are not `whole` numbers are addresses."""
         return {
             name: self.load(args + 8 * k, INT64 if name in whole else ADDRESS)
             for k, name in enumerate(names)
         }
 
-    def inside(self, function: Any) -> tuple[Writer, list[Symbol]]:
-        return Writer.at_start(function, self.precision, self.vector_bytes)
+    def invoke(self, function: Function, *arguments: Any) -> Value:
+        return self.call_at(f"@{function.name}", function.result, *arguments)
 
-    def external(self, name: str, result: Any, *arguments: Any) -> Symbol:
+    def call_at(self, address: str, result: str, *arguments: Any) -> Value:
+        listed = ", ".join(str(self.typed(x)) for x in arguments)
+        return self._emit(result, f"call {result} {address}({listed})")
+
+    def external(self, name: str, result: str, *arguments: Any) -> Value:
         """Calls an intrinsic, or a function that the loader binds."""
-        module, codes = self.builder.module, [getattr(x, "code", x) for x in arguments]
-        kind = ir.FunctionType(result, [x.type for x in codes])
-        function = module.globals.get(name) or ir.Function(module, kind, name)
-        return Symbol(self, self.builder.call(function, codes))
+        if name not in self.module.globals:
+            kinds = ", ".join(self.typed(x).type for x in arguments)
+            self.module.globals[name] = f"declare {result} @{name}({kinds})"
+        return self.call_at(f"@{name}", result, *arguments)
 
-    def library(self, name: str, *fields: Any) -> Symbol:
+    def library(self, name: str, *fields: Any) -> Value:
         """A function of the C library, whose arguments and result are 64 bits wide."""
-        return self.external(PREFIX + name, INT64, *map(self.code, fields))
+        return self.external(PREFIX + name, INT64, *fields)
 
-    def at(self, integer: Symbol) -> Symbol:
+    def at(self, integer: Any) -> Value:
         """As an address."""
         return self.convert("inttoptr", integer, ADDRESS)
 
-    def allocate(self, kind: Any) -> Any:
-        return self._first.alloca(kind)
+    def allocate(self, kind: str) -> Value:
+        entry = self.function.entry
+        entry.append(f"{(name := f'%s{len(entry)}')} = alloca {kind}")
+        return Value(self, ADDRESS, name)
 
-    def constant(self, x: float) -> Symbol:
-        return Symbol(self, self.code(x))
+    def typed(self, x: Any, kind: str = "") -> Value:
+        """A symbol as it is, or a Python number as a constant of this type."""
+        if type(x) is Value:
+            return x
+        kind = kind or (INT64 if isinstance(x, int) else self.vector_type)
+        return Value(self, kind, literal(x, kind))
 
-    def invoke(self, function: Any, *arguments: Any) -> Symbol:
-        return Symbol(self, self.builder.call(function, [self.code(x) for x in arguments]))
+    constant = typed
 
-    def code(self, x: Any, like: Any = None) -> Any:
-        if isinstance(x, Symbol):
-            return x.code
-        if like is None:
-            like = INT64 if isinstance(x, int) else self.vector_type
-        if isinstance(like, ir.VectorType):
-            return ir.Constant(like, [self.code(x, like.element)] * like.count)
-        return ir.Constant(like, int(x) if isinstance(like, ir.IntType) else float(x))
+    def _pair(self, left: Any, right: Any) -> tuple[Value, Value]:
+        x = self.typed(left, right.type if type(right) is Value else "")
+        return x, self.typed(right, x.type)
 
-    def _pair(self, left: Any, right: Any) -> tuple[Any, Any]:
-        like = next((x.code.type for x in (left, right) if isinstance(x, Symbol)), None)
-        return self.code(left, like), self.code(right, like)
-
-    def operate(self, operator: str, left: Any, right: Any) -> Symbol:
-        builder = self.builder
-        if isinstance(left, Symbol) and isinstance(left.code.type, ir.PointerType):
-            return Symbol(self, builder.gep(left.code, [self.code(right)]))
+    def _whole(self, instruction: str, left: Any, right: Any) -> Value:
         x, y = self._pair(left, right)
-        if isinstance(getattr(x.type, "element", x.type), ir.IntType):
-            if operator in _WHOLE:
-                return Symbol(self, getattr(builder, _WHOLE[operator])(x, y))
-            return Symbol(self, builder.icmp_signed(operator, x, y))
-        if operator in _REAL:
-            return Symbol(self, getattr(builder, _REAL[operator])(x, y, flags=["contract"]))
-        return Symbol(self, builder.fcmp_ordered(operator, x, y))
+        return self.remembered(x.type, f"{instruction} {x}, {y.code}")
 
-    def select(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
-        return Symbol(self, self.builder.select(condition.code, *self._pair(yes, no)))
+    def operate(self, operator: str, left: Any, right: Any) -> Value:
+        if type(left) is Value and left.type == ADDRESS:
+            return self.remembered(ADDRESS, f"getelementptr i8, {left}, {self.typed(right)}")
+        x, y = self._pair(left, right)
+        count, element = lanes_of(x.type)
+        is_whole = element[0] == "i"
+        if relation := _COMPARISONS.get(operator):
+            test = "fcmp o" if not is_whole else "icmp " if operator == "==" else "icmp s"
+            kind = vector_of("i1", count) if count else "i1"
+            return self._emit(kind, f"{test}{relation} {x}, {y.code}")
+        if is_whole:
+            return self.remembered(x.type, f"{_WHOLE[operator]} {x}, {y.code}")
+        if operator in "+-" and self.module.has_fma and (x.factors or y.factors):
+            return self._fused(x, self._negated(y) if operator == "-" else y)
+        if operator == "*" and type(right) is not Value and right == -1:
+            return self._negated(x)
+        result = self._emit(x.type, f"{_REAL[operator]} {x}, {y.code}")
+        result.factors = (x, y) if operator == "*" else None
+        return result
 
-    def least(self, x: Any, y: Any) -> Symbol:
+    def _negated(self, x: Value) -> Value:
+        result = self._emit(x.type, f"fneg {x}")
+        result.factors = x.factors and (self._emit(x.type, f"fneg {x.factors[0]}"), x.factors[1])
+        return result
+
+    def _fused(self, x: Value, y: Value) -> Value:
+        """x + y, with no rounding of the first of them that is a product."""
+        factors, addend = (x.factors, y) if x.factors else (y.factors or (), x)
+        count, _ = lanes_of(x.type)
+        name = f"llvm.fma.{f'v{count}' if count else ''}f{8 * self.itemsize}"
+        return self.external(name, x.type, *factors, addend)
+
+    def select(self, condition: Any, yes: Any, no: Any) -> Value:
+        x, y = self._pair(yes, no)
+        return self._emit(x.type, f"select {condition}, {x}, {y}")
+
+    def least(self, x: Any, y: Any) -> Value:
         return self.select(x < y, x, y)
 
-    def greatest(self, x: Any, y: Any) -> Symbol:
+    def greatest(self, x: Any, y: Any) -> Value:
         return self.select(x > y, x, y)
 
-    def quotient(self, size: Symbol, divisor: Any) -> Symbol:
-        return Symbol(self, self.builder.udiv(*self._pair(size, divisor)))
+    def quotient(self, size: Any, divisor: Any) -> Value:
+        return self._whole("udiv", size, divisor)
 
-    def remainder(self, size: Symbol, divisor: Any) -> Symbol:
-        return Symbol(self, self.builder.urem(*self._pair(size, divisor)))
+    def remainder(self, size: Any, divisor: Any) -> Value:
+        return self._whole("urem", size, divisor)
 
-    def shifted(self, x: Any, places: Symbol) -> Symbol:
-        return Symbol(self, self.builder.shl(*self._pair(x, places)))
+    def shifted(self, x: Any, places: Any) -> Value:
+        return self._whole("shl", x, places)
 
     def variable(self, value: Any) -> Variable:
-        variable = Variable(self, self.code(value).type)
+        variable = Variable(self, self.typed(value).type)
         variable.value = value
         return variable
 
     def lasting_variable(self, integer: int) -> Variable:
         """One that starts with this value as the function does, wherever it is asked for."""
         variable = Variable(self, INT64)
-        self._first.store(self.code(integer), variable.slot)
+        self.function.entry.append(f"store {self.typed(integer)}, {variable.slot}")
         return variable
 
-    def any(self, condition: Symbol) -> Symbol:
-        if not isinstance(condition.code.type, ir.VectorType):
-            return condition
-        return ~self.packed(condition).equals(0)
+    def any(self, condition: Any) -> Any:
+        return ~self.packed(condition).equals(0) if lanes_of(condition.type)[0] else condition
 
-    def packed(self, condition: Symbol) -> Symbol:
+    def packed(self, condition: Any) -> Value:
         """A bit for each lane."""
-        return self.convert("bitcast", condition, ir.IntType(condition.code.type.count))
+        return self.convert("bitcast", condition, f"i{lanes_of(condition.type)[0]}")
 
-    def buffer(self, size: int) -> Symbol:
+    def buffer(self, size: int) -> Value:
         """The address of so many bytes on the stack."""
-        slot = self.allocate(ir.ArrayType(self.vector_type, -(-size // self.vector_bytes)))
-        return self.convert("bitcast", Symbol(self, slot), ADDRESS)
+        return self.allocate(f"[{-(-size // self.vector_bytes)} x {self.vector_type}]")
 
     @contextmanager
-    def when(self, condition: Symbol) -> Iterator[None]:
-        with self.builder.if_then(self.any(condition).code):
-            yield
+    def when(self, condition: Any) -> Iterator[None]:
+        then, after = self._label(), self._label()
+        self._end_block(f"br {self.any(condition)}, label %{then}, label %{after}", then)
+        yield
+        self._end_block(f"br label %{after}", after)
 
-    def either(self, condition: Symbol) -> Iterator[bool]:
+    def either(self, condition: Any) -> Iterator[bool]:
         """A block for where it holds, and one for where it does not."""
-        with self.builder.if_else(condition.code) as blocks:
-            for holds, block in zip((True, False), blocks, strict=True):
-                with block:
-                    yield holds
+        then, otherwise, after = self._label(), self._label(), self._label()
+        self._end_block(f"br {condition}, label %{then}, label %{otherwise}", then)
+        yield True
+        self._end_block(f"br label %{after}", otherwise)
+        yield False
+        self._end_block(f"br label %{after}", after)
 
     @contextmanager
-    def repeat_while(self, condition: Callable[[], Symbol]) -> Iterator[None]:
+    def repeat_while(self, condition: Callable[[], Any]) -> Iterator[None]:
         with self.when(condition()), self.loop(condition):
             yield
 
-    def count(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Symbol]:
+    def count(self, start: Any, stop: Any, step: Any = 1) -> Iterator[Value]:
         """A loop over a range that is not empty; the Python loop around it runs once."""
         index = self.variable(start)
         with self.loop(lambda: index.value < stop):
@@ -213,100 +260,89 @@ class Writer:
             index.value = current + step
 
     @contextmanager
-    def loop(self, again: Callable[[], Symbol]) -> Iterator[None]:
-        builder, module = self.builder, self.builder.module
-        body, after = builder.append_basic_block(), builder.append_basic_block()
-        builder.branch(body)
-        builder.position_at_end(body)
+    def loop(self, again: Callable[[], Any]) -> Iterator[None]:
+        body, after = self._label(), self._label()
+        self._end_block(f"br label %{body}", body)
         yield
-        latch = builder.cbranch(self.any(again()).code, body, after)
-        # The loops are already as they should be; LLVM's own versions only cost compile time.
-        hints = [module.add_metadata(["llvm.loop.disable_nonforced"])]
-        identity = module.add_metadata([f"loop {len(module.metadata)}"])
-        identity.operands = (identity, *hints)
-        latch.set_metadata("llvm.loop", identity)
-        builder.position_at_end(after)
+        latch = f"br {self.any(again())}, label %{body}, label %{after}, {self.module.new_loop()}"
+        self._end_block(latch, after)
 
-    def _pointer(self, address: Symbol, kind: Any) -> Any:
-        return self.builder.bitcast(address.code, kind.as_pointer())
+    def load(self, address: Any, kind: str = "") -> Value:
+        kind = kind or self.vector_type
+        return self._emit(kind, f"load {kind}, {address}, align 1")
 
-    def load(self, address: Symbol, kind: Any = None) -> Symbol:
-        pointer = self._pointer(address, self.vector_type if kind is None else kind)
-        return Symbol(self, self.builder.load(pointer, align=1))
+    def store(self, address: Any, value: Any) -> None:
+        """Volatile, or LLVM makes store(select(c, x, load(p)), p) a masked store, slow on Zen 3."""
+        self._emit(VOID, f"store volatile {self.typed(value)}, {address}, align 1")
 
-    def store(self, address: Symbol, value: Any) -> None:
-        code = self.code(value)
-        store = self.builder.store(code, self._pointer(address, code.type), align=1)
-        store.__class__ = _VolatileStore  # llvmlite has no option for it
-
-    def load_numbers(self, array: Symbol, index: Any, parts: int) -> Any:
+    def load_numbers(self, array: Any, index: Any, parts: int) -> Any:
         """A vector of real or complex numbers, from this one on."""
-        kind = ir.VectorType(self.real_type, parts * self.width)
+        kind = vector_of(self.real_type, parts * self.width)
         return from_parts(self.separate(self.load(array + index * (parts * self.itemsize), kind)))
 
-    def store_numbers(self, array: Symbol, index: Any, parts: int, value: Any) -> None:
+    def store_numbers(self, array: Any, index: Any, parts: int, value: Any) -> None:
         real, *imag = parts_of(value, parts)
         lanes = [k // parts + k % parts * self.width for k in range(parts * self.width)]
         place = array + index * (parts * self.itemsize)
         self.store(place, self.shuffle(real, imag[0] if imag else real, lanes))
 
-    def prefetch(self, address: Symbol) -> None:
+    def prefetch(self, address: Any) -> None:
         """Harmless at any address."""
-        reading, second_level, data = map(INT32, (0, 2, 1))
-        self.external("llvm.prefetch.p0", ir.VoidType(), address, reading, second_level, data)
+        reading, second_level, data = (self.typed(x, INT32) for x in (0, 2, 1))
+        self.external("llvm.prefetch.p0", VOID, address, reading, second_level, data)
 
-    def load_atomically(self, address: Symbol) -> Symbol:
-        return Symbol(self, self.builder.load_atomic(self._pointer(address, INT64), "monotonic", 8))
+    def load_atomically(self, address: Any) -> Value:
+        return self._emit(INT64, f"load atomic i64, {address} monotonic, align 8")
 
-    def add_atomically(self, address: Symbol, amount: Any) -> Symbol:
-        pointer = self._pointer(address, INT64)
-        return Symbol(self, self.builder.atomic_rmw("add", pointer, self.code(amount), "acq_rel"))
+    def add_atomically(self, address: Any, amount: Any) -> Value:
+        return self._emit(INT64, f"atomicrmw add {address}, {self.typed(amount)} acq_rel")
 
-    def exchange(self, address: Symbol, integer: Any) -> Symbol:
-        pointer = self._pointer(address, INT64)
-        return Symbol(self, self.builder.atomic_rmw("xchg", pointer, self.code(integer), "acq_rel"))
+    def exchange(self, address: Any, integer: Any) -> Value:
+        return self._emit(INT64, f"atomicrmw xchg {address}, {self.typed(integer)} acq_rel")
 
-    def convert(self, instruction: str, x: Symbol, kind: Any) -> Symbol:
-        return Symbol(self, getattr(self.builder, instruction)(x.code, kind))
+    def convert(self, instruction: str, x: Any, kind: str) -> Value:
+        return x if x.type == kind else self._emit(kind, f"{instruction} {x} to {kind}")
 
-    def shuffle(self, x: Any, y: Any, lanes: Sequence[int]) -> Symbol:
-        mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
-        return Symbol(self, self.builder.shuffle_vector(self.code(x), self.code(y), mask))
+    def shuffle(self, x: Any, y: Any, lanes: Sequence[int]) -> Value:
+        x, y, count = self.typed(x), self.typed(y), len(lanes)
+        mask = f"{vector_of(INT32, count)} <{', '.join([f'i32 {k}' for k in lanes])}>"
+        return self._emit(vector_of(lanes_of(x.type)[1], count), f"shufflevector {x}, {y}, {mask}")
 
-    def join(self, pieces: list[Symbol]) -> Symbol:
+    def join(self, pieces: list[Any]) -> Value:
         while len(pieces) > 1:
-            lanes, pairs = (
-                range(2 * pieces[0].code.type.count),
-                zip(pieces[::2], pieces[1::2], strict=True),
-            )
+            lanes = range(2 * lanes_of(pieces[0].type)[0])
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
             pieces = [self.shuffle(x, y, lanes) for x, y in pairs]
         return pieces[0]
 
-    def separate(self, x: Symbol) -> list[Symbol]:
+    def separate(self, x: Any) -> list[Value]:
         """The real and any imaginary parts of numbers that lie as in an array."""
-        step = x.code.type.count // self.width
+        step = lanes_of(x.type)[0] // self.width
         return [self.shuffle(x, x, range(k, step * self.width, step)) for k in range(step)]
 
-    def lane(self, x: Any, index: Any) -> Symbol:
-        return Symbol(self, self.builder.extract_element(self.code(x), self.code(index)))
+    def lane(self, x: Any, index: Any) -> Value:
+        x = self.typed(x)
+        return self._emit(lanes_of(x.type)[1], f"extractelement {x}, {self.typed(index)}")
 
-    def with_lane(self, x: Any, index: Any, real: Symbol) -> Symbol:
-        return Symbol(self, self.builder.insert_element(self.code(x), real.code, self.code(index)))
+    def with_lane(self, x: Any, index: Any, real: Any) -> Value:
+        x = self.typed(x)
+        return self._emit(x.type, f"insertelement {x}, {real}, {self.typed(index)}")
 
-    def splat(self, number: Symbol, count: int = 0) -> Symbol:
-        one = self.convert("bitcast", number, ir.VectorType(number.code.type, 1))
+    def splat(self, number: Any, count: int = 0) -> Value:
+        one = self.convert("bitcast", number, vector_of(number.type, 1))
         return self.shuffle(one, one, [0] * (count or self.width))
 
-    def as_real(self, integer: Symbol) -> Symbol:
+    def as_real(self, integer: Any) -> Value:
         return self.splat(self.convert("sitofp", integer, self.real_type))
 
-    def lane_numbers(self) -> Symbol:
-        return Symbol(self, ir.Constant(self.vector_type, [*map(float, range(self.width))]))
+    def lane_numbers(self) -> Value:
+        each = (str(self.typed(k, self.real_type)) for k in range(self.width))
+        return Value(self, self.vector_type, f"<{', '.join(each)}>")
 
-    def load_splat(self, address: Symbol) -> Symbol:
+    def load_splat(self, address: Any) -> Value:
         return self.splat(self.load(address, self.real_type))
 
-    def call(self, function: str, x: Any, lanes: int = 1) -> Symbol:
+    def call(self, function: str, x: Any, lanes: int = 1) -> Value:
         """A function of the C library, on the first `lanes` lanes at least."""
         if function == "rint":
             # For small numbers. Old processors have no instruction for it.
@@ -317,7 +353,7 @@ class Writer:
             return self.select(nearest < x, nearest + 1.0, nearest)
         if function in ("fabs", "sqrt"):
             name = f"llvm.{function}.v{self.width}f{8 * self.itemsize}"
-            return self.external(name, self.vector_type, self.code(x))
+            return self.external(name, self.vector_type, x)
         result = self.variable(x)
         for index in self.count(0, lanes):
             wide = self.convert("fpext", self.lane(x, index), DOUBLE)
@@ -326,44 +362,43 @@ class Writer:
             result.value = self.with_lane(result.value, index, value)
         return self.splat(self.lane(result.value, 0)) if lanes == 1 else result.value
 
-    def larger(self, x: Symbol, y: Symbol) -> Symbol:
+    def larger(self, x: Any, y: Any) -> Value:
         """Sizes are in the order of their bits, with NaN last."""
-        bits = (self.convert("bitcast", size, self._bits_type) for size in (x, y))
+        bits = (self.convert("bitcast", self.typed(size), self._bits_type) for size in (x, y))
         name = f"llvm.umax.v{self.width}i{8 * self.itemsize}"
         return self.convert(
             "bitcast", self.external(name, self._bits_type, *bits), self.vector_type
         )
 
-    def tainted(self, taint: Symbol, x: Any) -> Symbol:
+    def tainted(self, taint: Any, x: Any) -> Value:
         """A taint starts as zero, and is NaN once it has met a number that is not finite."""
         old, new = (self.convert("bitcast", y, self._bits_type) for y in (taint, x - x))
         return self.convert("bitcast", old | new, self.vector_type)
 
-    def ceil_log2(self, x: Any) -> Symbol:
+    def ceil_log2(self, x: Any) -> Value:
         """Rounds the exponent field up. Zero gives the lowest exponent, not -∞."""
         fraction = self.precision.bits - 1
         bits = self.convert("bitcast", x, self._bits_type) + (2**fraction - 1)
-        biased = Symbol(self, self.builder.lshr(*self._pair(bits, fraction)))
-        biased = self.convert("trunc", biased, ir.VectorType(INT32, self.width))
+        biased = self._whole("lshr", bits, fraction)
+        biased = self.convert("trunc", biased, vector_of(INT32, self.width))
         return self.convert("sitofp", biased - (self.precision.max_exponent - 1), self.vector_type)
 
-    def power_of_two(self, exponent: Any) -> Symbol:
+    def power_of_two(self, exponent: Any) -> Value:
         """For whole exponents whose power is a normal number."""
-        biased = self.convert("fptosi", exponent, ir.VectorType(INT32, self.width))
+        biased = self.convert("fptosi", exponent, vector_of(INT32, self.width))
         biased = self.convert("zext", biased + (self.precision.max_exponent - 1), self._bits_type)
         return self.convert("bitcast", biased * 2 ** (self.precision.bits - 1), self.vector_type)
 
-    def mode(self) -> Symbol:
+    def mode(self) -> Value:
         """An x86 processor's floating-point mode."""
-        slot = self.allocate(INT32)
-        self.external("llvm.x86.sse.stmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
-        return Symbol(self, self.builder.load(slot))
+        self.external("llvm.x86.sse.stmxcsr", VOID, slot := self.allocate(INT32))
+        return self.load(slot, INT32)
 
-    def set_mode(self, mode: Symbol) -> None:
-        self.builder.store(mode.code, slot := self.allocate(INT32))
-        self.external("llvm.x86.sse.ldmxcsr", ir.VoidType(), self.builder.bitcast(slot, ADDRESS))
+    def set_mode(self, mode: Any) -> None:
+        self.store(slot := self.allocate(INT32), mode)
+        self.external("llvm.x86.sse.ldmxcsr", VOID, slot)
 
-    def lowered(self, x: Symbol, lift: float) -> Symbol:
+    def lowered(self, x: Any, lift: float) -> Value:
         """x / lift, with no operation that has a subnormal result."""
         least, sign = self.precision.least_normal * lift, 2 ** (8 * self.itemsize - 1)
         size = self.call("fabs", x, 0)

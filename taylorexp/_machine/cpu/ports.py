@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from ..emitter import Turn
@@ -10,8 +9,9 @@ from ..launch import ARRAY, BATCH, OPERAND
 from ..symbols import Symbol
 from ..trace import Trace
 from .layout import HEADER
-from .llvm import ADDRESS, INT64, Writer
+from .llvm import Writer
 from .simd import SimdTarget, Slot
+from .text import ADDRESS, INT64, Function
 from .transfer import Stack, evenly_spaced
 
 # The turn of an array that is no sequence. A turn t of a fold in reverse is passed as ~t.
@@ -47,7 +47,7 @@ class PlainPorts:
 
     def write(self, output: int, slot: Slot, valid: Any, turn: Turn | None = None) -> None:
         w, n = self._w, self._target.geometry.n
-        entry = Symbol(w, w.code(self._target.parts * w.itemsize))
+        entry = w.constant(self._target.parts * w.itemsize)
         address = output_address(w, self._args, self._trace, output)
         self._note(valid, self._stack(address, [n * n * entry, n * entry, entry]).write(slot))
 
@@ -107,10 +107,10 @@ def _positions(target: SimdTarget, args: Symbol, start: Any, stop: Any) -> list[
     return found
 
 
-def _define_transfer(outer: SimdTarget, writes: bool) -> Callable[..., Any]:
-    name = f"{'write' if writes else 'read'}_{'lanes' if outer.lanes else 'rows'}"
-    function = outer.w.define(name, outer.w.vector_type, [ADDRESS] * 3 + [INT64] * 4)
-    w, (args, workspace, fields, number, start, stop, turn) = outer.w.inside(function)
+def _define_transfer(outer: SimdTarget, writes: bool) -> Function:
+    w, (args, workspace, fields, number, start, stop, turn) = outer.w.define(
+        "write_array" if writes else "read_array", outer.w.vector_type, [ADDRESS] * 3 + [INT64] * 4
+    )
     target = SimdTarget(w, outer.parts, outer.lanes, args, workspace)
     slot = target.storage(True)
     slot.number.value = number
@@ -127,5 +127,5 @@ def _define_transfer(outer: SimdTarget, writes: bool) -> Callable[..., Any]:
     stack = Stack(target, array["address"], strides, offsets, shape)
     if not writes:
         stack.read(slot)
-    w.builder.ret((stack.write(slot) if writes else w.constant(0.0)).code)
-    return function
+    w.give(stack.write(slot) if writes else 0.0)
+    return w.function

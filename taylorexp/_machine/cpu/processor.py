@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from llvmlite import binding
 
+CODE_MODEL = "jitdefault"
+
 
 class Processor(NamedTuple):
     triple: str
@@ -18,18 +20,26 @@ class Processor(NamedTuple):
         offered = self.features.split(",")
         return 64 if "+avx512f" in offered else 32 if "+avx" in offered else 16
 
-    def machine(self) -> Any:
+    @property
+    def has_fma(self) -> bool:
+        """Without the instruction, LLVM would call the C library for each fused multiply-add."""
+        is_x86 = self.triple.startswith("x86")
+        return not is_x86 or {"+avx", "+fma"} <= {*self.features.split(",")}
+
+    def machine(self, level: int = 0) -> Any:
         return binding.Target.from_triple(self.triple).create_target_machine(
-            cpu=self.cpu, features=self.features, opt=3, codemodel="jitdefault", jit=True
+            cpu=self.cpu, features=self.features, opt=level, codemodel=CODE_MODEL, jit=True
         )
 
-    def optimised(self, text: str) -> tuple[Any, Any]:
-        """The module, and the machine that it is for."""
-        machine, module = self.machine(), binding.parse_assembly(text)
+    def compiled(self, text: str, level: int) -> tuple[Any, Any]:
+        """The module at this level of optimisation, and the machine that it is for."""
+        machine, module = self.machine(level), binding.parse_assembly(text)
         module.data_layout = str(machine.target_data)
         module.verify()
-        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(3))
-        builder.getModulePassManager().run(module, builder)
+        if level:
+            options = binding.create_pipeline_tuning_options(level)
+            builder = binding.create_pass_builder(machine, options)
+            builder.getModulePassManager().run(module, builder)
         return module, machine
 
 

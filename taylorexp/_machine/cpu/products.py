@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from llvmlite import ir
-
 from ..symbols import Symbol
 from .layout import LAYOUT, TILES
-from .llvm import ADDRESS, INT64, Writer
+from .llvm import Writer
+from .text import ADDRESS, INT64, VOID, Function
 
 # A smaller matrix is too few tiles across for any to be spared.
 _BANDS_FROM = 32
@@ -21,15 +20,14 @@ def read_layout(w: Writer, layout: Symbol, name: str) -> Any:
     )
 
 
-def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
+def define_product(outer: Writer, lanes: bool, signed: bool) -> Function:
     """product(layout, out, left, right, plus, scale, sign): out = scale left right + sign plus.
 
     They are planes. Tiles at the edge overlap, so `out` must be none of the others. For one
     matrix at a time, terms outside the factors' bands are left out.
     """
     signature = [ADDRESS] * 5 + [outer.real_type] * 2
-    function = outer.define(f"product_{lanes}", ir.VoidType(), signature)
-    w, (layout, out, left, right, plus, scale, sign) = outer.inside(function)
+    w, (layout, out, left, right, plus, scale, sign) = outer.define("product", VOID, signature)
     n, cells, row, tile = (read_layout(w, layout, name) for name in ("n", "cells", "row", "tile"))
     cell = w.vector_bytes
     load_left, left_step = (w.load, cell) if lanes else (w.load_splat, w.itemsize)
@@ -65,8 +63,8 @@ def define_product(outer: Writer, lanes: bool, signed: bool) -> Any:
                         here, there = (x + column + top + r * row + c * cell for x in (plus, out))
                         addend = w.splat(sign) * w.load(here) if signed else w.load(here)
                         w.store(there, w.splat(scale) * sums[r, c].value + addend)
-    w.builder.ret_void()
-    return function
+    w.give()
+    return w.function
 
 
 def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tuple[Symbol, Symbol]:

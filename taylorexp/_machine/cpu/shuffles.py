@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from llvmlite import ir
-
 from ..symbols import Symbol
 from .llvm import Writer
+from .text import vector_of
 
 
 def gather(w: Writer, addresses: list[Symbol], size: int) -> list[Symbol]:
     """The next `size` numbers from each lane's address, as that many vectors."""
-    pieces = [w.load(address, ir.VectorType(w.real_type, size)) for address in addresses]
+    pieces = [w.load(address, vector_of(w.real_type, size)) for address in addresses]
     return _transpose(w, [w.join(pieces[k::size]) for k in range(size)])
 
 

@@ -7,17 +7,18 @@ matrix, and a number that belongs to the whole matrix is the same in every lane.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
+from ..._lazy import cached_property
 from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell, Combine
 from .layout import RESERVED_SLOTS, Geometry
-from .llvm import ADDRESS, INT64, Writer
+from .llvm import Writer
 from .products import define_product, read_layout
 from .shuffles import gather
 from .solver import write_solver
+from .text import ADDRESS, INT64
 from .vectors import VectorTarget
 
 # The bit of x86's mode that makes subnormal results zero.
@@ -83,9 +84,10 @@ class SimdTarget(VectorTarget):
             self.matrices + k * self.geometry.slot for k in range(RESERVED_SLOTS)
         )
         self.slot_counts = {True: RESERVED_SLOTS, False: 0}  # of matrices, of columns
-        self._mode = w.mode() if w.builder.module.triple.startswith("x86_64") else None
+        self._mode = w.mode() if w.module.triple.startswith("x86_64") else None
         self._may_lift, self._lifted = (w.variable(w.operate("<", 0, 0)) for _ in range(2))
-        self._lift, self._product_scale = 2.0**w.precision.bits, w.constant(1.0)
+        self._lift = 2.0**w.precision.bits
+        self._product_scale: Symbol = w.constant(1.0)
 
     @cached_property
     def _product(self) -> Any:
@@ -165,12 +167,10 @@ class SimdTarget(VectorTarget):
 
     @cached_property
     def _solver(self) -> Any:
-        name = f"solve_{'lanes' if self.lanes else 'rows'}"
-        function = self.w.define(name, INT64, [ADDRESS] * (1 + 2 * self.parts))
-        w, (args, *planes) = self.w.inside(function)
+        w, (args, *planes) = self.w.define("solve", INT64, [ADDRESS] * (1 + 2 * self.parts))
         write_solver(SimdTarget(w, self.parts, self.lanes, args, args), planes[::2], planes[1::2])
-        w.builder.ret(INT64(0))
-        return function
+        w.give(0)
+        return w.function
 
     def solve(self, a: Slot, b: Slot) -> None:
         self.w.invoke(self._solver, self._args, *chain(*zip(a.planes, b.planes, strict=True)))

@@ -7,9 +7,9 @@ from typing import Any, cast
 
 from ..symbols import Symbol, from_parts, parts_of
 from .layout import CACHE_LINE, LAYOUT
-from .llvm import INT64
 from .shuffles import gather, scatter
 from .simd import SimdTarget, Slot
+from .text import INT64
 
 
 def evenly_spaced(target: SimdTarget, count: Any, stride: Any) -> list[Any]:
@@ -106,7 +106,7 @@ class Stack:
                     for part, vector in enumerate(parts):
                         w.store(address + offsets[lane] + part * w.itemsize, w.lane(vector, lane))
 
-    def _pieces(self, transposed: Any) -> Iterator[tuple[list[Symbol], list[Symbol]]]:
+    def _pieces(self, transposed: Any) -> Iterator[tuple[list[Any], list[Any]]]:
         """For one contiguous matrix to a lane, a few numbers at a time: where each lane's piece is,
         and where its numbers are in the workspace's matrix. The last piece overlaps the one before.
         """

@@ -13,9 +13,10 @@ from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell
 from ..trace import Trace
 from .layout import CACHE_LINE
-from .llvm import ADDRESS, INT64, Variable, Writer
+from .llvm import Variable, Writer
 from .ports import operand_field, output_address
 from .shuffles import gather, scatter
+from .text import ADDRESS, INT64
 from .vectors import VectorTarget
 
 
@@ -40,7 +41,7 @@ class UnrolledTarget(VectorTarget):
     def __init__(self, w: Writer, parts: int, n: int, args: Symbol) -> None:
         super().__init__(w, parts, True, args)
         # Else it is left to chance whether the many spilled registers straddle cache lines.
-        w.builder.function.attributes.alignstack = CACHE_LINE
+        w.function.attributes.append(f"alignstack({CACHE_LINE})")
         self.n = n
 
     def rows(self) -> range:
@@ -83,7 +84,7 @@ class UnrolledPorts:
         address = w.load(operand_field(args, operand, "address"), ADDRESS) + self._offset
         for line in range(0, self._reals * w.vector_bytes, CACHE_LINE):
             w.prefetch(address + (4 * self._reals * w.vector_bytes + line))
-        reals = {0: w.load(address)}
+        reals: dict[int, Any] = {0: w.load(address)}
         for first, size, lanes in self._pieces(args, address):
             reals.update(enumerate(gather(w, lanes, size), first))
         for k, cell in enumerate(self.cells()):

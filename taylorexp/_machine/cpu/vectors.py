@@ -9,8 +9,9 @@ from ..symbols import Symbol
 from ..target import Target
 from . import elementary
 from .layout import HEADER
-from .llvm import ADDRESS, DOUBLE, Writer
+from .llvm import Writer
 from .products import read_layout
+from .text import ADDRESS, DOUBLE
 
 
 class VectorTarget(Target):
@@ -34,7 +35,7 @@ class VectorTarget(Target):
         return self.w.either(self.w.any(condition))
 
     def maximum(self, x: Any, y: Any) -> Symbol:
-        return self.w.larger(*(Symbol(self.w, self.w.code(size)) for size in (x, y)))
+        return self.w.larger(x, y)
 
     def call(self, function: str, x: Any) -> Symbol:
         if function in ("exp", "expm1"):

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from ..symbols import Symbol
 from .layout import CACHE_LINE, KEPT_BYTES
-from .llvm import INT64, Writer
+from .llvm import Writer
 from .products import read_layout
+from .text import INT64
 
 # Threads' stacks are at least 2^20 bytes apart, so these bits of an address tell them apart.
 _STACK_BITS = 20

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from ..launch import Launch, Task
+from ..log import LOG
 from ..memory import DeviceKernel, DeviceMemory
 from ..request import BrokenKernelError, CapturingError
 from . import check
@@ -47,6 +48,7 @@ class CudaLaunch(Launch):
         if (kernels := self._trial or _checked.get(self._key)) is None:
             if self.memory.capturing():
                 raise CapturingError
+            LOG.info("preparing %s of %s for n = %d", self.build(), self.trace.name, self.task.n)
             try:
                 kernels = [self.memory.build(x.text, NAME) for x in self.stages]
                 self._check(kernels)
@@ -57,6 +59,10 @@ class CudaLaunch(Launch):
             raise _broken(kernels)
         self._grids = self._grids or [x.grid(self.memory.multiprocessors) for x in self.stages]
         return kernels
+
+    def build(self) -> str:
+        is_in_registers = isinstance(self.stages[0], RegisterStage)
+        return f"the CUDA {'register' if is_in_registers else 'workspace'} kernel"
 
     def start(self, fields: list[int], scratch: int = 0) -> bool:
         """A caller may lend the `scratch` memory.

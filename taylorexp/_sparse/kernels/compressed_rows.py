@@ -8,9 +8,8 @@ from itertools import pairwise
 from operator import and_
 from typing import Any
 
-from llvmlite import ir
-
-from ..._machine.cpu.llvm import BYTE, INT32, INT64, Writer
+from ..._machine.cpu.llvm import Writer
+from ..._machine.cpu.text import BYTE, INT32, INT64, vector_of
 from ..._machine.symbols import Complex, Symbol, from_parts, parts_of
 from .layout import BLOCK, QUADS, SparseTypes
 
@@ -99,8 +98,8 @@ class CompressedRows:
         The rows are interleaved as far as the shortest, so that none waits for its own sum.
         """
         w, starts, parts = self.w, self._starts(row), self._of_vector
-        number, lanes = ir.VectorType(w.real_type, parts), range(w.width)
-        zero = Symbol(w, w.code(0.0, number))
+        number, lanes = vector_of(w.real_type, parts), range(w.width)
+        zero = w.constant(0.0, number)
         sums = [[w.variable(zero) for _ in range(self._of_matrix)] for _ in lanes]
 
         def add(lane: int, entry: Symbol) -> None:
@@ -153,7 +152,7 @@ class CompressedRows:
     def _value(self, entry: Symbol) -> Symbol:
         w, parts = self.w, self._of_matrix
         place = self.args["values"] + entry * (parts * w.itemsize)
-        return w.load(place, ir.VectorType(w.real_type, parts))
+        return w.load(place, vector_of(w.real_type, parts))
 
     def _starts(self, row: Symbol) -> list[Any]:
         return [self._start(row + k) for k in range(self.w.width + 1)]
@@ -164,5 +163,5 @@ class CompressedRows:
 
     def _index(self, name: str, at: Any) -> Any:
         size = self._index_bytes
-        index = self.w.load(self.args[name] + at * size, ir.IntType(8 * size))
+        index = self.w.load(self.args[name] + at * size, f"i{8 * size}")
         return self.w.convert("sext", index, INT64)

@@ -5,6 +5,8 @@ The writers are imported only in `write`, so a kernel found in the cache loads n
 
 from __future__ import annotations
 
+from typing import Any
+
 from .layout import SparseTypes
 
 
@@ -14,9 +16,10 @@ class SparseDesign(SparseTypes):
     def vectors(self) -> int:
         return 1
 
-    def write(self, triple: str, vector_bytes: int) -> str:
+    def write(self, module: Any, vector_bytes: int) -> None:
         from . import gershgorin_writer, summation_writer
 
-        return (summation_writer if self.parts[1:] else gershgorin_writer).write_module(
-            self, triple
-        )
+        (summation_writer if self.parts[1:] else gershgorin_writer).write_kernel(module, self)
+
+    def __str__(self) -> str:
+        return "a sparse " + ("summation" if self.parts[1:] else "matrix's bounds")

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from ..._machine.cpu.llvm import INT32, Writer
+from ..._machine.cpu.llvm import Writer
+from ..._machine.cpu.text import Module
 from ..._machine.symbols import from_parts, parts_of
 from ..._machine.target import absolute
 from .compressed_rows import CompressedRows
 from .layout import GERSHGORIN_FIELDS, SparseTypes
 
 
-def write_module(types: SparseTypes, triple: str) -> str:
-    """Return the IR of kernel(args), which fills `out` and the field `bandwidth`."""
+def write_kernel(module: Module, types: SparseTypes) -> None:
+    """Write kernel(args), which fills `out` and the field `bandwidth`."""
     (parts,) = types.parts
-    w, (fields, _) = Writer.at_entry(triple, types.precision, types.precision.itemsize)
+    w, (fields, _) = Writer.at_entry(module, types.precision, types.precision.itemsize)
     args = w.read_fields(fields, GERSHGORIN_FIELDS, ("n", "bandwidth"))
     matrix, n = CompressedRows(w, types, args), args["n"]
     rows, columns, diagonal, end = (args["out"] + k * w.itemsize * n for k in (0, 1, 2, 2 + parts))
@@ -39,5 +40,4 @@ def write_module(types: SparseTypes, triple: str) -> str:
     for k, most in enumerate(extremes):
         w.store_numbers(end, k, 1, most.value)
     w.store(fields + 8 * GERSHGORIN_FIELDS.index("bandwidth"), bandwidth.value)
-    w.builder.ret(INT32(0))
-    return str(w.builder.module)
+    w.give(0)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from itertools import accumulate
 
+from ..._lazy import cached_property
 from ..._machine.cpu.layout import aligned, aligned_bytes
 from ..._machine.memory import HostMemory
 from ..linear_maps import SparseMatrix

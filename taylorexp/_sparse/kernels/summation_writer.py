@@ -9,7 +9,8 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-from ..._machine.cpu.llvm import DOUBLE, INT32, INT64, Writer
+from ..._machine.cpu.llvm import Writer
+from ..._machine.cpu.text import DOUBLE, INT32, INT64, Module
 from ..._machine.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
 from .compressed_rows import CompressedRows
@@ -26,14 +27,14 @@ _INTEGERS = "taken", "count", "low", "high", "n", "blocks", "chunk", "block_band
 _NO_BLOCK = 2**52  # past any block, and still exact as a double
 
 
-def write_module(types: SparseTypes, triple: str) -> str:
-    """Return the IR of kernel(args, numbers), which computes terms on one chunk of blocks.
+def write_kernel(module: Module, types: SparseTypes) -> None:
+    """Write kernel(args, numbers), which computes terms on one chunk of blocks.
 
     The kernel returns whether more chunks are left. `count` may be over 1 only if the matrix is a
     single chunk.
     """
     precision = types.precision
-    w, (fields, numbers) = Writer.at_entry(triple, precision, ROWS * precision.itemsize)
+    w, (fields, numbers) = Writer.at_entry(module, precision, ROWS * precision.itemsize)
     args = w.read_fields(fields, SUMMATION_FIELDS, _INTEGERS)
     for k, name in enumerate(SUMMATION_NUMBERS):
         args[name] = _number(w, numbers + 16 * k, types.parts[0] if name == "centre" else 1)
@@ -51,8 +52,7 @@ def write_module(types: SparseTypes, triple: str) -> str:
             term.make(first, w.least(live[1].value + args["block_bandwidth"], stop), measures)
             with w.when(w.convert("ptrtoint", args["term_copies"], INT64) > 0):
                 term.copy_out(done, start, stop)
-    w.builder.ret(w.convert("zext", stop < args["blocks"], INT32).code)
-    return str(w.builder.module)
+    w.give(w.convert("zext", stop < args["blocks"], INT32))
 
 
 class _Term:

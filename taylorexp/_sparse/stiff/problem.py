@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._lazy import cached_property
 from ..._machine.request import Request
 from ..analysis import analyse
 from ..engine import SparseEngine

@@ -1,6 +1,7 @@
 """The CPU kernel: its layouts and vector widths, its cache, and life without it."""
 
 import ctypes
+import functools
 import mmap
 import platform
 import re
@@ -38,11 +39,12 @@ print("compiled" if "taylorexp._machine.cpu.compiler" in sys.modules else "cache
 """
 
 
-def design_of(dtype, n=0, derivative=False):
+def design_of(dtype, n=0, derivative=False, lanes=True):
     """Of the general kernel, or of the one for this size."""
     call = Call(EXPONENTIAL, Request(), (True,) * (1 + derivative), marks=True)
     task = Task(call, *WORKING_KINDS[dtype], 1, n or 2)
-    return launch.Design(task.trace(has_settings=not n, lifts=not n), *WORKING_KINDS[dtype], n)
+    trace = task.trace(has_settings=not n, lifts=not n)
+    return launch.Design(trace, *WORKING_KINDS[dtype], lanes, n)
 
 
 def fenced(a):
@@ -57,21 +59,23 @@ def fenced(a):
     return copy
 
 
-def assembly_of(design, triple, features):
+def assembly_of(design, triple, features, level=3):
     from llvmlite import binding
 
-    from taylorexp._machine.cpu import processor
+    from taylorexp._machine.cpu import builds, processor
 
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     chosen = processor.Processor(triple, "", features)
-    module, machine = chosen.optimised(design.write(triple, chosen.vector_bytes))
+    module, machine = chosen.compiled(
+        builds.Builds(design, chosen, chosen.vector_bytes).text, level
+    )
     return machine.emit_assembly(module)
 
 
-def called_by(design, triple, features):
+def called_by(design, triple, features, level=3):
     """The symbols that a kernel for that target leaves to the loader, but for Windows's own."""
-    text = assembly_of(design, triple, features)
+    text = assembly_of(design, triple, features, level)
     named = re.findall(r"(?:\t(?:callq?|bl)\s+|movabsq\s+\$|:abs_g3:)([A-Za-z_][\w@]*)", text)
     named += re.findall(r"(\w+)@GOTPAGE\b", text)
     outside = {x.lstrip("_") for x in named if f"\n{x}:" not in text}
@@ -131,8 +135,9 @@ def test_a_large_matrix_takes_the_kernel_only_if_it_is_banded(monkeypatch):
 
 
 def test_vectors_as_wide_as_avx512s(monkeypatch):
-    wide = loader.load(design_of("float64", derivative=True), vector_bytes=64)
-    monkeypatch.setattr(launch, "kernel_for", lambda _: wide)
+    wide = functools.cache(lambda design, **_: loader.Kernel(design, True, vector_bytes=64))
+    monkeypatch.setattr(launch, "kernel_for", wide)
+    monkeypatch.setattr(launch, "vector_bytes", lambda: 64)
     monkeypatch.setattr(choice, "choose", choice.choose.__wrapped__)
     check_every_shape(monkeypatch, "float64", [2, 7, 8, 9, 16, 25])
 
@@ -160,7 +165,7 @@ for case in hard_cases():
 def test_two_processes_compile_at_once_and_a_later_one_needs_no_compiler(tmp_path):
     both = [start_python("-c", WORKS, NUMBA_CACHE_DIR=tmp_path) for _ in range(2)]
     assert "compiled\n" in [output_of(process) for process in both]
-    (file,) = (tmp_path / "taylorexp").iterdir()
+    file = max((tmp_path / "taylorexp").iterdir(), key=lambda x: x.stat().st_size)
     assert run_python(WORKS, NUMBA_CACHE_DIR=tmp_path) == "cached\n"
     content = bytearray(file.read_bytes())
     content[len(content) // 2] ^= 1
@@ -259,8 +264,9 @@ def test_source_that_changes_under_a_live_process(tmp_path, module):
         ),
     ],
 )
-def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n):
-    outside = called_by(design_of("complex64", n), triple, features)
+@pytest.mark.parametrize("level", [0, 3])
+def test_a_kernel_calls_only_what_the_loader_binds(triple, features, n, level):
+    outside = called_by(design_of("complex64", n), triple, features, level)
     assert outside == {x.lstrip("_") for x in loader.external_functions()} - {"chkstk"}
 
 
@@ -290,7 +296,7 @@ def test_the_kernel_of_one_tiny_size(monkeypatch, dtype, n):
     with monkeypatch.context() as patch:
         patch.setattr(np, "empty", lambda *x, **k: fenced(empty(*x, **k)))
         result = tx.expm(fenced(a))
-    assert design_of(dtype, n) in loader._kernels
+    assert design_of(dtype, n) in loader._loaded
     assert np.isnan(result[0]).all()
     for case, x in zip(hard + sparse, result[3:], strict=False):
         measure = error if any(case is c for c in hard) else reference.entrywise_error
@@ -345,8 +351,8 @@ def test_no_product_meets_a_subnormal_number(monkeypatch, products):
         m.products.value = before + m.w.select((m.w.mode() & 2) > 0, 1, 0)
 
     def counts():
-        kernel = loader.load(design_of("float32"))
-        monkeypatch.setattr(launch, "kernel_for", lambda _: kernel)
+        kernel = loader.Kernel(design_of("float32", lanes=False), may_be_quick=False)
+        monkeypatch.setattr(launch, "kernel_for", lambda *_, **__: kernel)
         products.clear()
         for make in _structured._FAMILIES.values():
             tx.expm(make(16, 64, np.random.default_rng(0)).astype("float32"))

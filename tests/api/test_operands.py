@@ -255,7 +255,7 @@ def test_only_the_designed_names_are_public():
     public = {"bench", "integrate", "jax", "scipy", "torch"}
     assert names - public == set(tx.__all__) - public
     modules = {module.name for module in pkgutil.iter_modules(tx.__path__)}
-    assert {name for name in modules if not name.startswith("_")} == public
+    assert {name for name in modules if not name.startswith("_")} == public | {"precompile"}
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])

@@ -11,10 +11,26 @@ from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
+
+class AfterExitHandlers:
+    """Calls a function once every `atexit` handler has run, since those may wait for our calls.
+
+    `atexit` drops its handlers together after the last, while other threads can still run.
+    """
+
+    def __init__(self, function: Callable[[], object]) -> None:
+        self._function, self._is_exiting = function, False
+        atexit.register(setattr, self, "_is_exiting", True)
+
+    def __del__(self) -> None:
+        if self._is_exiting:
+            self._function()
+
+
 # Held while a kernel is traced, written, compiled or loaded. A fork then would leave the child with
 # locks that nobody frees, LLVM's and those of modules half imported. An exit would unload LLVM.
 BUILDING = threading.RLock()
-atexit.register(BUILDING.acquire)
+AfterExitHandlers(BUILDING.acquire)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=BUILDING.acquire, after_in_parent=BUILDING.release, after_in_child=BUILDING.release

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from . import expm
 from ._backends.numpy import NUMPY
 from ._drivers import discretization, product
 from ._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
@@ -65,7 +66,7 @@ def _product(job: Job, a: np.ndarray) -> None:
 
 _EXPONENTIAL = _of_program(EXPONENTIAL)
 _STEPS: dict[str, list[_Step]] = {
-    "expm": _EXPONENTIAL,
+    "expm": [*_EXPONENTIAL, lambda a: expm(a[:, :1, :1])],
     "expm1m": _of_program(EXPONENTIAL, minus_identity=True),
     "expm_frechet": _EXPONENTIAL,
     "expm_multiply": _EXPONENTIAL,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import atexit
 import ctypes
+import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -85,14 +86,18 @@ def on_unknown_key(publish: Callable[[int], None]) -> None:
     atexit.register(set_resolver, None)
 
 
-@atexit.register
 def _end_callbacks() -> None:
     """XLA may still be at work. A thread of its that entered Python as that ends would hang."""
     for record, _ in _kept.values():
         record[[RECORD.index("redo"), RECORD.index("optimise")]] = 0
     time.sleep(0.001)  # for one that is waiting to enter
-    while _running:
+    while _running.intersection(sys._current_frames()):  # a fork leaves the others behind
         time.sleep(0.01)
+    # A daemon thread may stay in compiled code, which reads the records, until the process ends.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(_kept))
+
+
+atexit.register(_end_callbacks)
 
 
 def _redo(launch: CpuLaunch, args: int) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from ..._schemes.ladder import Precision
 from ..launch import Launch, Task, contiguous
+from ..log import LOG
 from ..memory import HostMemory
 from ..threads import share
 from ..trace import Trace
@@ -137,7 +138,11 @@ class CpuLaunch(Launch):
     def for_fields(self, fields: list[int]) -> CpuLaunch:
         """Itself, unless its kernel is one for contiguous matrices and these are not."""
         is_served = fields[1 : 1 + len(self._needed_strides)] == self._needed_strides
-        return self if is_served else CpuLaunch(self.task, self.memory, may_unroll=False)
+        if is_served:
+            return self
+        other = CpuLaunch(self.task, self.memory, may_unroll=False)
+        LOG.debug("the stack is strided, so it takes the kernel for any size; %s", other.build())
+        return other
 
     def _is_done(self, args: array[int]) -> bool:
         """Waits a moment for the others' last chunks: being woken by them would take longer."""

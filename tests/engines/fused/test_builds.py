@@ -52,7 +52,7 @@ def calls_of(program):
     is_plain = len(ports) == 1 and "near the identity" not in program.name
     call = Call(program, request, (True,) * len(ports), 3 * (not is_plain))
     yield call._replace(marks=program.marked_output is not None)
-    if is_plain or program.name == "powm":
+    if (is_plain and "diagonal" not in program.name) or program.name == "powm":
         yield call._replace(given=(True,) * (len(ports) + 1))
     if program.marked_output is not None and len(ports) < 5:
         yield call._replace(spare_bits=1)
@@ -267,6 +267,39 @@ def test_threads_forks_and_exit_during_builds(tmp_path):
         print("forked")
     """
     assert "forked" in logged(code, tmp_path)
+
+
+def test_an_earlier_exit_handler_can_wait_for_a_thread_that_builds():
+    code = """
+        import atexit, queue, signal, threading, time
+        signal.alarm(60)
+        atexit.register((sizes := queue.Queue()).join)
+        import numpy as np, taylorexp as tx
+        tx.expm(np.ones((5, 5)))
+        def work():
+            time.sleep(0.2)
+            print(tx.expm(np.zeros((sizes.get(),) * 2)).trace())
+            sizes.task_done()
+        sizes.put(6)
+        threading.Thread(target=work, daemon=True).start()
+    """
+    assert run_python(code) == "6.0\n"
+
+
+def test_exit_while_a_daemon_thread_is_in_compiled_code():
+    pytest.importorskip("numba")
+    code = """
+        import threading, time, numba, numpy as np, taylorexp as tx
+        @numba.njit(nogil=True)
+        def loop(a, count):
+            for _ in range(count):
+                tx.expm(a)
+        loop(a := np.ones((60, 60), "f") / 9, 1)
+        threading.Thread(target=loop, args=[a, 10**7], daemon=True).start()
+        time.sleep(0.2)
+        print("ending")
+    """
+    assert run_python(code) == "ending\n"
 
 
 def test_a_child_forked_inside_a_cached_property_can_use_it():

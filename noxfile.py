@@ -15,6 +15,7 @@ nox.options.reuse_existing_virtualenvs = True
 
 ROOT = Path(__file__).resolve().parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+OF_FUNCTIONS = "tests/programs", "tests/drivers", "tests/remedies", "tests/sparse"
 SMOKE_TEST = """
 import math, sys, taylorexp as tx
 assert "site-packages" in tx.__file__, tx.__file__
@@ -102,14 +103,14 @@ def derive(session):
 def cuda_sizes(session):
     """The CUDA kernel: no spills at any size, its largest blocks; and the CPU's other targets."""
     install(session, "test", "cuda-checks")
-    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/fused")
+    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/kernels")
 
 
 @nox.session
 def compilers(session):
     """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
     install(session, "cpu-torch", "test", extras="fast")
-    folders = "tests/backends", "tests/functions", "tests/test_tolerance.py"
+    folders = "tests/backends", "tests/integrators", *OF_FUNCTIONS
     pytest(session, "-q", "-n", "auto", "-m", "exhaustive", *folders)
 
 
@@ -117,9 +118,9 @@ def compilers(session):
 def mlx(session):
     """The shared tests and MLX's own, on its arrays."""
     install(session, "cpu-torch", "test", "mlx")  # the shared tests' modules import PyTorch
-    files = ["tests/api", "tests/functions", "tests/engines/test_rules.py"]
+    files = ["tests/api", *OF_FUNCTIONS]
     files += ["tests/backends/test_mlx.py", "tests/backends/test_new_function.py"]
-    files += ["tests/test_integrate.py"]
+    files += ["tests/integrators/test_integrate.py"]
     pytest(session, "-q", "-k", "mlx", *files, *session.posargs, TAYLOREXP_TEST_LIBRARIES="mlx")
 
 
@@ -192,8 +193,8 @@ def oldest(session):
     pins = [requirement.replace(">=", "==") for requirement in pins]
     install(session, "cpu-torch")
     session.install(*pins, "hypothesis", "pytest", "python-flint", "scipy")
-    files = ["tests/functions", "tests/api/test_planning.py", "tests/engines/test_rules.py"]
-    files += ["tests/test_integrate.py", "tests/test_properties.py"]
+    files = [*OF_FUNCTIONS, "tests/api/test_planning.py"]
+    files += ["tests/integrators/test_integrate.py", "tests/test_properties.py"]
     pytest(session, "-q", *files, TAYLOREXP_TEST_LIBRARIES="numpy numpy-fused torch")
 
 
@@ -292,7 +293,7 @@ def newest(session):
     python = conda_python(session, "python", "pip") / "bin/python"
     packages = "-e", ".", "scipy>=1.18.1", "jax", "pytest", "python-flint"
     session.run(python, "-m", "pip", "install", "-q", *packages, external=True)
-    files = "tests/functions/test_exponential.py", "tests/engines/test_rules.py"
+    files = "tests/programs/test_exponential.py", "tests/programs/test_rules.py"
     files += ("tests/backends/test_jax.py",)
     arguments = "-m", "pytest", "-q", *files, "-k", "not flushed and not needs_no_product"
     libraries = {"TAYLOREXP_TEST_LIBRARIES": "numpy numpy-fused"}

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from taylorexp._backends import backend_of
-from taylorexp._machine.cuda import launch
-from taylorexp._machine.request import NoKernelError
+from taylorexp._engines.kernels.cuda import launch
+from taylorexp._engines.request import NoKernelError
 from tests import libraries
 
 from . import workers

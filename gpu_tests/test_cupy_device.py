@@ -9,9 +9,9 @@ import pytest
 
 import taylorexp as tx
 from taylorexp._backends import backend_of
-from taylorexp._machine import engines
-from taylorexp._machine.call import Call
-from taylorexp._machine.request import Request
+from taylorexp._engines import running
+from taylorexp._engines.call import Call
+from taylorexp._engines.request import Request
 from tests import reference
 from tests.cases import gaussian, hard_cases
 from tests.cuda_tools import FUNCTIONS
@@ -166,7 +166,7 @@ def test_other_functions_are_one_launch_with_their_cure_and_no_read(
         # CuPy has no autograd, so this is what a tensor's backward pass calls.
         backend, request = backend_of(x), Request().with_options(**options)
         call = Call(program, request, (True, True))
-        return engines.run(call, backend.ops, backend.memory_of(x), [x, direction])[0][1]
+        return running.run(call, backend.ops, backend.memory_of(x), [x, direction])[0][1]
 
     step()
     if stand_in:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
-from taylorexp._machine.request import BrokenKernelError
+from taylorexp._engines.request import BrokenKernelError
 from tests import reference
 from tests.cases import DTYPES, gaussian
 from tests.cuda_tools import largest

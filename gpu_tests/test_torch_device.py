@@ -77,7 +77,7 @@ def test_a_graph_captures_expm_multiply(tensors, device, kind):
 @pytest.mark.parametrize("t", [None, 0.5, [0.5, 1], np.array([0.5, 1])], ids=str)
 def test_max_norm_never_synchronises(tensors, device, t):
     if device == "cpu":
-        pytest.skip("tests/engines/test_portable.py counts the reads there")
+        pytest.skip("tests/engines/portable/test_portable.py counts the reads there")
     x = tensors.array(gaussian((9, 4, 4), 30, "float32")).requires_grad_()
     try:
         for mode in "default", "error":  # the first call may check the kernel

@@ -13,7 +13,7 @@ from ._api.logarithms import logm, powm, sqrtm
 from ._api.planning import plan, theta
 from ._api.polynomials import geometric_sum, polyvalm
 from ._api.related import cosm, phim, sinm
-from ._machine.warning import AccuracyWarning
+from ._warning import AccuracyWarning
 
 __all__ = [
     "AccuracyWarning",

@@ -18,10 +18,10 @@ from typing import Any
 
 from ._api.entry import entry
 from ._api.options import check_choice
+from ._engines.request import Array
 from ._integrators.flow import Flow
 from ._integrators.formulas import FER, MAGNUS
 from ._integrators.stepping import double_bracket_generator, linear, nonlinear
-from ._machine.request import Array
 
 __all__ = ["double_bracket", "fer", "isospectral", "magnus", "munthe_kaas"]
 

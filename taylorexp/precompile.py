@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from . import expm
+from ._backends import records
 from ._backends.numpy import NUMPY
 from ._drivers import discretization, product
 from ._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
-from ._machine import cache, records
-from ._machine.call import Call
-from ._machine.choice import choice_for
-from ._machine.cpu.loader import Kernel
-from ._machine.program import Program
-from ._machine.request import WORKING_KINDS, Job, NoKernelError, Request
+from ._engines.call import Call
+from ._engines.choice import choice_for
+from ._engines.kernels import cache
+from ._engines.kernels.cpu.loader import Kernel
+from ._engines.request import WORKING_KINDS, Job, NoKernelError, Request
+from ._language.program import Program
 from ._programs.exponential import EXPONENTIAL
 from ._programs.phi import PHI
 from ._programs.trigonometric import COSINE, SINE

@@ -21,7 +21,7 @@ from ._api.sparse import multiply as _multiply_operator
 from ._backends import scipy_sparse as _scipy_sparse
 from ._backends.numpy import NUMPY as _NUMPY
 from ._drivers import second_opinion as _second_opinion
-from ._machine.request import Request as _Request
+from ._engines.request import Request as _Request
 from ._sparse.linear_maps import FalseBoundError as _FalseBoundError
 
 __all__ = [

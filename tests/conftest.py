@@ -39,10 +39,10 @@ def engine(request):
 def products(monkeypatch):
     """A list that gains the number of matrices in each product, on either CPU engine."""
     from taylorexp._backends.torch.operations import RecordedOperations
-    from taylorexp._machine.arrays.in_place import InPlaceOperations
-    from taylorexp._machine.arrays.operations import Operations
-    from taylorexp._machine.cpu.launch import CpuLaunch
-    from taylorexp._machine.cpu.layout import HEADER
+    from taylorexp._engines.kernels.cpu.launch import CpuLaunch
+    from taylorexp._engines.kernels.cpu.layout import HEADER
+    from taylorexp._engines.portable.in_place import InPlaceOperations
+    from taylorexp._engines.portable.operations import Operations
 
     counted, inside = [], []
 

@@ -7,12 +7,12 @@ from functools import cache
 
 import numpy as np
 
-from taylorexp._machine.call import Call
-from taylorexp._machine.cuda.source import RegisterSource
-from taylorexp._machine.cuda.stages import stages_for
-from taylorexp._machine.launch import Task
-from taylorexp._machine.memory import DeviceMemory, NumPyMemory
-from taylorexp._machine.request import WORKING_KINDS, NoKernelError, Request
+from taylorexp._engines.call import Call
+from taylorexp._engines.kernels.cuda.source import RegisterSource
+from taylorexp._engines.kernels.cuda.stages import stages_for
+from taylorexp._engines.kernels.launch import Task
+from taylorexp._engines.memory import DeviceMemory, NumPyMemory
+from taylorexp._engines.request import WORKING_KINDS, NoKernelError, Request
 from taylorexp._programs.exponential import EXPONENTIAL
 from taylorexp._programs.phi import PHI
 from taylorexp._programs.trigonometric import COSINE, SINE

@@ -53,7 +53,7 @@ def error_of(kind, arrays, count):
 def sparse_sum_is_right(dtype):
     """The kernels alone, since SciPy may be missing: births at rate 1 give Poisson's weights."""
     from taylorexp._backends.numpy import NUMPY
-    from taylorexp._machine.request import Request
+    from taylorexp._engines.request import Request
     from taylorexp._sparse.action import sparse_action
     from taylorexp._sparse.linear_maps import SparseMatrix
 

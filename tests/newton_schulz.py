@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from taylorexp._machine.program import Program
+from taylorexp._language.program import Program
 
 from .cases import gaussian
 

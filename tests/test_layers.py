@@ -61,8 +61,8 @@ def test_no_import_runs_in_a_circle(package):
 
 
 def test_a_circle_through_a_subpackage_would_be_found():
-    planted = {**IMPORTS, "taylorexp._machine.trace": {"taylorexp._machine.cpu.llvm"}}
-    planted["taylorexp._machine.cpu.layout"] = {"taylorexp._machine.trace"}
+    planted = {**IMPORTS, "taylorexp._language.trace": {"taylorexp._engines.kernels.cpu.llvm"}}
+    planted["taylorexp._engines.kernels.cpu.layout"] = {"taylorexp._language.trace"}
     with pytest.raises(CycleError):
         order_of_parts("taylorexp._machine", planted)
 

@@ -12,7 +12,7 @@ import taylorexp.scipy as ours
 
 from . import reference
 from .cases import gaussian
-from .functions.test_sparse import error, on_ring, ring
+from .sparse.test_sparse import error, on_ring, ring
 
 A, E = gaussian((2, 4, 4), 3, np.float64)
 

@@ -66,7 +66,7 @@ def test_a_graph_replays_on_new_input(arrays, n, max_norm):
 @on("torch", "torch-portable")
 def test_max_norm_never_synchronises(arrays, n):
     if arrays.device == "cpu":
-        pytest.skip("tests/engines/test_portable.py counts the reads there")
+        pytest.skip("tests/engines/portable/test_portable.py counts the reads there")
     stack = NormalStack(9, n)
     x, upstream = arrays.array(stack.a), arrays.array(stack.upstream)
     try:

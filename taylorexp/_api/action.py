@@ -9,7 +9,7 @@ from numpy import ndarray
 from .._backends import is_operator, sparse_sample
 from .._drivers.action import ACTION
 from .._drivers.shapes import batch_shape
-from .._machine.request import Array
+from .._engines.request import Array
 from .entry import entry
 from .forcing import forced
 from .operands import as_columns, prepare_with_numbers

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._drivers.condition import CONDITION
-from .._machine.request import Array
+from .._engines.request import Array
 from .entry import entry
 from .operands import prepare
 from .options import Engine, Method, make_request

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._drivers.many_times import at_times
 from .._drivers.shapes import batch_shape
-from .._machine.request import Array
+from .._engines.request import Array
 from .._programs.exponential import EXPONENTIAL
 from .entry import entry
 from .operands import apply, check_square, prepare_for_program, prepare_with_numbers

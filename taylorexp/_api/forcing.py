@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._drivers.action import ACTION
-from .._machine.request import Array, Request
+from .._engines.request import Array, Request
 from .._programs.phi import PHI
 from .operands import as_columns, prepare_with_numbers
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._drivers.discretization import DISCRETIZATION
 from .._drivers.product import PARTIAL_PRODUCTS, PRODUCT
-from .._machine.request import Array
+from .._engines.request import Array
 from .entry import entry
 from .operands import (
     as_columns,

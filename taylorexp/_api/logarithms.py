@@ -7,7 +7,7 @@ from typing import Any
 
 from .._drivers.power import POWER, power
 from .._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
-from .._machine.request import Array
+from .._engines.request import Array
 from .entry import entry
 from .operands import apply, is_complex, prepare_with_numbers
 from .options import Engine, make_request

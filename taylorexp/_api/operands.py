@@ -10,15 +10,15 @@ import numpy as np
 
 from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
-from .._machine.backend import Backend
-from .._machine.call import Call
-from .._machine.choice import choose, engine_for
-from .._machine.launch import Launch
-from .._machine.log import DEBUG, LOG
-from .._machine.memory import Memory
-from .._machine.program import Program
-from .._machine.request import Array, Job, Request
-from .._machine.warning import warn
+from .._drivers.backend import Backend
+from .._engines.call import Call
+from .._engines.choice import choose, engine_for
+from .._engines.kernels.launch import Launch
+from .._engines.log import DEBUG, LOG
+from .._engines.memory import Memory
+from .._engines.request import Array, Job, Request
+from .._language.program import Program
+from .._warning import warn
 
 _NUMBERS, _LISTS = (float, int, complex), (list, tuple)
 

@@ -7,7 +7,7 @@ import numbers
 import operator
 from typing import Any, Literal
 
-from .._machine.request import ENGINES, Options, Request
+from .._engines.request import ENGINES, Options, Request
 from .._schemes.ladder import METHODS
 
 Method = Literal["auto", "bader-blanes-casas", "paterson-stockmeyer", "pade"]

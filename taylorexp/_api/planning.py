@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .._drivers.planning import PLAN
-from .._machine.request import Array
+from .._engines.request import Array
 from .._schemes.ladder import METHODS
 from .._schemes.thresholds import pade_series, taylor_series
 from .entry import entry

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._drivers.polynomials import GEOMETRIC_SUM, POLYNOMIAL
-from .._machine.request import Array, Request
+from .._engines.request import Array, Request
 from .entry import entry
 from .operands import prepare, prepare_with_numbers
 from .options import whole_number

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.request import Array
+from .._engines.request import Array
 from .._programs.exponential import EXPONENTIAL
 from .._programs.phi import PHI
 from .._programs.trigonometric import COSINE, SINE

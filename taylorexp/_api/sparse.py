@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._backends import backend_of, sparse_sample, two_libraries
+from .._drivers.backend import Backend
 from .._drivers.series import read_times
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.request import Array, Outcome, Request, UnreadableError, name_of
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Outcome, Request, UnreadableError, name_of
 from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, to_columns
 from .entry import entry
 from .forcing import check_shapes

@@ -9,10 +9,10 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .._machine.arrays.host import HostOperations
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.request import Array, not_dense
+from .._drivers.backend import Backend
+from .._engines.portable.host import HostOperations
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, not_dense
 from .numpy import NUMPY
 
 _JAX = f"{__name__}.jax"

@@ -12,10 +12,10 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.memory import DeviceKernel, DeviceMemory
-from .._machine.request import Array
+from .._drivers.backend import Backend
+from .._engines.memory import DeviceKernel, DeviceMemory
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 from .._schemes.table import Row, terms
 from .._sparse.linear_maps import LinearMap
 from .held_setting import HeldSetting, Undo

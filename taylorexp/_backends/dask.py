@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 from dask.array.utils import meta_from_array
 
-from .._machine.threads import single_threaded
+from .._engines.threads import single_threaded
 from . import library_of, two_libraries
 
 

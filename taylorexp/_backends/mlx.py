@@ -10,13 +10,13 @@ from typing import Any
 import mlx.core as mx
 import numpy as np
 
-from .._machine import engines
-from .._machine.arrays.operations import Operations, State
-from .._machine.backend import Backend
-from .._machine.call import Call
-from .._machine.program import Program
-from .._machine.request import Array, Outcome, Request, UnreadableError
-from .._machine.second_derivative import second_derivative
+from .._drivers.backend import Backend
+from .._drivers.second_derivative import second_derivative
+from .._engines import running
+from .._engines.call import Call
+from .._engines.portable.operations import Operations, State
+from .._engines.request import Array, Outcome, Request, UnreadableError
+from .._language.program import Program
 
 # Finite entries can give a column sum past the largest number, by a factor of n.
 _SPARE_DOUBLINGS = 32
@@ -130,10 +130,10 @@ def _function(program: Program, request: Request) -> Any:
     def function(*inputs: Array) -> Array:
         call = Call(program, request, (True,) * len(inputs))
         try:
-            return engines.run(call, PLAIN, MLX.memory, inputs).outputs[-1]
+            return running.run(call, PLAIN, MLX.memory, inputs).outputs[-1]
         except UnreadableError:
             # `vmap` traces this before it puts the rule below in its place. `compile` keeps it.
-            return engines.run(call, BLIND, MLX.memory, inputs).outputs[-1]
+            return running.run(call, BLIND, MLX.memory, inputs).outputs[-1]
 
     second = partial(second_derivative, DIFFERENTIATED, partial(MLX.derivative, program), request)
     adjoint = DIFFERENTIATED.adjoint

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from .._drivers.backend import Backend
+from .._engines.memory import NUMPY_MEMORY
+from .._engines.portable.host import HostOperations
+from .._engines.portable.in_place import InPlaceOperations
+from .._engines.request import WORKING_KINDS, Array, Outcome
+from .._engines.threads import is_one_of_several, thread_limit
 from .._lazy import cached_property
-from .._machine.arrays.host import HostOperations
-from .._machine.arrays.in_place import InPlaceOperations
-from .._machine.backend import Backend
-from .._machine.memory import NUMPY_MEMORY
-from .._machine.request import WORKING_KINDS, Array, Outcome
-from .._machine.threads import is_one_of_several, thread_limit
 from .._schemes.ladder import DOUBLE, SINGLE, Precision
 from .._schemes.table import Row
 from .._sparse.linear_maps import LinearMap

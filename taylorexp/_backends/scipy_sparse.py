@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.request import Array
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 from .._sparse.linear_maps import SparseMatrix
 
 

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.request import Array, Job, Outcome, Request, Shape, UnreadableError
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Job, Outcome, Request, Shape, UnreadableError
 from .._programs import action as programs
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import SINGLE, Precision, longest_walk
 from .._schemes.thresholds import taylor_series
 from . import series
+from .backend import Backend
 from .shapes import batch_shape
 
 _EXPONENTIAL_ENTRIES = 2**21

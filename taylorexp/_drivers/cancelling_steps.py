@@ -9,10 +9,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._machine.call import Call
-from .._machine.engines import run_on_numpy
-from .._machine.registry import numpy_operations
-from .._machine.request import Request
+from .._backends.registry import numpy_operations
+from .._engines.call import Call
+from .._engines.request import Request
+from .._engines.running import run_on_numpy
 from .._programs.cancellation import is_too_much
 from .._programs.product import CHAIN
 

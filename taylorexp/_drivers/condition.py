@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
 from .._programs.exponential import EXPONENTIAL
+from .backend import Backend
 
 # L(A, E) for a stack (count, n, n) and directions (count, any, n, n).
 Derivative = Callable[[Array, Array], Array]

@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._machine.backend import Backend
-from .._machine.program import CANCELLING_NORM
-from .._machine.request import Array, Job, Outcome, Request, Shape
+from .._engines.request import Array, Job, Outcome, Request, Shape
+from .._language.program import CANCELLING_NORM
 from .._programs import discretization as programs
+from .backend import Backend
 from .many_times import at_times
 from .shapes import batch_shape, summed_to
 

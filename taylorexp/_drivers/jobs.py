@@ -1,7 +1,7 @@
 """Every `Job`, by the name that saved PyTorch programs know it by."""
 
-from .._machine.program import Program
-from .._machine.request import Job
+from .._engines.request import Job
+from .._language.program import Program
 from .._programs.phi import PHI
 from .._programs.trigonometric import COSINE, SINE
 from .action import ACTION

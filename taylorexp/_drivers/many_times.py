@@ -12,12 +12,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.request import Array, Outcome, Request, UnreadableError
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Outcome, Request, UnreadableError
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import longest_walk
 from . import series
+from .backend import Backend
 
 # The norm of a step. Terms cancel in a longer one, unless they are all of one sign.
 _STEP, _POSITIVE_STEP = 1.0, 8.0

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .._machine.arrays.driver import run_chunk
-from .._machine.backend import Backend
-from .._machine.call import Call
-from .._machine.request import Array, Job, Outcome, Request
+from .._engines.call import Call
+from .._engines.portable.driver import run_chunk
+from .._engines.request import Array, Job, Outcome, Request
 from .._programs.exponential import COST
+from .backend import Backend
 
 
 def _plan(backend: Backend, request: Request, a: Array) -> Outcome:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.arrays.driver import in_chunks, run_chunk
-from .._machine.arrays.operations import Operations
-from .._machine.backend import Backend
-from .._machine.call import Call
-from .._machine.program import Program
-from .._machine.request import Array, Job, Outcome, Request
+from .._engines.call import Call
+from .._engines.portable.driver import in_chunks, run_chunk
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Job, Outcome, Request
+from .._language.program import Program
 from .._programs.tables import evaluate
 from .._schemes.baselines import paterson_stockmeyer_width
 from .._schemes.related import GEOMETRIC_9
+from .backend import Backend
 
 _NINE_TERMS = Program("A + … + A⁸", lambda xp, a: evaluate(xp, GEOMETRIC_9, a))
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._machine.arrays.namespace import Namespace
-from .._machine.backend import Backend
-from .._machine.request import Array, Job, Outcome, Request, UnreadableError
-from .._machine.warning import as_one_warning
+from .._engines.portable.namespace import Namespace
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError
 from .._programs import power as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.normal_form import hermitian_where_near
+from .._warning import as_one_warning
+from .backend import Backend
 from .many_times import at_times
 from .second_opinion import INVERSE, LOGARITHM, POWER_BY_FALL_BACK, QUIET_LOGARITHM, SQUARE_ROOT
 from .shapes import summed_to

@@ -11,16 +11,16 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from .._machine.arrays.namespace import Namespace
-from .._machine.backend import Backend
-from .._machine.program import CANCELLING_NORM
-from .._machine.redoing import in_numpy
-from .._machine.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
+from .._engines.portable.namespace import Namespace
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
+from .._language.program import CANCELLING_NORM
 from .._programs import near_identity
 from .._programs import product as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
+from .._remedies.precision import in_numpy
 from . import cancelling_steps
+from .backend import Backend
 
 
 def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, bool]:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.call import Call
-from .._machine.program import Program
-from .._machine.redoing import are_finite, in_numpy
-from .._machine.request import Array, Outcome, Request
-from .._machine.warning import AccuracyWarning, warn
+from .._engines.call import Call
+from .._engines.portable.operations import Operations
+from .._engines.request import Array, Outcome, Request
+from .._language.program import Program
 from .._programs.logarithm import inverse, logarithm
 from .._programs.root import square_root
+from .._remedies.precision import are_finite, in_numpy
+from .._warning import AccuracyWarning, warn
 
 # From these sizes on `eigh` is the quicker, for a logarithm and for a root.
 _EIGH_FROM = {None: 24, 0.5: 48}
@@ -39,7 +39,7 @@ def _on_host(
     with np.errstate(all="ignore"):  # a matrix in doubt is all NaN
         if not (overflowed or np.isnan(in_numpy(outputs[-1])[..., 0, 0].sum())):
             return Outcome(outputs)
-    from .fall_back import general
+    from .._remedies.spectral import general
 
     given = [in_numpy(x).reshape(-1, n, n) for x in inputs]
     results = [np.require(in_numpy(x), requirements="W").reshape(-1, n, n) for x in outputs]
@@ -65,7 +65,7 @@ def _by_eigh(ops: Operations, request: Request, inputs: Sequence[Array], p: Any)
     a, e, *_ = [*(in_numpy(x).reshape(-1, n, n) for x in inputs), None]
     if request.engine != "auto" or not np.array_equal(a[:, 0], a[:, :, 0].conj()):
         return None
-    from .fall_back import hermitian
+    from .._remedies.spectral import hermitian
 
     def in_library(function: Any, *arrays: Any) -> Any:
         return function(

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.request import Array
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 from .._schemes.ladder import Precision
 
 

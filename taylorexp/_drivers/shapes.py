@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._machine.request import Array, Shape
+from .._engines.request import Array, Shape
 
 
 def batch_shape(first: Sequence[int], second: Sequence[int]) -> Shape:

@@ -13,9 +13,9 @@ from .._api.options import positive
 from .._backends import backend_of
 from .._drivers.product import exponentials
 from .._drivers.shapes import batch_shape
-from .._machine.request import Array, Request
-from .._machine.warning import warn
+from .._engines.request import Array, Request
 from .._programs.near_identity import NearIdentity
+from .._warning import warn
 from .grid import Grid, Step
 from .symmetry import Symmetry, size
 

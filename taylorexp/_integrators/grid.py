@@ -9,8 +9,8 @@ import numpy as np
 
 from .._api.operands import accept_beside
 from .._backends import backend_of
-from .._machine.backend import Backend
-from .._machine.request import Array, UnreadableError
+from .._drivers.backend import Backend
+from .._engines.request import Array, UnreadableError
 
 _MOST_STEPS = 10**8
 

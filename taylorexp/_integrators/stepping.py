@@ -10,7 +10,7 @@ import numpy as np
 
 from .._api.options import check_choice
 from .._drivers.product import Levels
-from .._machine.request import Array, Request
+from .._engines.request import Array, Request
 from .._programs.near_identity import NearIdentity
 from . import tolerance
 from .flow import Flow

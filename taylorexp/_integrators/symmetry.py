@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from .._machine.arrays.operations import Operations
-from .._machine.request import Array
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 
 
 def size(ops: Operations, x: Array) -> Array:

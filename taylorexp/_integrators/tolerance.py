@@ -11,9 +11,9 @@ import numpy as np
 
 from .._api.options import tolerance
 from .._drivers.product import Levels
-from .._machine.program import Program
-from .._machine.request import Array, Request, UnreadableError
-from .._machine.trace import MATRIX
+from .._engines.request import Array, Request, UnreadableError
+from .._language.program import Program
+from .._language.trace import MATRIX
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
 from .flow import Flow

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.program import Program
-from .._machine.trace import MATRIX, NUMBER, WIDE
+from .._language.program import Program
+from .._language.trace import MATRIX, NUMBER, WIDE
 from .exponential import split_exponential
 from .near_identity import as_matrix
 

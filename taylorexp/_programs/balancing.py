@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._machine.trace import COLUMN
+from .._language.trace import COLUMN
 
 # Each follows the matrix's paths one edge further, for one pass over it. n are enough for any path.
 # The limit keeps the passes to about as many as the evaluation of a scheme makes.

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.program import CANCELLING_NORM
+from .._language.program import CANCELLING_NORM
 
 # A bound on r_k min(r_k, r_(k+1)). Of 1,800 random nonnormal matrices whose error was over 100
 # times their sensitivity, the least had 535. Gaussian matrices of norm 100 stay under it.

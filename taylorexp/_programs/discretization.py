@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._machine.program import CANCELLING_NORM, Program
-from .._machine.trace import COLUMN, MATRIX, NUMBER, WIDE
+from .._language.program import CANCELLING_NORM, Program
+from .._language.trace import COLUMN, MATRIX, NUMBER, WIDE
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
 from .exponential import exponential_ladder, split_exponential

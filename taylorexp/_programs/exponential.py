@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.program import Program
+from .._language.program import Program
 from .._schemes.ladder import Ladder, ladder_for, short_ladder
 from .._schemes.taylor import DEGREE_4
 from . import shift

@@ -2,7 +2,7 @@
 
 An entry ℓ edges away starts at A^ℓ / ℓ!, so a scheme of order m leaves it only m − ℓ orders. That
 matters where no entry off the diagonal is negative: nothing cancels, so every entry can be right.
-The bound that these rules are held to is 30 (n + ‖A‖) u, in tests/engines/test_rules.py.
+The bound that these rules are held to is 30 (n + ‖A‖) u, in tests/programs/test_rules.py.
 """
 
 from __future__ import annotations

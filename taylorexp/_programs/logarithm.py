@@ -6,8 +6,8 @@ import math
 from functools import partial
 from typing import Any
 
-from .._machine.program import Program
-from .._machine.trace import MATRIX
+from .._language.program import Program
+from .._language.trace import MATRIX
 from .._schemes.related import atanh_ladder
 from .normal_form import in_normal_form
 from .root import cut_bits, root

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._machine.trace import COLUMN
+from .._language.trace import COLUMN
 from . import balancing
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.program import Program
-from .._machine.trace import COLUMN
+from .._language.program import Program
+from .._language.trace import COLUMN
 from .._schemes.related import phi_ladder
 from . import near_identity
 from .far_entries import keep_signs

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.program import Program
-from .._machine.trace import MATRIX, NUMBER
+from .._language.program import Program
+from .._language.trace import MATRIX, NUMBER
 from .exponential import exponential
 from .logarithm import inverse, logarithm
 from .normal_form import hermitian_if_due

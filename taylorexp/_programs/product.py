@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._machine.program import Program
-from .._machine.trace import COLUMN, MATRIX, Port
+from .._language.program import Program
+from .._language.trace import COLUMN, MATRIX, Port
 from . import near_identity
 from .exponential import split_exponential
 from .near_identity import NearIdentity

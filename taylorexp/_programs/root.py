@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .._machine.trace import MATRIX
+from .._language.trace import MATRIX
 from .normal_form import in_normal_form, typical_eigenvalue
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.

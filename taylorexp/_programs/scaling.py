@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from .._machine.program import CANCELLING_NORM
+from .._language.program import CANCELLING_NORM
 from .._schemes.ladder import Ladder
 from . import cancellation, extremes, far_entries, shift
 from .far_entries import Needs

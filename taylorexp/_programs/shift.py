@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._machine.trace import COLUMN
+from .._language.trace import COLUMN
 from .near_identity import NearIdentity
 
 # A mean this many times smaller than a diagonal entry moves it by under 2%.

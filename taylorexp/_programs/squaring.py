@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._machine.language import State, leaves, rebuilt
+from .._language.tracer import State, leaves, rebuilt
 from .cancellation import is_too_much
 from .scaling import Scaled
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from .._machine.program import Program
+from .._language.program import Program
 from .._schemes.related import trigonometric_ladder
 from .cancellation import is_too_much, largest_on_diagonal
 from .scaling import Scaled, scale

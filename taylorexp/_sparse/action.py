@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._drivers.backend import Backend
 from .._drivers.series import read_times
-from .._machine.backend import Backend
-from .._machine.request import Array, Request, norm_limit
-from .._machine.warning import warn
+from .._engines.request import Array, Request, norm_limit
+from .._warning import warn
 from .analysis import analyse
 from .choice import other_way
 from .engine import SparseEngine

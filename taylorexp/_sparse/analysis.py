@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._engines.request import Array
 from .._lazy import cached_property
-from .._machine.request import Array
 from .._schemes.ladder import Precision
 from .engine import SparseEngine
 from .expansions import (

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._machine.backend import Backend
-from .._machine.redoing import in_numpy
-from .._machine.request import Array, Request
+from .._drivers.backend import Backend
+from .._engines.request import Array, Request
+from .._remedies.precision import in_numpy
 from .analysis import Analysis
 from .krylov import krylov
 from .linear_maps import SparseMatrix

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .._machine.choice import engine_for, report
-from .._machine.memory import HostMemory, Memory
-from .._machine.request import NoKernelError, Request
+from .._engines.choice import engine_for, report
+from .._engines.memory import HostMemory, Memory
+from .._engines.request import NoKernelError, Request
 from .gershgorin import GershgorinBounds
 from .linear_maps import LinearMap, SparseMatrix
 from .summation import FirstTerm, Summation

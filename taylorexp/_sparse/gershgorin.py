@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._machine.request import Array
+from .._engines.request import Array
 from .linear_maps import SparseMatrix
 
 

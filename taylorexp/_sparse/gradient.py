@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from .._drivers.series import rays_of
-from .._machine.request import Array
+from .._engines.request import Array
 from .analysis import Analysis, analyse
 from .time_stepping import evolve
 

@@ -1,5 +1,5 @@
 """NumPy's backend, for small dense matrices and for SciPy's. `import taylorexp` registers it."""
 
-from .._machine.registry import BACKENDS
+from .._backends.registry import BACKENDS
 
 NUMPY = BACKENDS["numpy"]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._drivers.series import rays_of
-from .._machine.request import Array, Request
+from .._engines.request import Array, Request
 from .._programs.exponential import EXPONENTIAL
 from .host import NUMPY
 from .linear_maps import LinearMap

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.request import Array
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 
 # The fewest entries in a block of rows, since each block has a fixed cost. Heuristic.
 _LEAST_BLOCK = 2**17

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._machine.arrays.operations import Operations
-from .._machine.request import Array
+from .._engines.portable.operations import Operations
+from .._engines.request import Array
 from .weighted_sums import WeightedSums, write_weighted_sums
 
 # Terms of long vectors to buffer for one pass over the result. Heuristic, within the documented

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._machine.request import Array
+from .._engines.request import Array
 from .._schemes.ladder import Precision
 from .linear_maps import LinearMap
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._drivers.series import rays_of
-from .._machine.request import Array
+from .._engines.request import Array
 from .analysis import Analysis
 from .expansions import Expansion, real_if_so
 from .results import Results, Scale

@@ -7,7 +7,7 @@ import os
 import platform
 from importlib import metadata
 
-from .._machine.cpu.loader import Kernel
+from .._engines.kernels.cpu.loader import Kernel
 from . import (
     _compiled,
     _gpu,

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.request import BrokenKernelError, NoKernelError
 from .._lazy import cached_property
-from .._machine.request import BrokenKernelError, NoKernelError
 
 # Matrices in the stack (0 for a lone one, with no batch axis), and their size.
 Size = tuple[int, int]

@@ -36,7 +36,7 @@ taylorexp.expm_frechet(a, a), taylorexp.powm(a, 0.3), taylorexp.phim(a, 2)
 taylorexp.discretize(a, 0.1, b=a, q=a), taylorexp.expm_product(stack[:50] / 100)
 print(imported - after_numpy, first - start, time.perf_counter() - start)
 """
-_OPTIMISING = "import taylorexp._machine.cpu.loader as x; x.Kernel.optimises_at_once = True"
+_OPTIMISING = "import taylorexp._engines.kernels.cpu.loader as x; x.Kernel.optimises_at_once = True"
 
 
 def large_stacks(session: Session) -> None:

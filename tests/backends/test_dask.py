@@ -64,7 +64,7 @@ def test_errors_come_at_once():
 
 
 def test_tasks_start_no_threads_of_their_own(monkeypatch, engine):
-    monkeypatch.setattr("taylorexp._machine.threads._pool", never)
+    monkeypatch.setattr("taylorexp._engines.threads._pool", never)
     a = da.from_array(gaussian((20_000, 8, 8), 4), (10_000, 8, 8))
     assert np.isfinite(tx.expm(a, engine=engine).compute(scheduler="threads")).all()
 

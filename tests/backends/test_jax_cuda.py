@@ -10,7 +10,7 @@ import pytest
 
 import taylorexp as tx
 from taylorexp._backends.jax import cuda, ffi, kernels
-from taylorexp._machine import xla
+from taylorexp._engines.kernels import xla
 from tests import reference, standins
 from tests.cases import gaussian
 from tests.cuda_tools import PretendDevice, compiled, task_for

@@ -5,7 +5,7 @@ import subprocess
 import jax
 import pytest
 
-from taylorexp._machine import xla
+from taylorexp._engines.kernels import xla
 from tests import standins
 from tests.processes import run_python
 
@@ -46,7 +46,7 @@ def test_the_places_are_those_of_xlas_header():
 def test_an_unknown_layout_takes_the_portable_engine(change, reason):
     run_python(f"""
         import jax, numpy as np, pytest, taylorexp as tx
-        from taylorexp._machine import xla
+        from taylorexp._engines.kernels import xla
         {change}
         a = jax.numpy.ones((1, 1))
         with pytest.raises(RuntimeError, match="does not know the foreign.*{reason}"):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from taylorexp._api.operands import apply
-from taylorexp._machine.request import Request
+from taylorexp._engines.request import Request
 from tests.cases import gaussian
 from tests.newton_schulz import ROOT, positive_definite
 

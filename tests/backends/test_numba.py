@@ -10,9 +10,9 @@ import pytest
 import taylorexp as tx
 from tests import reference
 from tests.cases import gaussian, hard_cases, stored_cases
-from tests.functions.test_discretization import exact
-from tests.functions.test_product import exact_partial_products
+from tests.drivers.test_product import exact_partial_products
 from tests.processes import output_of, run_python, start_python
+from tests.programs.test_discretization import exact
 from tests.reference import error
 
 
@@ -154,6 +154,6 @@ def test_squarings_that_cancel():
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_failure_to_make_a_matrix_again_is_raised(monkeypatch):
-    monkeypatch.setattr("taylorexp._machine.records._redo", lambda *_: 1 / 0)
+    monkeypatch.setattr("taylorexp._backends.records._redo", lambda *_: 1 / 0)
     with pytest.raises(RuntimeError, match="made a matrix again"):
         numba.njit(lambda a: tx.expm(a))(stored_cases("cancelling")[0]["a"])

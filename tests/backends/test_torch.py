@@ -241,7 +241,7 @@ def test_a_missing_private_name_fails_loudly():
 
 
 def test_tensors_reach_the_kernel_without_a_copy(monkeypatch):
-    from taylorexp._machine.cpu.launch import CpuLaunch
+    from taylorexp._engines.kernels.cpu.launch import CpuLaunch
 
     addresses, start = [], CpuLaunch.start
     monkeypatch.setattr(

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import taylorexp as tx
 
 from .. import reference
-from ..functions.test_sparse import Operator, ring, scattered
+from ..sparse.test_sparse import Operator, ring, scattered
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* (beta|implicitly)")
 

@@ -11,7 +11,7 @@ import threadpoolctl
 import torch
 
 import taylorexp as tx
-from taylorexp._machine import threads
+from taylorexp._engines import threads
 from tests.cases import gaussian
 from tests.processes import run_python
 
@@ -97,7 +97,7 @@ def test_an_interrupt_stops_a_long_call_early(monkeypatch, engine):
 
         share(counted, *others)
 
-    for module in "_machine.cpu.launch", "_machine.arrays.host":
+    for module in "_engines.kernels.cpu.launch", "_engines.portable.host":
         monkeypatch.setattr(f"taylorexp.{module}.share", counting)
     a = np.broadcast_to(np.diag([-1e300 if engine == "fused" else -9] + [1.0] * 31), (2500, 32, 32))
     interrupt_at = 3
@@ -145,7 +145,7 @@ def test_a_containers_quota(tmp_path, monkeypatch, own, files, expected):
 def test_numbas_limit():
     run_python("""
         import numba
-        from taylorexp._machine.threads import thread_limit
+        from taylorexp._engines.threads import thread_limit
         numba.set_num_threads(1)
         assert thread_limit() == 1
     """)

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._machine.backend import Backend
-from ..._machine.program import Program
-from ..._machine.request import HALF_BITS, Array, Job, Outcome, Request, UnreadableError
+from ..._drivers.backend import Backend
+from ..._engines.request import HALF_BITS, Array, Job, Outcome, Request, UnreadableError
+from ..._language.program import Program
 from ..._sparse.linear_maps import LinearMap, Operator
 from . import jobs, kernels, primitive
 from .operations import DIFFERENTIATED, PLAIN, usual_settings

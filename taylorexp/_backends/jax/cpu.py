@@ -6,10 +6,10 @@ import ctypes
 
 import jax
 
+from ..._engines.kernels.cpu.launch import CpuLaunch
+from ..._engines.memory import NUMPY_MEMORY
 from ..._lazy import BUILDING
-from ..._machine import records
-from ..._machine.cpu.launch import CpuLaunch
-from ..._machine.memory import NUMPY_MEMORY
+from .. import records
 from . import description
 
 

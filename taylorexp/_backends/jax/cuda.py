@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from ..._machine import xla
-from ..._machine.cuda.launch import CudaLaunch
-from ..._machine.launch import fields_of
+from ..._engines.kernels import xla
+from ..._engines.kernels.cuda.launch import CudaLaunch
+from ..._engines.kernels.launch import fields_of
 from . import description
 from .ffi import Handler, ask, read
 
@@ -17,7 +17,7 @@ _launches: dict[tuple[int, int], tuple[CudaLaunch, list[int]]] = {}
 
 @cache
 def _memory_on(device: int) -> Any:
-    from ..._machine.cuda.driver_memory import DriverMemory
+    from ..._engines.kernels.cuda.driver_memory import DriverMemory
 
     return DriverMemory(device)
 

@@ -7,11 +7,11 @@ import hashlib
 import json
 from collections.abc import Sequence
 
-from ..._machine import xla
-from ..._machine.call import Batch, Call
-from ..._machine.launch import Launch, Task
-from ..._machine.program import PROGRAMS
-from ..._machine.request import Request, Shape
+from ..._engines.call import Batch, Call
+from ..._engines.kernels import xla
+from ..._engines.kernels.launch import Launch, Task
+from ..._engines.request import Request, Shape
+from ..._language.program import PROGRAMS
 from ..._schemes.ladder import Precision
 from .ffi import read
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
-from ..._machine import xla
-from ..._machine.request import BrokenKernelError
+from ..._engines.kernels import xla
+from ..._engines.request import BrokenKernelError
 
 _FUNCTION = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 _INTERRUPTED = ctypes.create_string_buffer(b"taylorexp: the call was interrupted")

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine.call import Call
-from ..._machine.program import Program
-from ..._machine.registry import BACKENDS
-from ..._machine.request import Array, Job, Outcome, Request
+from ..._engines.call import Call
+from ..._engines.request import Array, Job, Outcome, Request
+from ..._language.program import Program
 from ..._schemes.ladder import SINGLE
+from ..registry import BACKENDS
 from . import kernels
 from .operations import usual_settings
 from .primitive import varying_alike

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
-from ..._machine import choice, engines
-from ..._machine.call import Call
-from ..._machine.launch import Launch
-from ..._machine.log import DEBUG, LOG
-from ..._machine.memory import NUMPY_MEMORY, DeviceMemory, Memory
-from ..._machine.request import HALF_BITS, Array, BrokenKernelError, NoKernelError, Request
+from ..._engines import choice, running
+from ..._engines.call import Call
+from ..._engines.kernels.launch import Launch
+from ..._engines.log import DEBUG, LOG
+from ..._engines.memory import NUMPY_MEMORY, DeviceMemory, Memory
+from ..._engines.request import HALF_BITS, Array, BrokenKernelError, NoKernelError, Request
 from . import description, ffi
 from .operations import PLAIN
 
@@ -53,7 +53,7 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
                 "shard_map; it does not serve a TPU, a sharded stack or an export"
             )
         else:
-            outputs = engines.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others])
+            outputs = running.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others])
         return outputs if call.length else outputs[-1:]
 
     return mlir.lower_fun(run, multiple_results=True)(context, *inputs)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._machine.arrays.host import HostOperations
-from ..._machine.arrays.operations import ANY_NUMBER, Operations, State
-from ..._machine.request import Array, UnreadableError
+from ..._engines.portable.host import HostOperations
+from ..._engines.portable.operations import ANY_NUMBER, Operations, State
+from ..._engines.request import Array, UnreadableError
 
 _SHORT_AXIS = 7
 # The integer of the same width, the bits of the fraction, and the exponent's bias.

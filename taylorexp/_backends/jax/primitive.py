@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._machine.call import Call
-from ..._machine.program import Program
-from ..._machine.request import Array, Request
-from ..._machine.second_derivative import second_derivative
+from ..._drivers.second_derivative import second_derivative
+from ..._engines.call import Call
+from ..._engines.request import Array, Request
+from ..._language.program import Program
 from . import kernels
 from .operations import DIFFERENTIATED, usual_settings
 

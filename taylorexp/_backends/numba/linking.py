@@ -16,22 +16,22 @@ import numpy as np
 from llvmlite import binding
 
 from ..._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
-from ..._machine import records
-from ..._machine.call import Batch, Call
-from ..._machine.choice import Choice
-from ..._machine.cpu.launch import CpuLaunch
-from ..._machine.cpu.layout import HEADER, RECORD
-from ..._machine.cpu.loader import Kernel
-from ..._machine.launch import OPERAND, Task
-from ..._machine.log import DEBUG, LOG
-from ..._machine.memory import NUMPY_MEMORY
-from ..._machine.request import WORKING_KINDS, NoKernelError, Request
-from ..._machine.warning import warn
+from ..._engines.call import Batch, Call
+from ..._engines.choice import Choice
+from ..._engines.kernels.cpu.launch import CpuLaunch
+from ..._engines.kernels.cpu.layout import HEADER, RECORD
+from ..._engines.kernels.cpu.loader import Kernel
+from ..._engines.kernels.launch import OPERAND, Task
+from ..._engines.log import DEBUG, LOG
+from ..._engines.memory import NUMPY_MEMORY
+from ..._engines.request import WORKING_KINDS, NoKernelError, Request
 from ..._programs import product
 from ..._programs.discretization import DISCRETIZATION
 from ..._programs.exponential import EXPONENTIAL
 from ..._programs.phi import PHI
 from ..._programs.trigonometric import COSINE, SINE
+from ..._warning import warn
+from .. import records
 
 DTYPES = "float32", "float64", "complex64", "complex128"
 # Stacks are told apart by the bits of their length, up to this many; and runs have this length.

@@ -8,12 +8,11 @@ from typing import Any
 
 import torch
 
-from ..._machine.arrays.operations import Operations
-from ..._machine.backend import Backend
-from ..._machine.call import Call
-from ..._machine.memory import Memory
-from ..._machine.program import Program
-from ..._machine.request import (
+from ..._drivers.backend import Backend
+from ..._engines.call import Call
+from ..._engines.memory import Memory
+from ..._engines.portable.operations import Operations
+from ..._engines.request import (
     WORKING_KINDS,
     Array,
     Job,
@@ -22,6 +21,7 @@ from ..._machine.request import (
     UnreadableError,
     not_dense,
 )
+from ..._language.program import Program
 from ..._sparse.linear_maps import LinearMap
 from . import autograd, jobs, private, sparse
 from .autograd import is_unwatched

@@ -15,11 +15,11 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from ..._machine import engines
-from ..._machine.call import Call
-from ..._machine.program import PROGRAMS, Program
-from ..._machine.request import Array, Request
-from ..._machine.second_derivative import second_derivative
+from ..._drivers.second_derivative import second_derivative
+from ..._engines import running
+from ..._engines.call import Call
+from ..._engines.request import Array, Request
+from ..._language.program import PROGRAMS, Program
 from ..._programs.exponential import EXPONENTIAL
 from . import private
 from .memory import HOST_MEMORY, memory_on
@@ -156,7 +156,7 @@ def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> l
     """Out of autograd's sight."""
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
     call = Call(program, request, (True,) * len(inputs))
-    return engines.run(call, *place, [*map(plain, inputs)]).outputs
+    return running.run(call, *place, [*map(plain, inputs)]).outputs
 
 
 def _call_operator(a: Array, e: Array | None, call: Call) -> Array:

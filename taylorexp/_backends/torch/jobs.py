@@ -12,9 +12,9 @@ from typing import Any
 import torch
 
 from ..._drivers.jobs import JOBS
-from ..._machine.arrays import driver
-from ..._machine.call import Call
-from ..._machine.request import Array, Job, Request
+from ..._engines.call import Call
+from ..._engines.portable import driver
+from ..._engines.request import Array, Job, Request
 from . import private
 from .autograd import LIBRARY
 from .operations import RECORDED

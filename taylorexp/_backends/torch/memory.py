@@ -9,9 +9,9 @@ from importlib.util import find_spec
 import numpy as np
 import torch
 
-from ..._machine.memory import DeviceKernel, DeviceMemory, HostMemory, Memory
-from ..._machine.request import Array
-from ..._machine.threads import thread_limit
+from ..._engines.memory import DeviceKernel, DeviceMemory, HostMemory, Memory
+from ..._engines.request import Array
+from ..._engines.threads import thread_limit
 from . import private
 
 
@@ -70,7 +70,7 @@ class _CudaTensors(_Tensors, DeviceMemory):
     def build(self, text: str, name: str) -> DeviceKernel:
         index = self._device.index
         try:
-            from ..._machine.cuda import nvidia
+            from ..._engines.kernels.cuda import nvidia
         except ImportError as error:
             if find_spec("cupy") is None:
                 raise ImportError("tensors need the package cuda-bindings, or CuPy") from error

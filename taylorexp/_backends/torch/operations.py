@@ -10,10 +10,10 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from ..._machine.arrays.host import HostOperations
-from ..._machine.arrays.in_place import InPlaceOperations
-from ..._machine.arrays.operations import Operations
-from ..._machine.request import Array, UnreadableError
+from ..._engines.portable.host import HostOperations
+from ..._engines.portable.in_place import InPlaceOperations
+from ..._engines.portable.operations import Operations
+from ..._engines.request import Array, UnreadableError
 from ..._schemes.table import Row
 from ..numpy import NUMPY
 from . import private

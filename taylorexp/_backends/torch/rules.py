@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ..._machine.registry import BACKENDS
-from ..._machine.request import Array, Job, Outcome, Request
+from ..._engines.request import Array, Job, Outcome, Request
+from ..registry import BACKENDS
 from .autograd import is_ordinary
 
 

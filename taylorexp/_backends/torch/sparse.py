@@ -13,9 +13,9 @@ import torch
 from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 
+from ..._engines.portable.operations import Operations
+from ..._engines.request import Array
 from ..._lazy import cached_property
-from ..._machine.arrays.operations import Operations
-from ..._machine.request import Array
 from ..._sparse.linear_maps import LinearMap, Operator, SparseMatrix
 from . import private
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 
 from ..._drivers.jobs import JOBS
-from ..._machine.call import Call
-from ..._machine.program import PROGRAMS
-from ..._machine.registry import BACKENDS
-from ..._machine.request import Array, Request
+from ..._engines.call import Call
+from ..._engines.request import Array, Request
+from ..._language.program import PROGRAMS
+from ..registry import BACKENDS
 from . import jobs
 from .autograd import Differentiable
 

@@ -8,9 +8,9 @@ from itertools import pairwise
 from operator import and_
 from typing import Any
 
-from ..._machine.cpu.llvm import Writer
-from ..._machine.cpu.text import BYTE, INT32, INT64, vector_of
-from ..._machine.symbols import Complex, Symbol, from_parts, parts_of
+from ..._engines.kernels.cpu.llvm import Writer
+from ..._engines.kernels.cpu.text import BYTE, INT32, INT64, vector_of
+from ..._engines.kernels.symbols import Complex, Symbol, from_parts, parts_of
 from .layout import BLOCK, QUADS, SparseTypes
 
 

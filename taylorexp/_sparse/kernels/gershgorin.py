@@ -6,8 +6,8 @@ from array import array
 
 import numpy as np
 
-from ..._machine.cpu.loader import kernel_for
-from ..._machine.memory import HostMemory, address_of
+from ..._engines.kernels.cpu.loader import kernel_for
+from ..._engines.memory import HostMemory, address_of
 from ..gershgorin import GershgorinBounds
 from ..linear_maps import SparseMatrix
 from .designs import SparseDesign

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ..._machine.cpu.llvm import Writer
-from ..._machine.cpu.text import Module
-from ..._machine.symbols import from_parts, parts_of
-from ..._machine.target import absolute
+from ..._engines.kernels.cpu.llvm import Writer
+from ..._engines.kernels.cpu.text import Module
+from ..._engines.kernels.symbols import from_parts, parts_of
+from ..._engines.kernels.target import absolute
 from .compressed_rows import CompressedRows
 from .layout import GERSHGORIN_FIELDS, SparseTypes
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from itertools import accumulate
 
+from ..._engines.kernels.cpu.layout import aligned, aligned_bytes
+from ..._engines.memory import HostMemory
 from ..._lazy import cached_property
-from ..._machine.cpu.layout import aligned, aligned_bytes
-from ..._machine.memory import HostMemory
 from ..linear_maps import SparseMatrix
 from .layout import BLOCK, QUADS, ROWS
 

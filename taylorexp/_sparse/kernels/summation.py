@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._machine.cpu.layout import CACHE_LINE
-from ..._machine.cpu.loader import kernel_for
-from ..._machine.memory import HostMemory, address_of
-from ..._machine.request import Array
-from ..._machine.threads import share
+from ..._engines.kernels.cpu.layout import CACHE_LINE
+from ..._engines.kernels.cpu.loader import kernel_for
+from ..._engines.memory import HostMemory, address_of
+from ..._engines.request import Array
+from ..._engines.threads import share
 from ..linear_maps import SparseMatrix
 from ..summation import FirstTerm, Summation, TermBuffer
 from .designs import SparseDesign

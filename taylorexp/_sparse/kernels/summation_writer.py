@@ -9,9 +9,9 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-from ..._machine.cpu.llvm import Writer
-from ..._machine.cpu.text import DOUBLE, INT32, INT64, Module
-from ..._machine.symbols import Symbol, from_parts, parts_of
+from ..._engines.kernels.cpu.llvm import Writer
+from ..._engines.kernels.cpu.text import DOUBLE, INT32, INT64, Module
+from ..._engines.kernels.symbols import Symbol, from_parts, parts_of
 from ..summation import negligible_share
 from .compressed_rows import CompressedRows
 from .layout import (

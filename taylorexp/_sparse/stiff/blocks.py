@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..._machine.request import Request
+from ..._engines.request import Request
 from ..._programs.exponential import EXPONENTIAL
 from ..host import NUMPY
 from .structure import graph_of, reached_by, rows_of

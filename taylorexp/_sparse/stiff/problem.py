@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._engines.request import Request
 from ..._lazy import cached_property
-from ..._machine.request import Request
 from ..analysis import analyse
 from ..engine import SparseEngine
 from ..host import NUMPY

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ..._machine.request import Request
+from ..._engines.request import Request
 from ..._programs.exponential import EXPONENTIAL
 from ..host import NUMPY
 

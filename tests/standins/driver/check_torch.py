@@ -27,12 +27,12 @@ import torch  # noqa: E402
 import taylorexp as tx  # noqa: E402
 from taylorexp._backends.torch import TORCH, operations  # noqa: E402
 from taylorexp._backends.torch.memory import memory_on  # noqa: E402
-from taylorexp._machine.arrays import driver as portable  # noqa: E402
-from taylorexp._machine.call import Call  # noqa: E402
-from taylorexp._machine.cuda import launch, nvidia  # noqa: E402
-from taylorexp._machine.cuda.driver_memory import DriverMemory  # noqa: E402
-from taylorexp._machine.launch import Task  # noqa: E402
-from taylorexp._machine.request import WORKING_KINDS, BrokenKernelError, Request  # noqa: E402
+from taylorexp._engines.call import Call  # noqa: E402
+from taylorexp._engines.kernels.cuda import launch, nvidia  # noqa: E402
+from taylorexp._engines.kernels.cuda.driver_memory import DriverMemory  # noqa: E402
+from taylorexp._engines.kernels.launch import Task  # noqa: E402
+from taylorexp._engines.portable import driver as portable  # noqa: E402
+from taylorexp._engines.request import WORKING_KINDS, BrokenKernelError, Request  # noqa: E402
 from taylorexp._programs.exponential import EXPONENTIAL  # noqa: E402
 
 REFUSED = "no kernels of PyTorch's own"

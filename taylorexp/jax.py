@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,27 +36,7 @@ def expm_frechet(A: Any, E: Any, *, method: str | None = None, compute_expm: boo
 
 
 def sqrtm(A: Any, blocksize: int = 1) -> Any:
-    """For `jax.scipy.linalg.sqrtm`, and like it always complex. `blocksize` has no effect.
-
-    A matrix that the kernel leaves in doubt is done again by a callback, and has no derivative.
-    """
+    """For `jax.scipy.linalg.sqrtm`, and like it always complex. `blocksize` has no effect."""
     a = jnp.asarray(A)
-    return _principal_root(
-        a.astype(jnp.result_type(np.result_type(a.dtype if a.dtype.kind in "fc" else float, "F")))
-    )
-
-
-@jax.jit
-def _principal_root(a: Any) -> Any:
-    def on_host(a: Any, root: Any) -> Any:
-        root, in_doubt = np.array(root), np.isnan(root).any((-2, -1))
-        root[in_doubt] = _sqrtm(np.asarray(a)[in_doubt])
-        return root
-
-    def again(*arrays: Any) -> Any:
-        shape = jax.ShapeDtypeStruct(a.shape, a.dtype)
-        return jax.pure_callback(on_host, shape, *arrays, vmap_method="broadcast_all")
-
-    is_nan = jnp.isnan(root := _sqrtm(a))
-    redone = jax.lax.cond(is_nan.any(), again, lambda _, x: x, *jax.lax.stop_gradient((a, root)))
-    return jnp.where(is_nan, redone, root)
+    dtype = np.result_type(a.dtype if a.dtype.kind in "fc" else float, "F")
+    return _sqrtm(a.astype(jnp.result_type(dtype)))

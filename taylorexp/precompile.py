@@ -16,7 +16,6 @@ from . import expm
 from ._backends import records
 from ._backends.numpy import NUMPY
 from ._drivers import discretization, product
-from ._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
 from ._engines.call import Call
 from ._engines.choice import choice_for
 from ._engines.kernels import cache
@@ -24,7 +23,10 @@ from ._engines.kernels.cpu.loader import Kernel
 from ._engines.request import WORKING_KINDS, Job, NoKernelError, Request
 from ._language.program import Program
 from ._programs.exponential import EXPONENTIAL
+from ._programs.logarithm import LOGARITHM
 from ._programs.phi import PHI
+from ._programs.power import POWER
+from ._programs.root import SQUARE_ROOT
 from ._programs.trigonometric import COSINE, SINE
 
 __all__: list[str] = []
@@ -47,6 +49,11 @@ def _of_program(program: Program, **options: Any) -> list[_Step]:
         choice_for(Call(program, request, (True,) * count), NUMPY.memory, [a] * count)
 
     return [partial(step, 1), partial(step, 2)]
+
+
+def _power(order: int, directions: int, a: np.ndarray) -> None:
+    request = _FUSED.with_options(order=order) if order else _FUSED
+    NUMPY.compute(POWER, request, a, a[:, :1, :1] / 3, *[a] * directions)
 
 
 def _with_gradients(job: Job, wanted: list[bool], *arrays: np.ndarray) -> None:
@@ -84,7 +91,12 @@ _STEPS: dict[str, list[_Step]] = {
     ],
     "expm_product": [partial(_product, x) for x in (product.PRODUCT, product.PARTIAL_PRODUCTS)],
 }
-_STEPS["powm"] = [*_STEPS["logm"], *_STEPS["sqrtm"], *_of_program(INVERSE), *_EXPONENTIAL]
+_STEPS["powm"] = [
+    *_STEPS["sqrtm"],
+    partial(_power, 0, 0),
+    partial(_power, 0, 1),
+    partial(_power, 1, 0),
+]
 _COMMON = "expm", "logm", "sqrtm", "powm", "discretize", "expm_product"
 
 

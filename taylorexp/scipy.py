@@ -18,10 +18,14 @@ from . import powm as _powm
 from . import sinm as _sinm
 from . import sqrtm as _sqrtm
 from ._api.sparse import multiply as _multiply_operator
-from ._backends import scipy_sparse as _scipy_sparse
 from ._backends.numpy import NUMPY as _NUMPY
-from ._drivers import second_opinion as _second_opinion
+from ._engines.call import Call as _Call
 from ._engines.request import Request as _Request
+from ._engines.running import run_on_numpy as _run_on_numpy
+from ._language.status import Status as _Status
+from ._programs.logarithm import LOGARITHM as _LOGARITHM
+from ._programs.root import SQUARE_ROOT as _SQUARE_ROOT
+from ._sparse import scipy_sparse as _scipy_sparse
 from ._sparse.linear_maps import FalseBoundError as _FalseBoundError
 
 __all__ = [
@@ -78,13 +82,13 @@ def sinm(A: Any) -> Any:
 def logm(A: Any, disp: Any = None) -> Any:
     """For `scipy.linalg.logm`: the principal value, complex if need be, in double precision."""
     a = _in_double(_matrices(A))
-    result = _principal(_logm, _second_opinion.QUIET_LOGARITHM, a)
+    result = _principal(_logm, _LOGARITHM, a)
     return result if _displays(disp) else (result, _norm(_expm(result) - a, 1) / _norm(a, 1))
 
 
 def sqrtm(A: Any, disp: Any = None, blocksize: Any = None) -> Any:
     """For `scipy.linalg.sqrtm`: the principal value, complex if need be."""
-    result = _principal(_sqrtm, _second_opinion.QUIET_ROOT, a := _matrices(A))
+    result = _principal(_sqrtm, _SQUARE_ROOT, a := _matrices(A))
     return (
         result
         if _displays(disp)
@@ -97,16 +101,17 @@ def fractional_matrix_power(A: Any, t: float) -> Any:
     a = _square(_array(A))
     if t == int(t):
         return _powm(a, t)
-    return _principal(lambda x: _powm(x, t), _second_opinion.QUIET_LOGARITHM, _in_double(a), False)
+    return _principal(lambda x: _powm(x, t), _LOGARITHM, _in_double(a), False)
 
 
-def _principal(function: Any, quietly: Any, a: np.ndarray, is_that: bool = True) -> Any:
-    """A real matrix that the program `quietly` leaves in doubt may have a complex value."""
+def _principal(function: Any, program: Any, a: np.ndarray, is_that: bool = True) -> Any:
+    """A real matrix that the program leaves in doubt may have a complex value."""
     if np.iscomplexobj(a):
         return function(a)
-    result = _NUMPY.compute(quietly, _Request(), a).outputs[0]
-    if not (np.isnan(result).any((-2, -1)) & np.isfinite(a).all((-2, -1))).any():
-        return result if is_that else function(a)
+    working = _NUMPY.cast(a, _NUMPY.working_dtype(_NUMPY.result_dtype([a])))
+    (result,), statuses = _run_on_numpy(_Call(program, _Request()), [working])
+    if statuses is None or statuses.max() < _Status.CANCELLED:
+        return result if is_that and statuses is None and working is a else function(a)
     result = function(a.astype(np.result_type(a, "F")))
     noise = np.finfo(a.dtype).eps ** 0.5 * np.abs(result).max((-2, -1), keepdims=True)
     return result if (np.abs(result.imag) > noise).any() else result.real.copy()

@@ -63,9 +63,9 @@ def products(monkeypatch):
     run, work, seen = CpuLaunch.start, CpuLaunch._work, []
 
     def counting_run(*arguments):
-        overflowed = run(*arguments)
+        statuses = run(*arguments)
         counted.append(seen[-1][HEADER.index("products")])
-        return overflowed
+        return statuses
 
     monkeypatch.setattr(
         CpuLaunch, "_work", lambda self, args: seen.append(args) or work(self, args)

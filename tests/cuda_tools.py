@@ -30,11 +30,11 @@ FUNCTIONS = {
 }
 
 
-def task_for(dtype, jet, count, n, function="expm", max_norm=None, marks=False, **options):
+def task_for(dtype, jet, count, n, function="expm", max_norm=None, **options):
     """`jet` is 1 for the value, and 2 with its derivative."""
     program, own = FUNCTIONS[function]
     request = Request(max_norm).with_options(**own | options)
-    call = Call(program, request, (True,) * jet, marks=marks and program.marked_output is not None)
+    call = Call(program, request, (True,) * jet)
     return Task(call, *WORKING_KINDS[str(dtype)], count, n)
 
 
@@ -47,7 +47,7 @@ def largest(dtype, jet, function="expm"):
     """The last size of the register kernel, found by trying. Every limit is a multiple of 16."""
     n = 0
     with suppress(NoKernelError):
-        while isinstance(source_of(dtype, jet, n + 16, function, marks=True), RegisterSource):
+        while isinstance(source_of(dtype, jet, n + 16, function), RegisterSource):
             n += 16
     return n
 

@@ -10,7 +10,7 @@ from .processes import ROOT
 
 # From the top down.
 LAYERS = "bench precompile scipy jax torch integrate _integrators _api _backends _sparse"
-LAYERS += " _drivers _programs _machine _schemes _lazy _sources"
+LAYERS += " _drivers _remedies _engines _programs _language _schemes _warning _lazy _sources"
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "taylorexp").rglob("*.py")
@@ -64,7 +64,7 @@ def test_a_circle_through_a_subpackage_would_be_found():
     planted = {**IMPORTS, "taylorexp._language.trace": {"taylorexp._engines.kernels.cpu.llvm"}}
     planted["taylorexp._engines.kernels.cpu.layout"] = {"taylorexp._language.trace"}
     with pytest.raises(CycleError):
-        order_of_parts("taylorexp._machine", planted)
+        order_of_parts("taylorexp", planted)
 
 
 @pytest.mark.parametrize("layer", LAYERS.split()[5:-1])
@@ -80,6 +80,6 @@ def test_a_layer_imports_only_from_itself_and_those_below(layer):
 
 def test_the_programs_import_no_library_and_no_engine():
     allowed = {"__future__", "math", "functools", "typing", "collections.abc"}
-    allowed |= {f"taylorexp._machine.{name}" for name in ("language", "program", "trace")}
+    allowed |= {f"taylorexp._language.{x}" for x in ("program", "protocol", "status", "trace")}
     others = {x for x in imports_of("taylorexp._programs") if x not in allowed}
     assert {name.split(".")[1] for name in others} == {"_programs", "_schemes"}

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-from .._drivers.power import POWER, power
-from .._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
+from .._drivers.power import power
 from .._engines.request import Array
+from .._programs.logarithm import LOGARITHM
+from .._programs.root import SQUARE_ROOT
 from .entry import entry
 from .operands import apply, is_complex, prepare_with_numbers
 from .options import Engine, make_request
@@ -17,7 +18,7 @@ from .options import Engine, make_request
 def logm(a: Any, /, *, engine: Engine = "auto") -> Array:
     """The principal logarithm of each matrix, real for real input. ``engine`` is `expm`'s.
 
-    One that does not exist is NaN, and on the CPU gives an `AccuracyWarning`.
+    One that does not exist is NaN, with an `AccuracyWarning` where the route can give one.
 
     >>> tx.logm([[1.0, 3.0], [0.0, 1.0]])
     array([[0., 3.],
@@ -37,7 +38,7 @@ def sqrtm(a: Any, /, *, engine: Engine = "auto") -> Array:
     return apply(SQUARE_ROOT, make_request(None, "auto", None, engine), a)
 
 
-@entry(0, chunkwise=False)
+@entry(0, chunkwise=False, compiles="always")
 def powm(a: Any, p: Any, /, *, engine: Engine = "auto") -> Array:
     """The principal power A^p of each matrix. A whole p gives the ordinary power.
 
@@ -49,8 +50,6 @@ def powm(a: Any, p: Any, /, *, engine: Engine = "auto") -> Array:
     request, operands = make_request(None, "auto", None, engine), prepare_with_numbers(a, numbers=p)
     if is_complex(operands.backend, p):
         raise ValueError("p must be real, got a complex one")
-    number = float(p) if isinstance(p, numbers.Real) else None
+    number = int(p) if isinstance(p, numbers.Integral) else p if isinstance(p, float) else None
     backend, (a, p), _ = operands
-    if backend.is_compiling():
-        return operands.perform(POWER, request, a, p)[0]
     return operands.deliver(*power(backend, request, a, p, number))[0]

@@ -11,6 +11,7 @@ import numpy as np
 from .._backends import backend_of, library_of, two_libraries
 from .._backends.numpy import NUMPY
 from .._drivers.backend import Backend
+from .._drivers.by_eigh import EIGH_FROM
 from .._engines.call import Call
 from .._engines.choice import choose, engine_for
 from .._engines.kernels.launch import Launch
@@ -18,7 +19,8 @@ from .._engines.log import DEBUG, LOG
 from .._engines.memory import Memory
 from .._engines.request import Array, Job, Request
 from .._language.program import Program
-from .._warning import warn
+from .._language.status import Status, union
+from .._remedies.table import report
 
 _NUMBERS, _LISTS = (float, int, complex), (list, tuple)
 
@@ -37,13 +39,13 @@ class Operands(NamedTuple):
         eps = 2.0**-7 if "bfloat16" in str(self.dtype) else 2.0**-10
         return request._replace(max_norm=request.max_norm * (1 + eps))
 
-    def deliver(self, results: list[Array], overflowed: bool) -> list[Array]:
+    def deliver(self, results: list[Array], status: Status) -> list[Array]:
         if self.dtype != results[0].dtype:
             rounded = [self.backend.cast(x, self.dtype) for x in results]
-            overflowed |= any(map(self.backend.overflowed_in_cast, results, rounded))
+            status |= union(map(self.backend.overflow_in_cast, results, rounded))
             results = rounded
-        if overflowed:
-            warn(f"overflow: the result for at least one matrix is too large for {self.dtype}")
+        if status:
+            report(status, self.dtype)
         return results
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> list[Array]:
@@ -53,12 +55,12 @@ class Operands(NamedTuple):
 def apply(program: Program, request: Request, a: Any) -> Array:
     """The whole of a call on one stack."""
     backend = backend_of(a)
-    # The checks take longer than a small matrix's kernel. Bad input and overflow go on to them.
+    # The checks take longer than a small matrix's kernel. A matrix with a status goes on to them.
     if backend.is_plain(a) and not LOG.isEnabledFor(DEBUG):
         engine = engine_for(request.engine)
         kernel = _lone_kernel(program, request, backend.memory, engine, a.shape, a.dtype)
-        if kernel and not (outcome := kernel.run((a,)))[1]:
-            return outcome[0][0]
+        if kernel and (run := kernel.run((a,))).statuses is None:
+            return run.outputs[0]
     operands = prepare_for_program(a)
     outcome = backend.compute(program, operands.widen(request), operands.arrays[0])
     return operands.deliver(*outcome)[0]
@@ -68,7 +70,9 @@ def apply(program: Program, request: Request, a: Any) -> Array:
 def _lone_kernel(
     program: Program, request: Request, memory: Memory, engine: str, shape: Any, dtype: Any
 ) -> Launch | None:
-    is_served = len(shape) == 2 and shape[0] == shape[1] and not program.on_host
+    is_served = (
+        len(shape) == 2 and shape[0] == shape[1] and shape[0] < EIGH_FROM.get(program, np.inf)
+    )
     return (
         choose(Call(program, request), memory, engine, shape, dtype).launch if is_served else None
     )

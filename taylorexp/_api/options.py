@@ -7,7 +7,8 @@ import numbers
 import operator
 from typing import Any, Literal
 
-from .._engines.request import ENGINES, Options, Request
+from .._engines.request import ENGINES, Request
+from .._language.program import Options
 from .._schemes.ladder import METHODS
 
 Method = Literal["auto", "bader-blanes-casas", "paterson-stockmeyer", "pade"]

@@ -12,6 +12,7 @@ from .._drivers.backend import Backend
 from .._drivers.series import read_times
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Outcome, Request, UnreadableError, name_of
+from .._language.status import Status
 from .._sparse.linear_maps import ComplexProductError, LinearMap, Operator, to_columns
 from .entry import entry
 from .forcing import check_shapes
@@ -135,12 +136,12 @@ def _where_valid(ops: Operations, valid: Array, result: Array) -> Outcome:
     """
     if not isinstance(result, np.ndarray) or result.nbytes <= ops.chunk_bytes:
         return ops.where_valid(valid, result)
-    length, overflowed = max(1, ops.chunk_bytes // result[0].nbytes), False
+    length, status = max(1, ops.chunk_bytes // result[0].nbytes), Status.OK
     for start in range(0, len(result), length):
         rows = slice(start, start + length)
         (result[rows],), found = ops.where_valid(valid[rows], result[rows])
-        overflowed |= found
-    return Outcome([result], overflowed)
+        status |= found
+    return Outcome([result], status)
 
 
 def _apply(
@@ -157,7 +158,7 @@ def _apply(
     xp = backend.ops.xp
     as_columns(b, shape)
     if 0 in b.shape or 0 in t.shape:
-        return operands.deliver([backend.outer(t, b)], False)[0]
+        return operands.deliver([backend.outer(t, b)], Status.OK)[0]
     times = xp.reshape(t, (-1,))
     with backend.ops.guard(b), np.errstate(all="ignore"):
         a, request = linear_map(b, times), operands.widen(request)

@@ -18,8 +18,8 @@ from .._engines.portable.operations import Operations
 from .._engines.request import Array
 from .._schemes.table import Row, terms
 from .._sparse.linear_maps import LinearMap
+from .._sparse.scipy_sparse import CompressedRows
 from .held_setting import HeldSetting, Undo
-from .scipy_sparse import CompressedRows
 
 # CuPy has no public switch for what CUPY_TF32 turns on. Without these names, this import fails.
 _get_compute_type, _set_compute_type = cupy._core.get_compute_type, cupy._core.set_compute_type

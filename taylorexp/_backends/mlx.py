@@ -10,9 +10,9 @@ from typing import Any
 import mlx.core as mx
 import numpy as np
 
+from .._drivers import calls
 from .._drivers.backend import Backend
 from .._drivers.second_derivative import second_derivative
-from .._engines import running
 from .._engines.call import Call
 from .._engines.portable.operations import Operations, State
 from .._engines.request import Array, Outcome, Request, UnreadableError
@@ -124,41 +124,57 @@ def _evaluated(x: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def _function(program: Program, request: Request) -> Any:
-    """f(A) of one stack, or L(A, E) of two. Its rules call it again, so they nest."""
+    """f(A) of one stack, or L(A, E) of two; any parameter follows A. Its rules call it again."""
 
     @mx.custom_function
     def function(*inputs: Array) -> Array:
         call = Call(program, request, (True,) * len(inputs))
         try:
-            return running.run(call, PLAIN, MLX.memory, inputs).outputs[-1]
+            return calls.run(call, PLAIN, MLX.memory, inputs).outputs[-1]
         except UnreadableError:
             # `vmap` traces this before it puts the rule below in its place. `compile` keeps it.
-            return running.run(call, BLIND, MLX.memory, inputs).outputs[-1]
+            return calls.run(call, BLIND, MLX.memory, inputs).outputs[-1]
 
-    second = partial(second_derivative, DIFFERENTIATED, partial(MLX.derivative, program), request)
-    adjoint = DIFFERENTIATED.adjoint
+    adjoint, count = DIFFERENTIATED.adjoint, len(program.ports) - 1
+
+    def second(a: Array, parameters: Any, e: Array, g: Array) -> Array:
+        def first(request: Request, a: Array, e: Array) -> Array:
+            return _function(program, request)(a, *parameters, e)
+
+        return second_derivative(DIFFERENTIATED, first, request, a, e, g)
+
+    def by_parameter(*inputs: Array) -> Array:
+        return _function(program, Call(program, request).by_parameter().request)(*inputs)
 
     @function.jvp
     def _jvp(primals: Any, tangents: Any) -> Array:
-        (a, *e), (da, *de) = _several(primals), _several(tangents)
-        if not e:
-            return function(a, da)
-        parts = [] if da is None else [second(a, e[0], da)]
-        parts += [function(a, x) for x in de if x is not None]
+        (a, *others), (da, *changes) = _several(primals), _several(tangents)
+        parameters, e = others[:count], others[count:]
+        directions = changes[count:] if e else [da]
+        parts = [function(a, *parameters, x) for x in directions if x is not None]
+        parts += [second(a, parameters, e[0], da)] if e and da is not None else []
+        parts += [by_parameter(a, *others) * x for x in changes[:count] if x is not None]
         return sum(parts[1:], parts[0])
 
     @function.vjp
     def _vjp(primals: Any, upstream: Array, _: Array) -> Any:
         """L(Aᴴ, G), in the form where `max_norm` still bounds A."""
-        (a, *e), g = _several(primals), adjoint(upstream)
-        first = adjoint(function(a, g))
-        return (adjoint(second(a, e[0], g)), first) if e else first
+        (a, *others), g = _several(primals), adjoint(upstream)
+        parameters, e = others[:count], others[count:]
+        first = adjoint(function(a, *parameters, g))
+        of_parameters = [
+            mx.sum(mx.conj(by_parameter(a, *others)) * upstream, (-2, -1), True) for _ in parameters
+        ]
+        if e:
+            return adjoint(second(a, parameters, e[0], g)), *of_parameters, first
+        return (first, *of_parameters) if parameters else first
 
     @function.vmap
     def _vmap(inputs: Any, axes: Any) -> tuple[Array, int]:
         pairs = zip(_several(inputs), _several(axes), strict=True)
         leading = [x[None] if k is None else mx.moveaxis(x, k, 0) for x, k in pairs]
-        return function(*mx.broadcast_arrays(*leading)), 0
+        size = max(x.shape[0] for x in leading)
+        return function(*(mx.broadcast_to(x, (size, *x.shape[1:])) for x in leading)), 0
 
     return function
 
@@ -184,7 +200,8 @@ class MlxBackend(Backend):
         return super().cast(x, dtype)
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
-        return Outcome([_function(program, request)(*inputs[: k + 1]) for k in range(len(inputs))])
+        counts = range(len(program.ports), len(inputs) + 1)
+        return Outcome([_function(program, request)(*inputs[:k]) for k in counts])
 
     def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:
         return _function(program, request)(a, e)

@@ -19,15 +19,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engines import running
 from .._engines.kernels.cpu.launch import CpuLaunch
 from .._engines.kernels.cpu.layout import HEADER, PREFIX, RECORD
 from .._engines.kernels.cpu.loader import kernel_for
 from .._engines.kernels.launch import OPERAND, Task, fields_of
-from .._engines.memory import NUMPY_MEMORY
+from .._engines.portable.numpy import NUMPY_OPERATIONS
+from .._engines.request import Run
+from .._language.status import Status
 from .._lazy import BUILDING
-from .._warning import silenced
-from .registry import numpy_operations
+from .._remedies.table import remedied, report
 
 _kept: dict[int, tuple[np.ndarray, CpuLaunch]] = {}
 _running: set[int] = set()  # the threads that are in a callback
@@ -63,12 +63,17 @@ def _in_python(work: Callable[..., object], *arguments: Any) -> None:
         _running.discard(get_ident())
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
-def _callback(key: int, args: int) -> int:
-    """ctypes swallows an exception. The caller then finds that its flag is still set."""
-    _in_python(_redo, _kept[key][1], args)
-    ctypes.c_int64.from_address(args + 8 * HEADER.index("overflowed")).value = 0
-    return 0
+@ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64)
+def _callback(key: int, args: int) -> None:
+    """It answers in the field "status", which says "interrupted" until then."""
+    answer = ctypes.c_int64.from_address(args + 8 * HEADER.index("status"))
+    with suppress(KeyboardInterrupt):
+        try:
+            _in_python(_remedy, _kept[key][1], args)
+        except Exception:
+            answer.value = -1
+            raise  # for ctypes to print
+        answer.value = 1
 
 
 @ctypes.CFUNCTYPE(None, ctypes.c_int64)
@@ -89,7 +94,7 @@ def on_unknown_key(publish: Callable[[int], None]) -> None:
 def _end_callbacks() -> None:
     """XLA may still be at work. A thread of its that entered Python as that ends would hang."""
     for record, _ in _kept.values():
-        record[[RECORD.index("redo"), RECORD.index("optimise")]] = 0
+        record[[RECORD.index("remedy"), RECORD.index("optimise")]] = 0
     time.sleep(0.001)  # for one that is waiting to enter
     while _running.intersection(sys._current_frames()):  # a fork leaves the others behind
         time.sleep(0.01)
@@ -100,7 +105,7 @@ def _end_callbacks() -> None:
 atexit.register(_end_callbacks)
 
 
-def _redo(launch: CpuLaunch, args: int) -> None:
+def _remedy(launch: CpuLaunch, args: int) -> None:
     """Does for a finished kernel what an eager call would have done next."""
     task, names = launch.task, fields_of(launch.trace)
     fields = list((ctypes.c_int64 * (len(HEADER) + len(names))).from_address(args))
@@ -112,15 +117,10 @@ def _redo(launch: CpuLaunch, args: int) -> None:
         [_array(task, count, named, f"{side}{k}") for k in range(len(ports))]
         for side, ports in (("in", launch.trace.operands), ("out", launch.trace.outputs))
     )
-    if task.call.marks:
-        running.redo(task.call, numpy_operations(), operands, outputs)
-        return
-    chosen = np.isnan(outputs[-1][:, 0, 0])
-    with silenced():  # a NaN says as much
-        stacks = [x[chosen] for x in operands]
-        found, _ = running.run(task.call, numpy_operations(), NUMPY_MEMORY, stacks)
-    for whole, part in zip(outputs, found, strict=True):
-        whole[chosen] = part
+    address = fields[HEADER.index("statuses")]
+    statuses = np.frombuffer(ctypes.string_at(address, count), np.uint8).copy()
+    _, status = remedied(task.call, NUMPY_OPERATIONS, operands, Run(outputs, statuses))
+    report(status, operands[0].dtype)
 
 
 def _array(task: Task, count: int, fields: dict[tuple[str, str], int], name: str) -> np.ndarray:
@@ -146,8 +146,10 @@ def publish(key: int, launch: Any, fields: Sequence[int]) -> np.ndarray:
     launch = launch.for_fields([*fields])
     own, header = launch.template()
     own |= {"key": key, "next": 0, "fields": len(names), "arrays": len(places)}
-    may_redo = launch.task.call.marks or launch.task.call.program.on_host
-    own["redo"] = ctypes.cast(_callback, ctypes.c_void_p).value if may_redo else 0
+    is_probing = ("may_overflow", True) in launch.task.call.request.options
+    own["needs"] = int(~(Status.INVALID | Status.OVERFLOW * is_probing))
+    own["interrupt"] = ctypes.cast(ctypes.pythonapi.PyErr_SetInterrupt, ctypes.c_void_p).value
+    own["remedy"] = ctypes.cast(_callback, ctypes.c_void_p).value
     own["optimise"] = ctypes.cast(_optimise, ctypes.c_void_p).value
     own["steps"] = names.index("steps") if "steps" in names else 0
     record = np.array([*(own[name] for name in RECORD), *places, *header, *fields], np.int64)

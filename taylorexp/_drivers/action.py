@@ -15,6 +15,7 @@ import numpy as np
 
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Job, Outcome, Request, Shape, UnreadableError
+from .._language.status import Status, union
 from .._programs import action as programs
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import SINGLE, Precision, longest_walk
@@ -53,10 +54,10 @@ def _work(backend: Backend, request: Request, a: Array, b: Array, t: Array) -> O
     ops, xp, (shape,) = backend.ops, backend.ops.xp, _shapes(a.shape, b.shape, t.shape)
     b, times = xp.broadcast_to(b, shape[t.ndim :]), xp.reshape(t, (math.prod(t.shape),))
     if found := _in_one_launch(backend, request, a, b, times):
-        return Outcome([xp.reshape(found.outputs[0], shape)])
+        return Outcome([xp.reshape(found.outputs[0], shape)], found.status)
     with ops.guard(a):
-        (result,), overflowed = _action(backend, request, a, b, times)
-    return Outcome([xp.reshape(result, shape)], overflowed)
+        (result,), status = _action(backend, request, a, b, times)
+    return Outcome([xp.reshape(result, shape)], status)
 
 
 def _in_one_launch(
@@ -88,27 +89,27 @@ def _action(backend: Backend, request: Request, a: Array, b: Array, t: Array) ->
     if not ops.on_host or ops.may_hold(~xp.isfinite(b)):
         b = b * (1 + xp.sum(0 * ops.constant(b), axis=(-2, -1), keepdims=True))
 
-    def is_overflow(result: Array, of_matrices: Array) -> bool:
-        """Whether it is not finite, though `b` and these are."""
-        return backend.ops.overflowed(result, None) and backend.ops.overflowed(
+    def overflow(result: Array, of_matrices: Array) -> Status:
+        """`OVERFLOW` if it is not finite, though `b` and these are."""
+        return backend.ops.overflow(result, None) and backend.ops.overflow(
             result, ops.all_finite(of_matrices) & ops.all_finite(b)
         )
 
     if request.max_norm is None:
         with suppress(UnreadableError):
             if (result := _by_series_if_cheaper(ops, a, b, t)) is not None:
-                return Outcome([result], is_overflow(result, a))
+                return Outcome([result], overflow(result, a))
 
     length, pieces, overflows = max(1, _EXPONENTIAL_ENTRIES // math.prod(a.shape)), [], []
     for start in range(0, t.shape[0], length):
         part = spread[start : min(start + length, t.shape[0]), ...]
         is_one = part.shape[0] == 1 and ops.on_host and not ops.may_hold(part != 1)
-        (value,), overflowed = backend.compute(EXPONENTIAL, request, a if is_one else part * a)
+        (value,), status = backend.compute(EXPONENTIAL, request, a if is_one else part * a)
         pieces.append(ops.apply(value, b[None, ...]))
-        overflows.append(overflowed or is_overflow(pieces[-1], value))
+        overflows.append(status or overflow(pieces[-1], value))
     # Over `max_norm`, the NaN is the promised answer.
-    overflows.append(request.max_norm is None and backend.outer_overflows(t, a))
-    return Outcome([xp.concat(pieces) if pieces[1:] else pieces[0]], any(overflows))
+    overflows += [backend.overflow_in_outer(t, a)] if request.max_norm is None else []
+    return Outcome([xp.concat(pieces) if pieces[1:] else pieces[0]], union(overflows))
 
 
 def _by_series_if_cheaper(ops: Operations, a: Array, b: Array, t: Array) -> Array | None:

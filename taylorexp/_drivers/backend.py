@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.registry import BACKENDS
-from .._engines import running
 from .._engines.call import Call
 from .._engines.choice import choice_for
 from .._engines.memory import Memory
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Job, Outcome, Request, name_of
 from .._language.program import Program
+from .._language.status import Status
+from . import calls
 
 _NO_KERNEL = Memory()
 
@@ -31,7 +31,6 @@ class Backend:
 
     def __init__(self, name: str, ops: Operations, memory: Memory | None = None) -> None:
         self.name, self.ops, self.memory = name, ops, memory or Memory(name)
-        BACKENDS.setdefault(name, self)
 
     def accept(self, x: Any) -> Array:
         """`x` as a plain array of this library, or a TypeError that names the conversion."""
@@ -49,12 +48,8 @@ class Backend:
         """Whether the library follows no work on `x`, for a derivative or for a compiler."""
         return not self.ops.traces_derivatives
 
-    def is_compiling(self) -> bool:
-        """Whether a compiler is reading this Python code, and not running it."""
-        return False
-
-    def has_fall_back(self, x: Array) -> bool:
-        """Whether a program's `on_host` will see this array."""
+    def is_on_host(self, x: Array) -> bool:
+        """Whether NumPy can see the entries of `x` now."""
         return self.ops.on_host
 
     def result_dtype(self, arrays: Sequence[Array]) -> Any:
@@ -86,9 +81,9 @@ class Backend:
         """Each number of `t` times `a`, with no warning."""
         return t[(..., *[None] * a.ndim)] * a[(*[None] * t.ndim, ...)]
 
-    def outer_overflows(self, t: Array, a: Array) -> bool:
-        """Whether the caller is to be told that tA is not finite, though t and A are."""
-        return False
+    def overflow_in_outer(self, t: Array, a: Array) -> Status:
+        """`OVERFLOW` if the caller is to be told that tA is not finite, though t and A are."""
+        return Status.OK
 
     def with_gradients(self, value: Callable[..., Array], gradients: Any, *arrays: Array) -> Array:
         """`value(*arrays)`, whose gradients are `gradients(result, upstream, wanted, *arrays)`."""
@@ -102,8 +97,8 @@ class Backend:
         """The library's own kind of `Operator` for arrays like this one, if it needs one."""
         return None
 
-    def overflowed_in_cast(self, x: Array, rounded: Array) -> bool:
-        return False
+    def overflow_in_cast(self, x: Array, rounded: Array) -> Status:
+        return Status.OK
 
     def ops_for(self, *arrays: Array) -> Operations:
         """The fastest that still let the library differentiate work on these arrays."""
@@ -130,15 +125,15 @@ class Backend:
         return self.memory
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
-        """Of a stack and any direction, of one shape and dtype; differentiably."""
-        return running.run(
+        """Of a stack, any parameter and any direction, of one batch shape; differentiably."""
+        return calls.run(
             Call(program, request, (True,) * len(inputs)), self.ops, self.memory, inputs
         )
 
     def run(self, program: Program, request: Request, *operands: Any, length: int = 1) -> Outcome:
         """On the arrays of a `Batch`. A library that follows the work sees its own operations."""
         call, arrays = Call.of(program, request, operands, length)
-        return running.run(call, *self._place_for(arrays))
+        return calls.run(call, *self._place_for(arrays))
 
     def runs_kernel(self, program: Program, request: Request, *operands: Any) -> bool:
         call, arrays = Call.of(program, request, operands, 1)

@@ -61,9 +61,10 @@ def _within_range(backend: Backend, request: Request, a: Array, bound: float) ->
     """A - σI where exp(A) would overflow or vanish. That scales exp and L alike."""
     ops, xp, fixed = backend.ops, backend.ops.xp, backend.ops.constant(a)
     identity, norm = ops.identity(a), ops.norm(fixed)[:, None, None]
+    probing = request.with_options(may_overflow=True)
 
     def log_size(x: Array) -> Array:
-        size = ops.norm(backend.compute(EXPONENTIAL, request, x).outputs[0])[:, None, None]
+        size = ops.norm(backend.compute(EXPONENTIAL, probing, x).outputs[0])[:, None, None]
         return ops.clip(xp.log(xp.where(xp.isnan(size), math.inf, size)), -bound, bound)
 
     # σ is the growth rate of exp(tA), found at times that rise to 1, so that each stays in range.

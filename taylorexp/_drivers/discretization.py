@@ -35,12 +35,10 @@ def _work(backend: Backend, request: Request, a: Array, dt: Array, b: Array, q: 
     """The transition matrix and the two integrals. `b` and `q` may have no columns."""
     xp, shapes = backend.ops.xp, _shapes(a.shape, dt.shape, b.shape, q.shape)
     if 0 in shapes[0] or not (b.shape[-1] or q.shape[-1]):
-        found, overflowed = at_times(backend, request, xp.broadcast_to(a, shapes[0][dt.ndim :]), dt)
+        found, status = at_times(backend, request, xp.broadcast_to(a, shapes[0][dt.ndim :]), dt)
         is_found = True, False, False
     else:
-        found, overflowed = backend.run(
-            programs.DISCRETIZATION, request, *_operands(xp, a, dt, b, q)
-        )
+        found, status = backend.run(programs.DISCRETIZATION, request, *_operands(xp, a, dt, b, q))
         is_found = True, bool(b.shape[-1]), bool(q.shape[-1])
     place = {"dtype": a.dtype, "device": backend.ops.device(a)}
     results = [
@@ -49,7 +47,7 @@ def _work(backend: Backend, request: Request, a: Array, dt: Array, b: Array, q: 
         else xp.zeros(shape, **place)
         for is_there, shape in zip(is_found, shapes, strict=True)
     ]
-    return Outcome(results, overflowed)
+    return Outcome(results, status)
 
 
 def _gradients(
@@ -92,7 +90,7 @@ def _gradients(
 
 
 def _may_cancel(backend: Backend, a: Array, dt: Array) -> bool:
-    if not backend.has_fall_back(a):
+    if not backend.is_on_host(a):
         return False
     ops, xp = backend.ops, backend.ops.xp
     return ops.read_any(backend.outer(xp.abs(dt), ops.norm(a)) > CANCELLING_NORM, False)

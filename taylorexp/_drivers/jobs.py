@@ -2,11 +2,13 @@
 
 from .._engines.request import Job
 from .._language.program import Program
+from .._programs import retired  # noqa: F401 (saved programs name those too)
 from .._programs.phi import PHI
 from .._programs.trigonometric import COSINE, SINE
 from .action import ACTION
 from .condition import CONDITION
 from .discretization import DISCRETIZATION
+from .forcing import FORCED
 from .planning import PLAN
 from .polynomials import GEOMETRIC_SUM, POLYNOMIAL
 from .power import POWER
@@ -19,4 +21,4 @@ def _of(program: Program) -> Job:
 
 _JOBS = [ACTION, CONDITION, DISCRETIZATION, GEOMETRIC_SUM, PARTIAL_PRODUCTS, PLAN, POLYNOMIAL]
 # Version 0.2 saved the last three as jobs.
-JOBS = {job.name: job for job in [*_JOBS, POWER, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}
+JOBS = {job.name: job for job in [*_JOBS, FORCED, POWER, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}

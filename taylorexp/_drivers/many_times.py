@@ -14,6 +14,7 @@ import numpy as np
 
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Outcome, Request, UnreadableError
+from .._language.status import union
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import longest_walk
 from . import series
@@ -35,14 +36,12 @@ def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
         with suppress(UnreadableError), backend.ops.guard(a):
             xp = backend.ops.xp
             if found := _shared(backend, request, a, xp.reshape(t, (-1,))):
-                return Outcome(
-                    [xp.reshape(found.outputs[0], (*t.shape, *a.shape))], found.overflowed
-                )
-    values, overflowed = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
+                return Outcome([xp.reshape(found.outputs[0], (*t.shape, *a.shape))], found.status)
+    values, status = backend.compute(EXPONENTIAL, request, backend.outer(t, a))
     # Over `max_norm`, the NaN is the promised answer.
-    return Outcome(
-        values, overflowed or (request.max_norm is None and backend.outer_overflows(t, a))
-    )
+    if not status and request.max_norm is None:
+        status = backend.overflow_in_outer(t, a)
+    return Outcome(values, status)
 
 
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:
@@ -84,10 +83,10 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
         return Outcome([xp.tensordot(weights, powers, axes=1)])
 
     at = backend.from_numbers(anchors * unit, t)
-    (starts,), overflowed = backend.compute(EXPONENTIAL, request, at[:, None, None, None] * stack)
+    (starts,), status = backend.compute(EXPONENTIAL, request, at[:, None, None, None] * stack)
     order = xp.asarray(np.argsort(which, kind="stable"), device=ops.device(a))
     weights, ends = xp.take(weights, order, axis=0), np.cumsum(counts).tolist()
-    length, overflows = max(1, _PIECE_ENTRIES // math.prod(stack.shape)), [overflowed]
+    length, overflows = max(1, _PIECE_ENTRIES // math.prod(stack.shape)), [status]
 
     def pieces() -> Iterator[Array]:
         for anchor, start, first, last in zip(
@@ -98,10 +97,10 @@ def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome |
             for k in range(first, last, length):
                 piece = xp.tensordot(weights[k : min(k + length, last), ...], basis, axes=1)
                 piece = start @ piece if anchor and not is_many else piece
-                overflows.append(ops.overflowed(piece, None))
+                overflows.append(ops.overflow(piece, None))
                 yield piece
 
-    return Outcome([ops.assemble(pieces(), order)], any(overflows))
+    return Outcome([ops.assemble(pieces(), order)], union(overflows))
 
 
 def _shift_to_positive(ops: Operations, stack: Array, times: np.ndarray) -> float | None:

@@ -7,7 +7,7 @@ from typing import Any
 from .._engines.call import Call
 from .._engines.portable.driver import in_chunks, run_chunk
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Job, Outcome, Request
+from .._engines.request import Array, Job, Outcome, Request, Run
 from .._language.program import Program
 from .._programs.tables import evaluate
 from .._schemes.baselines import paterson_stockmeyer_width
@@ -81,7 +81,7 @@ def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
 def _in_chunks(
     backend: Backend, ops: Operations, function: Any, a: Array, argument: Any, finite: Any
 ) -> Outcome:
-    (value,), _ = in_chunks(ops, lambda x: Outcome([function(ops, x, argument)]), [a])
+    (value,), _ = in_chunks(ops, lambda x: Run([function(ops, x, argument)]), [a])
     with ops.guard(a):
         valid = ops.all_finite(a)
         return backend.ops.where_valid(valid if finite is None else valid & finite, value)

@@ -11,41 +11,40 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._engines.portable.namespace import Namespace
+from .._engines.portable.numpy import in_numpy
 from .._engines.request import Array, Job, Outcome, Request, UnreadableError, norm_limit
 from .._language.program import CANCELLING_NORM
+from .._language.status import Status
 from .._programs import near_identity
 from .._programs import product as programs
 from .._programs.exponential import EXPONENTIAL
 from .._programs.near_identity import NearIdentity
-from .._remedies.precision import in_numpy
-from . import cancelling_steps
+from .._remedies import cancelling_steps
 from .backend import Backend
 
 
-def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, bool]:
-    """Of a stack with any batch axes; and whether any overflowed."""
+def exponentials(backend: Backend, request: Request, a: Array) -> tuple[NearIdentity, Status]:
+    """Of a stack with any batch axes; and any overflow."""
     ops, xp = backend.ops, backend.ops.xp
     request, may_decay = _outlook(backend, request, a)
     if backend.is_unwatched(a) and 0 not in a.shape:
-        (ones, rest), overflowed = backend.run(programs.FACTOR, request, _with_two_axes(xp, a))
-        return NearIdentity(
-            xp.reshape(ones, (*a.shape[:-1], 1)), xp.reshape(rest, a.shape)
-        ), overflowed
+        (ones, rest), status = backend.run(programs.FACTOR, request, _with_two_axes(xp, a))
+        return NearIdentity(xp.reshape(ones, (*a.shape[:-1], 1)), xp.reshape(rest, a.shape)), status
     # The library must be able to differentiate, so this takes the two functions that it knows.
-    (change,), overflowed = backend.compute(
-        EXPONENTIAL, request.with_options(minus_identity=True), a
-    )
+    (change,), status = backend.compute(EXPONENTIAL, request.with_options(minus_identity=True), a)
     decayed = near_identity.has_decayed(
         Namespace(ops, ops.precision(a)), fixed := ops.constant(change)
     )
     ones = xp.astype(~decayed, change.dtype)
     if not (ops.read_any(decayed, True) if may_decay is None else may_decay):
-        return NearIdentity(ones, change), overflowed
+        return NearIdentity(ones, change), status
     # A diagonal entry of e^A - I near -1 has lost the digits of e^A's own, but not its derivative.
     (value,), _ = backend.compute(EXPONENTIAL, request, ops.constant(a))
     replaced = decayed & (ops.identity(change) == 1)
-    return NearIdentity(ones, xp.where(replaced, value + (change - fixed), change)), overflowed
+    return NearIdentity(ones, xp.where(replaced, value + (change - fixed), change)), status
 
 
 def _outlook(backend: Backend, request: Request, a: Array) -> tuple[Request, bool | None]:
@@ -69,21 +68,35 @@ def _with_two_axes(xp: Any, x: Array) -> Array:
 class Levels:
     """The steps, then the products of their runs, and so on until there is one run."""
 
-    def __init__(self, backend: Backend, request: Request, steps: NearIdentity) -> None:
-        self._request = Request(engine=request.engine)
+    def __init__(
+        self, backend: Backend, request: Request, steps: NearIdentity, checked: bool = True
+    ) -> None:
+        """If they are `checked`, a product whose factors cancel is NaN, and `status` says so."""
+        self._backend, self._checked, self.status = backend, checked, Status.OK
+        self._request = Request(engine=request.engine).with_options(may_overflow=True)
         self._levels: list[Sequence[Array]] = [[_with_two_axes(backend.ops.xp, x) for x in steps]]
-        self._length = backend.run_length(programs.PRODUCT, self._request, *self._levels[0])
-        self._run = partial(backend.run, length=self._length)
+        self._length = backend.run_length(
+            programs.PRODUCT, self._request.with_options(checked=checked), *self._levels[0]
+        )
         while self._levels[-1][0].shape[0] > self._length:
-            self._levels.append(
-                self._run(programs.PRODUCT, self._request, *self._levels[-1]).outputs
-            )
-        is_seen = backend.has_fall_back(steps.rest) and backend.is_unwatched(steps.rest)
-        levels = ([*map(in_numpy, level)] for level in self._levels) if is_seen else ()
-        self.cancelling = cancelling_steps.find(levels)
+            self._levels.append(self._outputs(programs.PRODUCT, *self._levels[-1]))
 
     def _outputs(self, program: Any, *operands: Any, **options: bool) -> list[Array]:
-        return self._run(program, self._request.with_options(**options), *operands).outputs
+        options |= {} if program is programs.BACKWARD else {"checked": self._checked}
+        request = self._request.with_options(**options)
+        outputs, status = self._backend.run(program, request, *operands, length=self._length)
+        self.status |= status
+        return outputs
+
+    def cancelled(self, result: Array, a: Array) -> Sequence[int]:
+        """The places in the batch that the host is to compute again."""
+        if not (self.status & Status.CANCELLED and self._backend.is_on_host(result)):
+            return ()
+        result, a = (_chosen(self._backend, x, slice(None)) for x in (result, a))
+        places: Any = np.flatnonzero(
+            np.isnan(result).any((0, 2, 3)) & np.isfinite(a).all((0, 2, 3))
+        )
+        return places
 
     def product(self) -> Array:
         return self._outputs(programs.PRODUCT, *self._levels[-1], whole=True)[0]
@@ -128,18 +141,18 @@ def _work(cumulative: bool, backend: Backend, request: Request, a: Array) -> Out
     with ops.guard(a):
         levels = Levels(backend, request, exponentials(backend, request, a)[0])
         result = levels.partial_products()[0] if cumulative else levels.product()
-        if len(places := levels.cancelling):
+        if len(places := levels.cancelled(result, a)):
             found = cancelling_steps.partial_products(request, _chosen(backend, a, places))
             in_numpy(result)[:, places] = found[1 if cumulative else -1 :]
         result = xp.reshape(result, a.shape[1 - cumulative :])
         # A step that is not valid is all NaN, and so is each product that holds it.
-        if overflowed := ops.overflowed(result, None):
+        if status := ops.overflow(result, None):
             limit = norm_limit(request.max_norm, a.shape[-1], ops.precision(a))
             norms = xp.max(xp.sum(xp.abs(a), axis=-2), axis=-1)
             valid = ops.all_finite(a) & (norms <= limit)[..., None, None]
             valid = xp.cumulative_sum(xp.astype(~valid, xp.int32), axis=0) == 0
-            overflowed = ops.overflowed(result, valid if cumulative else valid[-1, ...])
-    outcome = _Found([backend.contiguous(result)], overflowed)
+            status = ops.overflow(result, valid if cumulative else valid[-1, ...])
+    outcome = _Found([backend.contiguous(result)], status)
     outcome.levels = levels
     return outcome
 
@@ -169,7 +182,7 @@ def _gradients(
         found = levels.adjoint_gradients(
             *(given, None) if cumulative else (None, ops.adjoint(given))
         )
-        if len(places := levels.cancelling):
+        if len(places := levels.cancelled(found, a)):
             chosen = (_chosen(backend, x, places) for x in (a, given))
             in_numpy(found)[:, places] = cancelling_steps.adjoint_gradients(request, *chosen)
         return [

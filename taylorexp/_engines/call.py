@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._language.program import Program, trace_of
 from .._language.trace import MATRIX, Port, Trace
 from .._language.tracer import Context
-from .._schemes.ladder import Precision
+from .._schemes.ladder import SINGLE, Precision
 from .request import Array, Request, Shape
 
 
@@ -37,15 +37,16 @@ class Call(NamedTuple):
 
     One operand more than the program takes is a direction, for its derivative. With a `length`
     the arrays are those of a `Batch`. Without, the call is *plain*: they and the outputs are
-    stacks (..., n, n) of one shape. The last two fields are as in the `Context`.
+    stacks (..., n, n) of one shape. The last three fields are as in the `Context`.
     """
 
     program: Program
     request: Request
     given: tuple[bool, ...] = (True,)
     length: int = 0
-    marks: bool = False
+    is_last_resort: bool = False
     spare_bits: int = 0
+    data_bits: int = 0
 
     @staticmethod
     def of(
@@ -57,6 +58,40 @@ class Call(NamedTuple):
 
     def with_request(self, **changes: Any) -> Call:
         return self._replace(request=self.request._replace(**changes))
+
+    def last_resort(
+        self, precision: Precision, has_double: bool = True
+    ) -> tuple[Call, bool] | None:
+        """The one remedy of a route that may not read: a call, and whether it runs in double.
+
+        The input has passed any `max_norm` already. None if there is no such remedy.
+        """
+        call = self.with_request(max_norm=None)._replace(is_last_resort=True)
+        if self.program.ports[0].is_sequence:  # the steps have been rounded already
+            return None
+        if precision == SINGLE and has_double:
+            return call._replace(data_bits=precision.bits * self.has_solves), True
+        if not self.has_solves:
+            return call._replace(spare_bits=1), False
+        return (call, False) if self.program.takes_singular else None
+
+    def as_batch(self, xp: Any, arrays: Sequence[Array]) -> tuple[Call, list[Array]]:
+        """A call on stacks with the same batch axes, as a call on a `Batch`."""
+        return self._replace(length=1), [xp.reshape(x, (-1, 1, *x.shape[-2:])) for x in arrays]
+
+    @property
+    def has_solves(self) -> bool:
+        return bool(self.trace(SINGLE, False, 2).counts["solve"])
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether it is plain but for a number beside each matrix, as an array (..., 1, 1)."""
+        return not self.length and len(self.program.ports) > 1
+
+    def by_parameter(self) -> Call:
+        """The call that gives the derivative of this one's result in its parameter."""
+        order = dict(self.request.options).get("order", 0)
+        return self._replace(request=self.request.with_options(order=order + 1))
 
     @property
     def is_derivative(self) -> bool:
@@ -79,6 +114,7 @@ class Call(NamedTuple):
 
     def trace(self, precision: Precision, is_complex: bool, n: int, **facts: Any) -> Trace:
         """`facts` are the engine's fields of the `Context`."""
-        own: Any = {"marks": self.marks, "spare_bits": self.spare_bits}
-        context = Context(precision, is_complex, n, **own, **facts)
-        return trace_of(self.program, self.request.options, context, self.given)
+        own: Any = {"is_last_resort": self.is_last_resort, "spare_bits": self.spare_bits}
+        context = Context(precision, is_complex, n, data_bits=self.data_bits, **own, **facts)
+        options = tuple([x for x in self.request.options if x[0] != "may_overflow"])
+        return trace_of(self.program, options, context, self.given)

@@ -83,7 +83,6 @@ def choose(
         return Choice(None, "as asked")
     if count * n == 0 or (batch and batch.m > n) or (half and not isinstance(memory, DeviceMemory)):
         return Choice(None, "since no kernel takes this shape and dtype")
-    call = call._replace(marks=call.program.marked_output is not None and not call.spare_bits)
     task = Task(call, *WORKING_KINDS["float32" if half else name_of(dtype)], count, n, batch, half)
     if engine == "fused" and call.program.takes_engine:
         return _by_kernel(task, memory, "as asked")

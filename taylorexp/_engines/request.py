@@ -7,6 +7,10 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
+from .._language.program import Options
+from .._language.status import Status
 from .._schemes.ladder import DOUBLE, SINGLE, Precision
 
 # The Array API has no type of its own yet.
@@ -25,11 +29,12 @@ WORKING_KINDS = {
 HALF_BITS = {"float16": 11, "bfloat16": 8}
 
 
-Options: TypeAlias = tuple[tuple[str, Any], ...]
-
-
 class Request(NamedTuple):
-    """`options` are a program's own, by name. One that is left out has its default."""
+    """`options` are a program's own, by name. One that is left out has its default.
+
+    The option `may_overflow` is no program's. It says that the caller expects overflow, and is not
+    to be warned of it.
+    """
 
     max_norm: float | None = None
     engine: str = "auto"
@@ -50,15 +55,21 @@ def norm_limit(max_norm: float | None, n: int, precision: Precision) -> float:
     return limit if limit / 2 < 2.0 ** (precision.max_exponent - 1) * (1 - 2.0**-23) else math.inf
 
 
-class Outcome(NamedTuple):
-    """`overflowed` says that valid input gave an output that is not finite.
+class Run(NamedTuple):
+    """What an engine returns: the outputs, and the `Status` of each matrix of the flat stack.
 
-    An engine that would have to read from a device to know leaves it False. A marked matrix is
-    not finite either, so an engine that may have marked one sets it, until that is made again.
+    `statuses` is None if all are OK, and on a route that may not read.
     """
 
     outputs: list[Array]
-    overflowed: bool = False
+    statuses: np.ndarray | None = None
+
+
+class Outcome(NamedTuple):
+    """The outputs after the remedies, and the union of the statuses that the user is to hear of."""
+
+    outputs: list[Array]
+    status: Status = Status.OK
 
 
 class Job(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 import threading
@@ -19,6 +20,7 @@ _LIMIT_VARIABLES = (
     "MKL_NUM_THREADS",
 )
 _local = threading.local()
+_ENVIRONMENT_BYTES = 128  # more than any system's fenv_t
 
 
 class _Pool:
@@ -45,6 +47,12 @@ _pool = cache(_Pool)
 if hasattr(os, "register_at_fork"):
     # A child has none of its parent's threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@cache
+def _c_library() -> Any:
+    """Its calls keep the GIL, since they are short."""
+    return ctypes.PyDLL("ucrtbase" if sys.platform == "win32" else None)
 
 
 @cache
@@ -121,6 +129,7 @@ def share(work: Callable[[], object], threads: int, is_done: Callable[[], bool] 
     def help_with(lock: Any) -> None:
         if lock.acquire(blocking=False):
             try:
+                _c_library().fesetenv(mode)
                 keep_working()
             except BaseException as error:
                 errors.append(error)
@@ -129,6 +138,8 @@ def share(work: Callable[[], object], threads: int, is_done: Callable[[], bool] 
 
     try:
         if locks:
+            # A helper keeps the floating-point mode that it began in, such as flush-to-zero.
+            _c_library().fegetenv(mode := ctypes.create_string_buffer(_ENVIRONMENT_BYTES))
             with suppress(RuntimeError):  # at exit, or out of threads, the caller does it all
                 _pool().start([partial(help_with, lock) for lock in locks])
         keep_working()

@@ -14,6 +14,7 @@ from .._backends import backend_of
 from .._drivers.product import exponentials
 from .._drivers.shapes import batch_shape
 from .._engines.request import Array, Request
+from .._language.status import Status
 from .._programs.near_identity import NearIdentity
 from .._warning import warn
 from .grid import Grid, Step
@@ -33,7 +34,7 @@ class Flow:
             check_square(x0.shape)
         elif x0.ndim == 0:
             raise ValueError("x0 must be a vector (n,) or matrices (..., n, m), got shape ()")
-        self._x0, self.overflowed = x0, False
+        self._x0, self.status = x0, Status.OK
         self._users_errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
         self._dtype = backend.result_dtype([x0])
         # The promotion of x0 and of all that f has given, which an integer x0 does not widen.
@@ -52,7 +53,7 @@ class Flow:
         """For the arithmetic on f's values, where h f itself may leave the range."""
 
         def note(*_: Any) -> None:
-            self.overflowed = True
+            self.status |= Status.OVERFLOW
 
         return np.errstate(all="ignore", over="call", call=note)
 
@@ -175,8 +176,8 @@ class Flow:
             )
 
     def exponentials(self, exponents: Array) -> NearIdentity:
-        result, overflowed = exponentials(self.backend, Request(), exponents)
-        self.overflowed |= overflowed
+        result, status = exponentials(self.backend, Request(), exponents)
+        self.status |= status
         return result
 
     def unstack(self, stack: NearIdentity) -> list[NearIdentity]:
@@ -208,6 +209,6 @@ class Flow:
             return xp.broadcast_to(self.backend.cast(x, state.dtype), (x.shape[0], *state.shape))
 
         path = xp.concat([*map(like_the_last, self._path)])
-        overflowed = self.overflowed or self.ops.overflowed(path, self.ops.xp.isinf(path))
+        status = self.status or self.ops.overflow(path, self.ops.xp.isinf(path))
         path = path[..., 0] if self._x0.ndim == 1 else path
-        return Operands(self.backend, [path], self._dtype).deliver([path], overflowed)[0]
+        return Operands(self.backend, [path], self._dtype).deliver([path], status)[0]

@@ -103,7 +103,7 @@ def _products_if_safe(flow: Flow, exponents: Array, factors: NearIdentity) -> Ne
     ops, xp, entries = flow.ops, flow.ops.xp, math.prod(exponents.shape[1:])
     if not entries or (entries > _SMALL_STEP and not flow.backend.is_on_device(exponents)):
         return None
-    found = Levels(flow.backend, Request(), factors).partial_products(whole=False)
+    found = Levels(flow.backend, Request(), factors, checked=False).partial_products(whole=False)
     products = NearIdentity(
         *(xp.reshape(x, like.shape) for x, like in zip(found, factors, strict=True))
     )

@@ -21,6 +21,8 @@ from .formulas import LinearRule
 from .grid import Step, parts_of
 from .symmetry import size
 
+# A trial step may overflow, and is then shortened.
+_PROBING = Request().with_options(may_overflow=True)
 # The first steps, and the entries of the steps that are tried together.
 _FIRST_STEPS, _BATCH_ENTRIES = 16, 2**14
 # After so many steps, a search for a pole of f costs little beside them.
@@ -149,11 +151,11 @@ class _Refinement:
             by_node = xp.tensordot(flow.backend.from_numbers(table, values), values, axes=1)
             shape = by_node.shape[1:]
             by_node = xp.reshape(by_node, (len(rule.nodes), 3, -1, *shape[-2:]))
-            found = flow.backend.run(_program(rule), Request(), *ops.unstack(by_node)).outputs
+            found = flow.backend.run(_program(rule), _PROBING, *ops.unstack(by_node)).outputs
             mean, rest = (xp.abs(xp.reshape(x[0, ...], (*shape[1:-2], 1, 1))) for x in found[:2])
             steps: Any = None
             for x in found[2:]:
-                (e,) = flow.backend.compute(EXPONENTIAL, Request(), xp.reshape(x, shape)).outputs
+                (e,) = flow.backend.compute(EXPONENTIAL, _PROBING, xp.reshape(x, shape)).outputs
                 steps = e if steps is None else ops.matmul(e, steps)
             fine = ops.matmul(steps[2, ...], steps[1, ...])
             difference = xp.where(rest <= 1, fine - steps[0, ...], math.inf)
@@ -212,7 +214,7 @@ def linear(rule: LinearRule, f: Any, flow: Flow, vectorized: bool, budget: Budge
             factors = NearIdentity(xp.zeros_like(ops.constant(each)[..., :1]), each)
             if len(index) > 1:
                 each = xp.reshape(
-                    Levels(flow.backend, Request(), factors).partial_products()[0], each.shape
+                    Levels(flow.backend, _PROBING, factors, False).partial_products()[0], each.shape
                 )
             flow.extend(ops.matmul(each, flow.state))
 
@@ -226,7 +228,7 @@ def nonlinear(
         start, span = 0.0, abs(float(budget.spans[k]))
         while span and start < 1:
             share = (1 - start) / math.ceil((1 - start) * span / length)
-            before, overflowed = flow.state, flow.overflowed
+            before, status = flow.state, flow.status
             coarse = advance(flow.part_of(whole, start, share), True)
             for half in 0, 0.5:
                 flow.state = advance(flow.part_of(whole, start + half * share, share / 2), False)
@@ -248,7 +250,7 @@ def nonlinear(
                         _look_for_a_pole(partial(generator, whole), flow, budget, k, *ahead)
                     covered.append(0.0)
             else:
-                flow.state, flow.overflowed = before, overflowed
+                flow.state, flow.status = before, status
         flow.extend(flow.state[None, ...])
 
 

@@ -25,13 +25,13 @@ def direction_scales(xp: Any, size: Any, precision: Precision) -> tuple[Any, Any
 
 
 def differentiate(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
-    """f(A) and L(A, E), and for each whether its input was valid. The operands are A, …, E."""
+    """f(A) and L(A, E), and then the flags. The operands are A, …, E."""
     a, *others, e = operands
     shrink, restore = direction_scales(xp, xp.norm(e * DIRECTION_SHRINK), xp.precision)
-    (value, slope), (valid, _) = Pairs(xp).run(
+    (value, slope), (valid, _), (doubt, _) = Pairs(xp).run(
         body, [(a, e * shrink), *((x, None) for x in others)]
     )
-    return [value, slope * xp.where(valid, restore, math.nan), valid, valid & (shrink > 0.0)]
+    return [value, slope * xp.where(valid, restore, math.nan), valid & (shrink > 0.0), doubt]
 
 
 Pair = tuple[Any, Any]
@@ -115,8 +115,6 @@ class Pairs:
             return xp.elementwise(op, *([x, *given[1:]] if op == "where" else given))
         if op == "divide" and dy is None:
             return dx / y
-        if op == "mark":
-            return dy
         if op in ("plus_diagonal", "broadcast"):
             return dx
         if op in ("adjoint", "conj"):

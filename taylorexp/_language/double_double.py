@@ -1,4 +1,4 @@
-"""A program in wider numbers: its trace is run again with each matrix as a sum of two."""
+"""A program in double-double: its trace is run again with each matrix as a sum of two."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ def widen(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
     with A.
     """
     given = [(x, xp.broadcast_to(0.0, x.shape, x.kind) if varies(x) else None) for x in operands]
-    return [high for high, _ in _TwoWords(xp).run(body, given)]
+    return [high for high, _ in _DoubleDouble(xp).run(body, given)]
 
 
-class _TwoWords(Pairs):
+class _DoubleDouble(Pairs):
     """A pair is (high, low). The low word is None for whatever is exact, or only a measurement."""
 
     def control(self, node: Node, args: list[Pair]) -> list[Pair]:

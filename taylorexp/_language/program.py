@@ -1,23 +1,23 @@
-"""A function of matrices, as the machine knows it."""
+"""A function of matrices, and its traces."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._engines.request import Options, Outcome
 from .derivative import differentiate
 from .double_double import widen
 from .trace import MATRIX, Port, Shape, Trace
-from .tracer import Context, Sequential, Tracer, leaves
+from .tracer import Context, Tracer, leaves
 
+Options: TypeAlias = tuple[tuple[str, Any], ...]
 # Saved PyTorch programs name them.
 PROGRAMS: dict[str, Program] = {}
-# Under this norm the squarings are too few to magnify a cancellation, and no program marks a
-# matrix. Of 1,800 random nonnormal matrices that needed wider numbers, the least had 154.
+# Under this norm the squarings are too few to magnify a cancellation, and no program flags a
+# matrix. Of 1,800 random nonnormal matrices that needed higher precision, the least had 154.
 CANCELLING_NORM = 64.0
 
 
@@ -28,11 +28,9 @@ class Program:
 
     Args:
         operands: The shape of each, or its `Port` if it is a sequence.
-        marked_output: The output in which it marks a matrix to be made again in wider numbers.
         takes_engine: Whether a caller who asks for a kernel must be told if there is none.
         of_diagonal: A quicker body, which may serve a diagonal matrix.
-        on_host: `on_host(run, call, ops, arrays)` takes the place of `run(call)` wherever the CPU
-            runs it eagerly.
+        takes_singular: Whether its last resort finds the result of a singular matrix.
     """
 
     def __init__(
@@ -41,15 +39,14 @@ class Program:
         body: Callable[..., Any],
         operands: Sequence[Shape | Port] = (MATRIX,),
         *,
-        marked_output: int | None = None,
         takes_engine: bool = True,
         of_diagonal: Callable[..., Any] | None = None,
-        on_host: Callable[..., Outcome] | None = None,
+        takes_singular: bool = False,
     ) -> None:
         self.name, self.body, self.takes_engine = name, body, takes_engine
         self.ports = [x if isinstance(x, Port) else Port(x) for x in operands]
         self.of_diagonal = of_diagonal and Program(f"{name} of a diagonal", of_diagonal)
-        self.marked_output, self.on_host = marked_output, on_host
+        self.takes_singular = takes_singular
         PROGRAMS[name] = self
 
     def __repr__(self) -> str:
@@ -65,7 +62,7 @@ def trace_of(
     One more than the program takes is a direction E. It then gives f(A, …) and L(A, E).
     """
     if context.spare_bits:
-        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False, marks=False)
+        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False)
         trace = trace_of(program, options, narrow, given)
         return _rewritten(trace, f"{trace.name} in double-double", context, widen)
     derivative = len(given) > len(program.ports)
@@ -77,7 +74,7 @@ def trace_of(
     operands = [xp.operand(port) if is_given else None for port, is_given in pairs_of_ports]
     with np.errstate(all="ignore"):
         outputs = [*leaves(program.body(xp, *operands, **dict(options)))]
-    trace = xp.finish(outputs, [isinstance(x, Sequential) or xp.validity_of(x) for x in outputs])
+    trace = xp.finish(outputs)
     trace.name, name = program.name, f"the derivative of {program.name}"
     return _rewritten(trace, name, context, differentiate, [Port(MATRIX)]) if derivative else trace
 

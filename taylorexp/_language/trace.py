@@ -103,7 +103,7 @@ class Block:
 
 
 class Trace:
-    """The results of `body` are the outputs, and then for each whether its input was valid.
+    """The results of `body` are the outputs, whether the input is valid, and the matrix's doubt.
 
     A sequence that is an output is a result of the fold that makes it. Two traces are equal if
     they differ only in their `settings`, so they can share a kernel.
@@ -118,6 +118,8 @@ class Trace:
         _fuse_addends(body, Counter(uses(body)))
         self.body, self.settings, self.operands, self.outputs = body, settings, operands, outputs
         self.counts = Counter(node.op for node in body.walk())
+        doubt = body.results[-1].node
+        self.may_doubt = not (doubt.op == "broadcast" and doubt.args == [0.0])
         # Whether it takes square matrices to as many, as a function and its derivative do.
         self.is_plain = operands == outputs == [Port(MATRIX)] * len(operands)
 

@@ -11,11 +11,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partialmethod
+from functools import partial, partialmethod, reduce
 from typing import Any, NamedTuple, TypeVar
 
 from .._schemes.ladder import Precision
 from .._schemes.table import Row
+from .status import Status
 from .trace import COLUMN, MATRIX, NUMBER, Block, Kind, Node, Port, Shape, Trace, Value, folded
 
 State = TypeVar("State")
@@ -39,12 +40,22 @@ class Context(NamedTuple):
     lifts: bool = False
     # Whether every operand and output is held as an n × n matrix, padded with zeros.
     pads: bool = False
-    # Whether the caller makes again what the program would `mark`.
-    marks: bool = False
-    # For a run in two words, the bits that each slice of a factor spares. Else zero.
+    # Whether this is the last run for a flagged matrix. It then looks for a null space, and does
+    # not check for cancellation.
+    is_last_resort: bool = False
+    # The bits of the caller's dtype, if the run has a higher precision. Else zero.
+    data_bits: int = 0
+    # For a run in double-double, the bits that each slice of a factor spares. Else zero.
     spare_bits: int = 0
     # Whether this is the trace that such a run is made from.
     will_widen: bool = False
+
+
+class Flags(NamedTuple):
+    """Whether a matrix's input is valid, and the largest doubt that it has been flagged with."""
+
+    valid: Any = True
+    doubt: Any = 0.0
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[[Traced, Any], Any]:
@@ -91,10 +102,10 @@ class Tracer:
         self.context, self.block, self._for_pairs = context, Block(), for_pairs
         self.precision, self.n, self.bound = context.precision, context.n, context.bound
         self.settings: list[float] = []
-        self.valid: Any = True
+        self.data_bits = context.data_bits or context.precision.bits
+        self.flags = Flags()
         self._bases = 0
         self._ports: list[Port] = []
-        self._own_validity: dict[Value, Any] = {}
         self.kind = Kind.COMPLEX if context.is_complex else Kind.REAL
 
     # What a program is given, and what it reports.
@@ -110,26 +121,25 @@ class Tracer:
         """The largest norm that the caller allows."""
         return self.emit("limit", [], NUMBER, Kind.REAL)
 
-    def require(self, valid: Any) -> None:
-        """Where this fails the input is at fault, and a result that is not finite no overflow."""
-        self.valid = self.valid & valid
+    def flag(self, condition: Any, status: Status) -> None:
+        """Give the matrix this status where the condition holds. No loop may flag."""
+        if status == Status.INVALID:
+            self._merge(Flags(valid=self.logical_not(condition)))
+        else:
+            self._merge(Flags(doubt=self.where(condition, float(status), 0.0)))
 
-    def valid_if(self, valid: Any, output: Any) -> Any:
-        """The same for one output alone."""
-        self._own_validity[output] = valid
-        return output
+    def _merge(self, flags: Flags) -> None:
+        doubts = [x for x in (self.flags.doubt, flags.doubt) if x != 0.0] or [0.0]
+        self.flags = Flags(self.flags.valid & flags.valid, reduce(self.maximum, doubts))
 
-    def mark(self, doubted: Any, output: Any) -> Any:
-        """The output, but where it is `doubted` a mark for the caller to make it in wider numbers.
-
-        The mark is the lowest finite number, and −∞ below the diagonal. No overflow looks so.
-        """
-        return self.branch(
-            doubted, lambda: self.emit("mark", [doubted, output], output.shape, output.kind), output
-        )
+    def _with_own_flags(self, body: Callable[[], State]) -> tuple[State, Flags]:
+        outer, self.flags = self.flags, Flags()
+        state = body()
+        own, self.flags = self.flags, outer
+        return state, own
 
     def nested_program(self, **facts: Any) -> Any:
-        """For calling one as a part of this, which has its own `require`ments."""
+        """For calling one as a part of this, which itself says what input is invalid."""
         return _Nested(self, self.context._replace(**facts))
 
     # Entry by entry, with broadcasting.
@@ -275,7 +285,8 @@ class Tracer:
         sides = then, otherwise if callable(otherwise) else lambda: otherwise
         if isinstance(needed, bool):
             return sides[not needed]()
-        (first, state), (second, _) = (self.nested(side, []) for side in sides)
+        blocks = (self.nested(partial(self._with_own_flags, side), []) for side in sides)
+        (first, model), (second, _) = blocks
         node = self.record("branch", _as_comparison(needed), [first, second])
         pairs, results = [*zip(first.results, second.results, strict=True)], []
         first.results, second.results = [], []
@@ -286,7 +297,9 @@ class Tracer:
             results.append(x if x == y else self.result_of(node, *_common([x, y])))
         for block in node.blocks:
             self.conform(block, node.results)
-        return rebuilt(state, iter(results))
+        state, flags = rebuilt(model, iter(results))
+        self._merge(flags)
+        return state
 
     def repeat(
         self, times: Any, step: Callable[[State], State], state: State, most: float = math.inf
@@ -332,7 +345,14 @@ class Tracer:
         """
         if likely is False or not self.context.lifts:
             return work(*matrices)
-        return self._call("underflowing", likely, lambda x: work(*x), matrices, None)
+
+        def body(given: Any) -> Any:
+            state, flags = self._with_own_flags(lambda: work(*given))
+            return state, Flags(*(None if x in (True, 0.0) else x for x in flags))
+
+        state, flags = self._call("underflowing", likely, body, matrices, None)
+        self._merge(Flags(**{name: x for name, x in flags._asdict().items() if x is not None}))
+        return state
 
     def _call(self, op: str, number: Any, body: Any, state: Any, data: Any) -> Any:
         given = [self.broadcast_to(x, *_common([x])) for x in leaves(state)]
@@ -358,13 +378,20 @@ class Tracer:
         self.block.parameters.append(held)
         return held if port.is_sequence else self._unpadded(held, port)
 
-    def validity_of(self, output: Any) -> Any:
-        return self.valid & self._own_validity.get(output, True)
+    def finish(self, outputs: list[Any]) -> Trace:
+        """The outputs of a matrix in doubt are NaN."""
+        (valid, doubt), spoiled = self.flags, [x for x in outputs if not isinstance(x, Sequential)]
+        is_doubted = doubt > 0.0
 
-    def finish(self, outputs: list[Any], validity: list[Any]) -> Trace:
+        def as_nan() -> list[Any]:
+            return [x * self.where(is_doubted, math.nan, 1.0) for x in spoiled]
+
+        each = iter(self.branch(is_doubted, as_nan, spoiled) if spoiled else ())
+        outputs = [x if isinstance(x, Sequential) else next(each) for x in outputs]
         ports = [x.port if isinstance(x, Sequential) else Port(_common([x])[0]) for x in outputs]
-        outputs = [x if isinstance(x, Sequential) else self._padded(x) for x in outputs]
-        self.block.results = outputs + [self.broadcast_to(x, NUMBER, Kind.BOOL) for x in validity]
+        self.block.results = [x if isinstance(x, Sequential) else self._padded(x) for x in outputs]
+        self.block.results += [self.broadcast_to(valid, NUMBER, Kind.BOOL)]
+        self.block.results += [self.broadcast_to(doubt, NUMBER)]
         return Trace(self.block, self.settings, self._ports, ports)
 
     def _sequence(self, port: Port, node: Node | None = None) -> Sequential:
@@ -426,8 +453,9 @@ class _Nested:
     def __init__(self, outer: Tracer, context: Context) -> None:
         self._outer, self.context = outer, context
 
-    def require(self, valid: Any) -> None:
-        pass
+    def flag(self, condition: Any, status: Status) -> None:
+        if status != Status.INVALID:
+            self._outer.flag(condition, status)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._outer, name)

@@ -6,17 +6,16 @@ import math
 from typing import Any
 
 from .._language.program import Program
+from .._language.status import Status
 from .._language.trace import MATRIX, NUMBER, WIDE
 from .exponential import split_exponential
 from .near_identity import as_matrix
 
 
 def action(xp: Any, a: Any, t: Any, b: Any) -> Any:
-    xp.require(is_finite := xp.max(xp.abs(0.5 * b)) < math.inf)
-    e, cancels = split_exponential(xp, a * t)
-    return xp.mark(cancels, as_matrix(xp, e) @ (b * xp.where(is_finite, 1.0, math.nan)))
+    is_finite = xp.max(xp.abs(0.5 * b)) < math.inf
+    xp.flag(xp.logical_not(is_finite), Status.INVALID)
+    return as_matrix(xp, split_exponential(xp, a * t)) @ (b * xp.where(is_finite, 1.0, math.nan))
 
 
-ACTION = Program(
-    "action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False, marked_output=0
-)
+ACTION = Program("action of the exponential", action, (MATRIX, NUMBER, WIDE), takes_engine=False)

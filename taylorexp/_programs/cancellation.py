@@ -19,7 +19,8 @@ _MOST_LOST = 400.0
 
 def is_possible(xp: Any, norm: Any, least_off_diagonal: Any) -> Any:
     """Whether to check the squarings. With no negative entry off the diagonal, e^X has none."""
-    return xp.context.marks and (norm > CANCELLING_NORM) & (least_off_diagonal < 0)
+    checks = xp.bound > CANCELLING_NORM and not xp.context.is_last_resort
+    return checks and (norm > CANCELLING_NORM) & (least_off_diagonal < 0)
 
 
 def first_ratio(xp: Any, may_cancel: Any, x: Any, norm: Any, square_is_zero: Any) -> Any:

@@ -10,6 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import CANCELLING_NORM, Program
+from .._language.status import Status
 from .._language.trace import COLUMN, MATRIX, NUMBER, WIDE
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
@@ -52,17 +53,17 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
     e, held, noise = doubled(xp, scaled, double, start)
     # The exponential alone has remedies for squarings that cancel, and the check for them.
-    e, cancels = xp.branch(
+    e = xp.branch(
         xp.bound > CANCELLING_NORM and not xp.context.will_widen and norm > CANCELLING_NORM,
         lambda: split_exponential(xp.nested_program(), z),
-        (e, False),
+        e,
     )
     held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
     noise = noise and xp.hermitian_part(
         noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
     )
-    transition = xp.mark(cancels, near_identity.as_matrix(xp, e))
-    return transition, xp.valid_if(b_is_valid, held), xp.valid_if(q_is_valid, noise)
+    xp.flag(xp.logical_not(b_is_valid & q_is_valid), Status.INVALID)
+    return near_identity.as_matrix(xp, e), held, noise
 
 
 def gradients(
@@ -127,7 +128,7 @@ def gradients(
     of_b = short.get((0, 2)), short.get((2, 3))
     of_q = q and short[0, 4] @ f + short[0, 4], q and f @ short[1, 3] + short[1, 3]
     alone = xp, scaled, squared, start[0], diagonal_size
-    cancels = xp.branch(scaled.may_cancel, lambda: doubled_and_checked(*alone)[1], False)
+    xp.branch(scaled.may_cancel, lambda: doubled_and_checked(*alone), start[0])  # for its flag
     _, _, corner, for_b, _, for_q, _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
 
     for_dt = None
@@ -137,7 +138,7 @@ def gradients(
         for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
     step = xp.conj(dt)
     for_q = q and xp.hermitian_part(for_q * up * xp.as_row(up)) * step
-    for_a = xp.mark(cancels, balancing.similar(xp, corner, units) * step)
+    for_a = balancing.similar(xp, corner, units) * step
     return for_a, for_dt, b and for_b * up * step, for_q
 
 
@@ -145,7 +146,7 @@ def _system(xp: Any, a: Any, dt: Any) -> _System:
     norm = xp.norm(z := a * dt)
     # Where A dt overflows, the result is not finite though the input was.
     is_finite = (xp.max(xp.abs(0.5 * a)) < math.inf) & (xp.abs(0.5 * dt) < math.inf)
-    xp.require(is_finite & (norm <= xp.limit()))
+    xp.flag(xp.logical_not(is_finite & (norm <= xp.limit())), Status.INVALID)
 
     def balanced_form() -> tuple[Any, Any]:
         units = balancing.exponents_of(xp, z, norm)
@@ -203,12 +204,10 @@ DISCRETIZATION = Program(
     discretization,
     (MATRIX, NUMBER, WIDE, MATRIX),
     takes_engine=False,
-    marked_output=0,
 )
 GRADIENTS = Program(
     "gradients of a discretization",
     gradients,
     (*DISCRETIZATION.ports, MATRIX, MATRIX, WIDE, MATRIX),
     takes_engine=False,
-    marked_output=0,
 )

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from .._language.program import Program
+from .._language.status import Status
 from .._schemes.ladder import Ladder, ladder_for, short_ladder
 from .._schemes.taylor import DEGREE_4
 from . import shift
@@ -17,19 +18,19 @@ from .tables import evaluate_cheapest
 
 
 def exponential(xp: Any, a: Any, minus_identity: bool = False, **options: Any) -> Any:
-    (d, f), cancels = split_exponential(xp, a, **options)
-    return xp.mark(cancels, xp.plus_diagonal(f, d - xp.setting(1.0 if minus_identity else 0.0)))
+    d, f = split_exponential(xp, a, **options)
+    return xp.plus_diagonal(f, d - xp.setting(1.0 if minus_identity else 0.0))
 
 
 def split_exponential(
     xp: Any, a: Any, tol: float | None = None, method: str = "auto"
-) -> tuple[NearIdentity, Any]:
-    """exp(A) as diag(d) + F, and whether its squarings cancelled."""
+) -> NearIdentity:
+    """exp(A) as diag(d) + F."""
     ladder = exponential_ladder(xp, method, tol)
     scaled = scale(xp, a, ladder, shifts=True)
     e_mu = shift.exponential_of(xp, scaled.shift)
 
-    def evaluate_and_square(x: Any, square: Any) -> tuple[NearIdentity, Any]:
+    def evaluate_and_square(x: Any, square: Any) -> NearIdentity:
         f = evaluate_cheapest(xp, ladder, scaled.effective_norm, x, square)  # T(X) − I
         # Where X² = 0, F is X exactly, and the scheme would leave errors of u ‖X‖².
         f = xp.branch(scaled.square_is_zero, lambda: xp.corrected(f, scaled.square_is_zero, x), f)
@@ -51,7 +52,8 @@ def _of_diagonal(xp: Any, a: Any, minus_identity: bool = False, **_: Any) -> Any
     entries = xp.diagonal(a)
     # The factor 1/2 keeps the size of a complex number from overflowing.
     largest = xp.max(xp.abs(0.5 * entries))
-    xp.require(valid := (largest < math.inf) & (largest <= 0.5 * xp.limit()))
+    valid = (largest < math.inf) & (largest <= 0.5 * xp.limit())
+    xp.flag(xp.logical_not(valid), Status.INVALID)
     exp, expm1 = shift.exp_and_expm1(xp, xp.where(valid, entries, 0.0))
     zeros = xp.broadcast_to(xp.where(valid, 0.0, math.nan), a.shape, a.kind)
     return xp.plus_diagonal(zeros, expm1 if minus_identity else exp)
@@ -68,5 +70,5 @@ def cost(xp: Any, a: Any, tol: float | None = None, method: str = "auto") -> tup
     return order, scaled.squarings, products + scaled.squarings
 
 
-EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal, marked_output=0)
+EXPONENTIAL = Program("exponential", exponential, of_diagonal=_of_diagonal)
 COST = Program("cost of the exponential", cost)

@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 from .._language.program import Program
-from .._language.trace import MATRIX
+from .._language.status import Status
 from .._schemes.related import atanh_ladder
 from .normal_form import in_normal_form
-from .root import cut_bits, root
+from .root import Root, root
+from .singular import identity, is_near_singular, is_near_singular_if
 from .tables import evaluate
 
 # After so many roots X − I would cancel, and comes from (X + I)⁻¹ (X² − I) instead.
@@ -21,46 +22,49 @@ _MOST_ROOTS = 60
 _LARGEST_Z = 8.0
 
 
-def logarithm(xp: Any, a: Any, strict: bool = False, trusting: bool = False) -> Any:
-    """If `strict`, an eigenvalue that rounding could move to 0 gives NaN too."""
-    form, ladder, bits = in_normal_form(xp, a), atanh_ladder(xp.precision), xp.precision.bits
-    most = xp.setting(bits // 2 + 1 if strict else 500 if trusting else cut_bits(bits) + 7)
+def logarithm(xp: Any, a: Any, trusting: bool = False) -> Any:
+    """If `trusting`, the caller has seen the eigenvalues, and a root takes as long as it needs."""
+    form, ladder = in_normal_form(xp, a), atanh_ladder(xp.precision)
+    most = 500.0 if trusting else None
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
 
     def step(state: Any) -> Any:
-        _, x, less, _, roots, is_right = state
+        _, x, less, _, roots, is_right, is_slow = state
 
-        def next_root() -> tuple[Any, Any]:
-            found, is_a_root = root(xp, x, form.is_triangular, most)
-            return xp.where(roots >= 0, found, x), is_a_root | (roots < 0)
+        def next_root() -> Root:
+            found, is_first = root(xp, x, form.is_triangular, most), roots < 0
+            return Root(xp.where(is_first, x, found.x), found.is_right | is_first, found.is_slow)
 
-        x, is_a_root = xp.branch(roots >= 0, next_root, (x, True))
+        x, is_a_root, was_slow = xp.branch(roots >= 0, next_root, Root(x, True, False))
         more = xp.plus_diagonal(x, 1.0)
         plain, is_late = xp.plus_diagonal(x, -1.0), roots + 1 >= _SUBTRACTED
         less = xp.branch(is_late, lambda: xp.where(is_late, xp.solve(more, less), plain), plain)
         z, is_right = xp.solve(more, less), is_right & is_a_root
         is_small = xp.norm(z @ z) <= theta
-        return is_right & xp.logical_not(is_small), x, less, z, roots + 1, is_right
+        goes_on, is_slow = is_right & xp.logical_not(is_small), is_slow | (was_slow & (roots >= 0))
+        return goes_on, x, less, z, roots + 1, is_right, is_slow
 
     # The first step takes no root.
-    start = True, form.b, form.b, form.b, -1.0, True
-    goes_on, _, _, z, roots, is_right = xp.iterate(step, start, _MOST_ROOTS)
+    start = True, form.b, form.b, form.b, -1.0, True, False
+    goes_on, _, _, z, roots, is_right, is_slow = xp.iterate(step, start, _MOST_ROOTS)
     is_right = (
         is_right & xp.logical_not(goes_on) & (form.is_triangular | (xp.norm(z) <= _LARGEST_Z))
     )
+    has_failed = xp.logical_not(is_right) & form.is_finite
+    xp.flag(has_failed, Status.NOT_CONVERGED)
+    is_suspect = not trusting and has_failed | is_slow
+    xp.flag(is_near_singular_if(xp, is_suspect, form.b), Status.NEAR_SINGULAR)
     log = (z @ evaluate(xp, ladder.schemes[0], z @ z) + z) * xp.power_of_two(roots + 1)
-    return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4)), is_right)
+    return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4)))
 
 
-def inverse(xp: Any, a: Any, strict: bool = False) -> Any:
-    """If `strict`, a matrix that is singular to working precision gives NaN too."""
+def inverse(xp: Any, a: Any) -> Any:
     form = in_normal_form(xp, a)
-    x = xp.solve(form.b, xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), 1.0))
-    most = xp.setting(2.0 ** (xp.precision.bits - 4) if strict else math.inf)
-    factor = xp.power_of_two(-form.exponent)
-    return form.restored(x * factor * factor, xp.norm(x) * xp.norm(form.b) < most)
+    x, factor = xp.solve(form.b, identity(xp, a)), xp.power_of_two(-form.exponent)
+    xp.flag(is_near_singular(xp, form.b, x) & form.is_finite, Status.NEAR_SINGULAR)
+    return form.restored(x * factor * factor)
 
 
-# With all the steps that a root could need, for a matrix whose eigenvalues have been looked at.
+LOGARITHM, INVERSE = Program("logm", logarithm), Program("inverse", inverse)
 TRUSTING_LOGARITHM = Program("logm of a known spectrum", partial(logarithm, trusting=True))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._language.status import Status
 from .._language.trace import COLUMN
 from . import balancing
 
@@ -14,13 +15,14 @@ class NormalForm(NamedTuple):
     b: Any
     exponent: Any  # e
     is_triangular: Any
-    # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN unless it is right.
-    restored: Callable[[Any, Any], Any]
+    is_finite: Any
+    # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN if A is not finite.
+    restored: Callable[[Any], Any]
 
 
 def in_normal_form(xp: Any, a: Any) -> NormalForm:
     largest = xp.max(xp.abs(0.5 * a))
-    xp.require(largest < math.inf)
+    xp.flag(xp.logical_not(is_finite := largest < math.inf), Status.INVALID)
     keep_symmetry = hermitian_if_due(xp, a)
     # No units change √|a_ij a_ji|.
     roots = xp.sqrt(xp.abs(a))
@@ -42,12 +44,12 @@ def in_normal_form(xp: Any, a: Any) -> NormalForm:
     def upright(x: Any) -> Any:
         return xp.branch(flips, lambda: xp.where(flips, xp.conj(xp.adjoint(x)), x), x)
 
-    def restored(x: Any, is_right: Any) -> Any:
+    def restored(x: Any) -> Any:
         x = upright(x)
         x = xp.branch(is_large, lambda: balancing.similar(xp, x, -units), x)
-        return keep_symmetry(x) * xp.where(is_right & (largest < math.inf), 1.0, math.nan)
+        return keep_symmetry(x) * xp.where(is_finite, 1.0, math.nan)
 
-    return NormalForm(upright(b), first + second, is_upper | is_lower, restored)
+    return NormalForm(upright(b), first + second, is_upper | is_lower, is_finite, restored)
 
 
 def typical_eigenvalue(xp: Any, b: Any) -> Any:

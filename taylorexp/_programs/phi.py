@@ -40,12 +40,11 @@ def phi(xp: Any, a: Any, k: int) -> Any:
     def diagonal_size(xp: Any, state: State) -> Any:
         return near_identity.diagonal_size(xp, state[0])
 
-    (_, phis), cancels = doubled_and_checked(xp, scaled, double, (exponential, phis), diagonal_size)
+    _, phis = doubled_and_checked(xp, scaled, double, (exponential, phis), diagonal_size)
     result, whole = keep_signs(xp, scaled.may_lose_signs, phis[-1]), math.factorial(k)
     # 1/k! may underflow, though φ_k need not.
     is_normal = whole * xp.precision.least_normal < 1
-    result = result * (1 / whole) if is_normal else result * whole**-0.5 * whole**-0.5
-    return xp.mark(cancels, result)
+    return result * (1 / whole) if is_normal else result * whole**-0.5 * whole**-0.5
 
 
-PHI = Program("phim", phi, marked_output=0)
+PHI = Program("phim", phi)

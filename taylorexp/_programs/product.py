@@ -5,35 +5,61 @@ A long product is split into runs, whose own products are the steps of the level
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 from .._language.program import Program
+from .._language.status import Status
 from .._language.trace import COLUMN, MATRIX, Port
 from . import near_identity
+from .cancellation import is_too_much
 from .exponential import split_exponential
 from .near_identity import NearIdentity
 
+# Unitary and stochastic factors have no term over 1, and are not looked at further.
+_LEAST_TERM = 16.0
 
-def product(xp: Any, ones: Any, rests: Any, whole: bool = False) -> Any:
+
+class _Running(NamedTuple):
+    """The product so far, and the state of the check that the steps do not cancel each other."""
+
+    total: NearIdentity
+    ratio: Any = 0.0
+    cancels: Any = False
+
+
+def product(xp: Any, ones: Any, rests: Any, whole: bool = False, checked: bool = True) -> Any:
     """⋯ E_2 E_1."""
-    total, _ = xp.fold(
-        lambda total, *step: (_after(xp, total, *step), None), _identity(xp, rests), ones, rests
-    )
-    return near_identity.as_matrix(xp, total) if whole else total
+
+    def step(before: _Running, *factor: Any) -> Any:
+        return _after(xp, before, NearIdentity(*factor), checked), None
+
+    last, _ = xp.fold(step, _Running(_identity(xp, rests)), ones, rests)
+    xp.flag(checked and last.cancels, Status.CANCELLED)
+    return near_identity.as_matrix(xp, last.total) if whole else last.total
 
 
 def partial_products(
-    xp: Any, ones: Any, rests: Any, first_ones: Any, first_rest: Any, inclusive: bool, whole: bool
+    xp: Any,
+    ones: Any,
+    rests: Any,
+    first_ones: Any,
+    first_rest: Any,
+    inclusive: bool,
+    whole: bool,
+    checked: bool = True,
 ) -> Any:
     """E_k ⋯ E_1 P for each k, or without E_k if not `inclusive`. P is the product so far."""
 
-    def step(before: NearIdentity, *factor: Any) -> Any:
-        after = _after(xp, before, *factor)
-        given = after if inclusive else before
+    def step(before: _Running, *factor: Any) -> Any:
+        after = _after(xp, before, NearIdentity(*factor), checked)
+        given = (after if inclusive else before).total
         return after, near_identity.as_matrix(xp, given) if whole else given
 
     first = NearIdentity(first_ones, first_rest) if first_rest else _identity(xp, rests)
-    return xp.fold(step, first, ones, rests)[1]
+    last, each = xp.fold(step, _Running(first), ones, rests)
+    xp.flag(checked and last.cancels, Status.CANCELLED)
+    return each
 
 
 def backward(
@@ -69,24 +95,39 @@ def _identity(xp: Any, like: Any) -> NearIdentity:
     return NearIdentity(xp.broadcast_to(1.0, COLUMN), xp.broadcast_to(0.0, MATRIX, like.kind))
 
 
-def _after(xp: Any, earlier: NearIdentity, ones: Any, rest: Any) -> NearIdentity:
-    return near_identity.release(xp, near_identity.product(xp, NearIdentity(ones, rest), earlier))
+def _after(xp: Any, before: _Running, factor: NearIdentity, checked: bool) -> _Running:
+    """The product is NaN from the step at which it has cancelled twice in a row.
+
+    The ratio is that of a squaring, with E_ii T_ii for X_ii², and E T for X².
+    """
+    total = near_identity.release(xp, near_identity.product(xp, factor, before.total))
+    if not checked:
+        return before._replace(total=total)
+    first, second = (xp.diagonal(x.rest) + x.ones for x in (factor, before.total))
+    terms = xp.max(xp.abs(first * second))
+
+    def check() -> _Running:
+        ratio = terms / (near_identity.diagonal_size(xp, total) + xp.precision.least_normal)
+        ratio = xp.where(terms > _LEAST_TERM, ratio, 0.0)
+        cancels = before.cancels | is_too_much(before.ratio, ratio)
+        rest = total.rest * xp.where(cancels, math.nan, 1.0)
+        return _Running(total._replace(rest=rest), ratio, cancels)
+
+    return xp.branch(terms > _LEAST_TERM, check, _Running(total, 0.0, before.cancels))
 
 
 def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
-    e, cancels = split_exponential(xp, a, **options)
-    ones, rest = near_identity.release(xp, e)
-    return NearIdentity(ones, xp.mark(cancels, rest))
+    return near_identity.release(xp, split_exponential(xp, a, **options))
 
 
 def chain(xp: Any, steps: Any, sources: Any) -> Any:
     """M_k = S_k + M_(k−1) e^A_(k−1) for each k, and the last M e^A, all in one fold.
 
-    In wider numbers it so rounds no factor to one word.
+    In double-double it so rounds no factor to a single number.
     """
 
     def step(carried: Any, a: Any, source: Any) -> Any:
-        own, (e, _) = carried + source, split_exponential(xp.nested_program(), a)
+        own, e = carried + source, split_exponential(xp.nested_program(), a)
         return own @ near_identity.as_matrix(xp, e), own
 
     return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)
@@ -95,7 +136,7 @@ def chain(xp: Any, steps: Any, sources: Any) -> Any:
 _COLUMNS, _MATRICES = Port(COLUMN, is_sequence=True), Port(MATRIX, is_sequence=True)
 _STEPS = _COLUMNS, _MATRICES
 CHAIN = Program("chain of exponentials", chain, [_MATRICES] * 2, takes_engine=False)
-FACTOR = Program("exponential near the identity", factor, marked_output=1)
+FACTOR = Program("exponential near the identity", factor)
 PRODUCT = Program("product of a run", product, _STEPS, takes_engine=False)
 PARTIAL_PRODUCTS = Program(
     "partial products of a run", partial_products, (*_STEPS, COLUMN, MATRIX), takes_engine=False

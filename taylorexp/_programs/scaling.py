@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import CANCELLING_NORM
+from .._language.status import Status
 from .._schemes.ladder import Ladder
 from . import cancellation, extremes, far_entries, shift
 from .far_entries import Needs
@@ -52,7 +53,7 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
 
     # 1. Halve a huge A until its powers cannot overflow.
     huge = extremes.prescale(xp, a, ladder, norm, is_extreme, cap)
-    xp.require(huge.valid)
+    xp.flag(xp.logical_not(huge.valid), Status.INVALID)
 
     # 2. Subtract μI.
     unshifted = Shifted(huge.x, huge.norm, 0.0)
@@ -89,7 +90,8 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
 
 
 def _uniformly(xp: Any, a: Any, ladder: Ladder, norm: Any, squarings: float) -> Scaled:
-    xp.require(valid := norm <= xp.limit())
+    valid = norm <= xp.limit()
+    xp.flag(xp.logical_not(valid), Status.INVALID)
     x = xp.rescaled(a, xp.where(valid, 2.0**-squarings, math.nan), direction=1.0)
     return Scaled(x, x @ x, math.inf if ladder.entrywise else xp.bound, squarings, squarings)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from .._language.status import Status
 from .._language.tracer import State, leaves, rebuilt
 from .cancellation import is_too_much
 from .scaling import Scaled
@@ -29,8 +30,8 @@ def doubled_and_checked(
     double: Callable[[Any, State], State],
     state: State,
     diagonal_size: Callable[[Any, State], Any],
-) -> tuple[State, Any]:
-    """The same, and whether the doublings cancelled.
+) -> State:
+    """`doubled`, which flags the matrix if the doublings cancel.
 
     `diagonal_size(xp, state)` is max |Y_ii|, for the matrix Y that a doubling squares.
     """
@@ -41,12 +42,11 @@ def doubled_and_checked(
         ratio = size * (size / (next_size + xp.precision.least_normal))
         return state, next_size, ratio, cancels | is_too_much(last_ratio, ratio)
 
-    def checked() -> tuple[State, Any]:
+    def checked() -> State:
         ratio = scaled.first_ratio
         start = state, diagonal_size(xp, state), ratio, is_too_much(ratio, 1.0)
         result, _, _, cancels = doubled(xp, scaled, double_and_check, start)
-        return result, scaled.may_cancel & cancels
+        xp.flag(scaled.may_cancel & cancels, Status.CANCELLED)
+        return result
 
-    return xp.branch(
-        scaled.may_cancel, checked, lambda: (doubled(xp, scaled, double, state), False)
-    )
+    return xp.branch(scaled.may_cancel, checked, lambda: doubled(xp, scaled, double, state))

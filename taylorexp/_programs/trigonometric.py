@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from .._language.program import Program
+from .._language.status import Status
 from .._schemes.related import trigonometric_ladder
 from .cancellation import is_too_much, largest_on_diagonal
 from .scaling import Scaled, scale
@@ -24,18 +25,18 @@ def cosine(xp: Any, a: Any) -> Any:
         return doubled_and_checked(xp, scaled, lambda _, c: (2 * c) @ c + 4 * c, cos, size)
 
     needs_sine = xp.context.will_widen or scaled.squarings > _COSINE_ALONE
-    c, cancels = xp.branch(needs_sine, lambda: _one_of_both(xp, scaled, 0), alone)
-    return xp.mark(cancels, xp.plus_diagonal(c, 1.0))
+    return xp.plus_diagonal(xp.branch(needs_sine, lambda: _both(xp, scaled)[0], alone), 1.0)
 
 
 def sine(xp: Any, a: Any) -> Any:
     scaled = scale(xp, a, _ladder(xp))
-    s, cancels = xp.branch(
-        xp.context.will_widen or scaled.squarings > 0,
-        lambda: _one_of_both(xp, scaled, 1),
-        lambda: (_series(xp, scaled)["sin"], is_too_much(scaled.first_ratio, 1.0)),
-    )
-    return xp.mark(cancels, s)
+
+    def with_no_doubling() -> Any:
+        xp.flag(is_too_much(scaled.first_ratio, 1.0), Status.CANCELLED)
+        return _series(xp, scaled)["sin"]
+
+    needs_cosine = xp.context.will_widen or scaled.squarings > 0
+    return xp.branch(needs_cosine, lambda: _both(xp, scaled)[1], with_no_doubling)
 
 
 def _ladder(xp: Any) -> Any:
@@ -46,11 +47,10 @@ def _series(xp: Any, scaled: Scaled) -> Evaluation:
     return Evaluation(xp, _ladder(xp).schemes[0], scaled.x, scaled.square)
 
 
-def _one_of_both(xp: Any, scaled: Scaled, which: int) -> Any:
+def _both(xp: Any, scaled: Scaled) -> tuple[Any, Any]:
     series = _series(xp, scaled)
     pair = series["cos"], series["sin"]
-    pair, cancels = doubled_and_checked(xp, scaled, _double_angle, pair, _diagonal_size)
-    return pair[which], cancels
+    return doubled_and_checked(xp, scaled, _double_angle, pair, _diagonal_size)
 
 
 def _double_angle(xp: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -63,5 +63,5 @@ def _diagonal_size(xp: Any, pair: tuple[Any, Any]) -> Any:
     return xp.maximum(largest_on_diagonal(xp, pair[0], 1.0), largest_on_diagonal(xp, pair[1]))
 
 
-COSINE = Program("cosm", cosine, takes_engine=False, marked_output=0)
-SINE = Program("sinm", sine, takes_engine=False, marked_output=0)
+COSINE = Program("cosm", cosine, takes_engine=False)
+SINE = Program("sinm", sine, takes_engine=False)

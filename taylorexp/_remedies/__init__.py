@@ -1,1 +1,1 @@
-"""What is done about a matrix that a program has flagged."""
+"""What is done for a matrix that a program has flagged. `table.py` is the place to start."""

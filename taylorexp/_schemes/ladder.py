@@ -29,11 +29,6 @@ class Precision(NamedTuple):
         return self.max_exponent // 3
 
     @property
-    def lowest(self) -> float:
-        """The finite number that is nearest to −∞."""
-        return -(2 - 2.0 ** (1 - self.bits)) * 2.0 ** (self.max_exponent - 1)
-
-    @property
     def least_normal(self) -> float:
         return 2.0 ** (2 - self.max_exponent)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._drivers.backend import Backend
+from .._engines.portable.numpy import in_numpy
 from .._engines.request import Array, Request
-from .._remedies.precision import in_numpy
 from .analysis import Analysis
 from .krylov import krylov
 from .linear_maps import SparseMatrix

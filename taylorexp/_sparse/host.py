@@ -1,5 +1,7 @@
-"""NumPy's backend, for small dense matrices and for SciPy's. `import taylorexp` registers it."""
+"""A backend for the small dense problems that are worked out on the host."""
 
-from .._backends.registry import BACKENDS
+from .._drivers.backend import Backend
+from .._engines.memory import NUMPY_MEMORY
+from .._engines.portable.numpy import NUMPY_OPERATIONS
 
-NUMPY = BACKENDS["numpy"]
+NUMPY = Backend("numpy", NUMPY_OPERATIONS, NUMPY_MEMORY)

@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import taylorexp as tx
-from taylorexp._remedies import precision as redoing
+from taylorexp._remedies import table
 from tests import reference
 from tests.cases import gaussian, stored_cases
 from tests.programs.test_discretization import exact
@@ -92,7 +92,7 @@ def test_steps_that_cancel_each_other(steps, cumulative, engine):
 
 
 def test_ordinary_matrices_are_not_done_again(engine, monkeypatch):
-    monkeypatch.setattr(redoing, "_in_wider_numbers", lambda *_: pytest.fail("it was done again"))
+    monkeypatch.setattr(table, "_apply", lambda *_: pytest.fail("it was done again"))
     g = gaussian((300, 5, 5), 100)
     rates = np.abs(g) - np.eye(5) * np.abs(g).sum(2)[..., None]
     for a in g, g - g.swapaxes(1, 2), 1e4 * rates, np.triu(g), g - 100 * np.eye(5):

@@ -43,10 +43,8 @@ class JaxBackend(Backend):
         return jnp.finfo(dtype).dtype
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
-        value = primitive.apply(program, request, inputs[0])
-        return Outcome(
-            [value, self.derivative(program, request, *inputs)] if inputs[1:] else [value]
-        )
+        counts = range(len(program.ports), len(inputs) + 1)
+        return Outcome([primitive.apply(program, request, *inputs[:k]) for k in counts])
 
     def derivative(self, program: Program, request: Request, a: Array, e: Array) -> Array:
         return primitive.apply(program, request, a, e)
@@ -62,7 +60,7 @@ class JaxBackend(Backend):
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         if job.adapts:
-            return Outcome(jobs.work(self.name, job, request, *arrays))
+            return Outcome(jobs.work(self, job, request, *arrays))
         return Outcome(_compiled(job, request, *arrays))
 
 
@@ -89,9 +87,9 @@ class _KernelBackend(JaxBackend):
 @partial(jax.jit, static_argnums=(0, 1))
 def _compiled(job: Job, request: Request, *arrays: Array) -> list[Array]:
     if job.gradients and all(isinstance(size, int) for x in arrays for size in x.shape):
-        return list(jobs.with_own_gradients(job, request, *arrays))
-    return jobs.work(JAX.name, job, request, *arrays)
+        return list(jobs.with_own_gradients((JAX, _KERNELS), job, request, *arrays))
+    return jobs.work(JAX, job, request, *arrays)
 
 
 JAX = JaxBackend("jax", DIFFERENTIATED)
-_KernelBackend("jax kernels", PLAIN)
+_KERNELS = _KernelBackend("jax kernels", PLAIN)

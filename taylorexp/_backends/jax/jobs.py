@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..._drivers.backend import Backend
 from ..._engines.call import Call
 from ..._engines.request import Array, Job, Outcome, Request
 from ..._language.program import Program
 from ..._schemes.ladder import SINGLE
-from ..registry import BACKENDS
 from . import kernels
 from .operations import usual_settings
 from .primitive import varying_alike
@@ -68,23 +68,26 @@ batching.primitive_batchers[_RUN] = _run_many
 mlir.register_lowering(_RUN, kernels.lower)
 
 
-def work(backend: str, job: Job, request: Request, *arrays: Array) -> list[Array]:
+def work(backend: Backend, job: Job, request: Request, *arrays: Array) -> list[Array]:
     with usual_settings():
-        return job.work(BACKENDS[backend], request, *arrays).outputs
+        return job.work(backend, request, *arrays).outputs
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def with_own_gradients(job: Job, request: Request, *arrays: Array) -> list[Array]:
-    first, *others = work("jax kernels", job, request, *arrays)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def with_own_gradients(backends: Any, job: Job, request: Request, *arrays: Array) -> list[Array]:
+    """JAX can differentiate the work of the first backend, and the second runs kernels."""
+    first, *others = work(backends[1], job, request, *arrays)
     # Under `vmap` every tangent is mapped over. An empty result must be too, so it is tied in.
     others = [x if x.size else x + first.sum() for x in others]
     return varying_alike([first, *others, *arrays])[: -len(arrays)]
 
 
 @partial(with_own_gradients.defjvp, symbolic_zeros=True)
-def _differentiate(job: Job, request: Request, arrays: Any, tangents: Any) -> tuple[Any, Any]:
+def _differentiate(
+    backends: Any, job: Job, request: Request, arrays: Any, tangents: Any
+) -> tuple[Any, Any]:
     wanted = [type(x) is not jax.custom_derivatives.SymbolicZero for x in tangents]
-    results = with_own_gradients(job, request, *arrays)
+    results = with_own_gradients(backends, job, request, *arrays)
     count, fixed = len(arrays), len(arrays) + len(results)
 
     def chosen(items: Sequence[Any]) -> list[Any]:
@@ -95,7 +98,7 @@ def _differentiate(job: Job, request: Request, arrays: Any, tangents: Any) -> tu
         arrays = (
             next(each) if is_wanted else x for x, is_wanted in zip(given, wanted, strict=False)
         )
-        return work("jax", job, request, *arrays)
+        return work(backends[0], job, request, *arrays)
 
     def forward(*given: Array) -> list[Array]:
         return list(jax.jvp(partial(of_chosen, given), chosen(given), list(given[fixed:]))[1])
@@ -106,7 +109,7 @@ def _differentiate(job: Job, request: Request, arrays: Any, tangents: Any) -> tu
     @jax.custom_jvp
     def backward(*given: Array) -> list[Array]:
         """JAX's cotangents are the conjugates of gradients."""
-        upstream, call = [*map(jnp.conj, given[fixed:])], (BACKENDS["jax kernels"], request, wanted)
+        upstream, call = [*map(jnp.conj, given[fixed:])], (backends[1], request, wanted)
         with usual_settings():
             found = job.gradients(*call, Outcome([*given[count:fixed]]), upstream, *given[:count])
         return by_jax(*given) if found is None else [*map(jnp.conj, chosen(found))]

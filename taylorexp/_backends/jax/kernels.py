@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.interpreters import mlir
 
-from ..._engines import choice, running
+from ..._drivers import calls
+from ..._engines import choice
 from ..._engines.call import Call
 from ..._engines.kernels.launch import Launch
 from ..._engines.log import DEBUG, LOG
@@ -28,7 +29,13 @@ _NO_CALL = choice.Choice(None, "since it was asked for, or XLA cannot call a ker
 def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> Any:
     """A plain call gives its last output alone. If it is `transposed`, it is of Aᵀ."""
 
-    def run(a: Array, *others: Array) -> Sequence[Array]:
+    def with_parameters(a: Array, *others: Array) -> Sequence[Array]:
+        if 0 in a.shape:
+            return [a]
+        own, arrays = call.as_batch(PLAIN.xp, [a.mT if transposed else a, *others])
+        return [run(own, False, *arrays)[-1].reshape(a.shape)]
+
+    def run(call: Call, transposed: bool, a: Array, *others: Array) -> Sequence[Array]:
         memory = _can_call(context) and memory_on(_platform_of(context), call.request)
         try:
             chosen = choice.choice_for(call, memory, [a, *others]) if memory else _NO_CALL
@@ -44,7 +51,10 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
         if chosen.launch:
             outputs = _custom_call(chosen.launch, [a, *others], transposed)
         elif a.dtype.name in HALF_BITS:
-            outputs = [x.astype(a.dtype) for x in run(*(x.astype("float32") for x in (a, *others)))]
+            outputs = [
+                x.astype(a.dtype)
+                for x in run(call, transposed, *(x.astype("float32") for x in (a, *others)))
+            ]
         elif 0 in a.shape and not call.length:
             outputs = [a]
         elif _needs_kernel(call):
@@ -53,10 +63,12 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
                 "shard_map; it does not serve a TPU, a sharded stack or an export"
             )
         else:
-            outputs = running.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others])
+            wide = jax.config.jax_enable_x64 and np.result_type(a.dtype, float)
+            outputs = calls.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others], wide)
         return outputs if call.length else outputs[-1:]
 
-    return mlir.lower_fun(run, multiple_results=True)(context, *inputs)
+    lowered = with_parameters if call.has_parameters else partial(run, call, transposed)
+    return mlir.lower_fun(lowered, multiple_results=True)(context, *inputs)
 
 
 def _needs_kernel(call: Call) -> bool:

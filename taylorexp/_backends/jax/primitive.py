@@ -1,4 +1,4 @@
-"""The primitive of a program, f(A) or L(A, E), and its rules.
+"""The primitive of a program, f(A) or L(A, E), and its rules. Any parameter follows A.
 
 It is linear in E and has a transpose, so forward and reverse mode both work, to any order. With
 `transposed` it is of Aᵀ, which a kernel reads with no copy.
@@ -7,7 +7,7 @@ It is linear in E and has a transpose, so forward and reverse mode both work, to
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -51,40 +51,50 @@ def _run(*inputs: Array, call: Any, transposed: bool) -> Array:
 
 
 def _jvp(primals: Any, tangents: Any, *, call: Any, transposed: bool) -> Any:
-    (a, *e), (program, request, *_) = primals, call
-    da, *de = (None if type(x) is ad.Zero else x for x in tangents)
+    (a, *others), (program, request, *_), count = primals, call, len(call.program.ports) - 1
+    da, *changes = (None if type(x) is ad.Zero else x for x in tangents)
     if transposed:
         a, da = a.mT, da if da is None else da.mT
-    of = partial(apply, program)
+    parameters, e = others[:count], others[count:]
+
+    def of(request: Request, a: Array, *e: Array) -> Array:
+        return apply(program, request, a, *parameters, *e)
+
     with usual_settings():
-        if not e:
-            return of(request, a), of(request, a, da)
-        parts = [] if da is None else [second_derivative(DIFFERENTIATED, of, request, a, e[0], da)]
-        parts += [of(request, a, x) for x in de if x is not None]
+        parts = [of(request, a, x) for x in (changes[count:] if e else [da]) if x is not None]
+        if e and da is not None:
+            parts.append(second_derivative(DIFFERENTIATED, of, request, a, e[0], da))
+        parts += [
+            of(call.by_parameter().request, a, *e) * x for x in changes[:count] if x is not None
+        ]
         return of(request, a, *e), sum(parts[1:], parts[0])
 
 
-def _transpose(upstream: Array, a: Array, e: Any, *, call: Any, transposed: bool) -> Any:
+def _transpose(upstream: Array, a: Array, *others: Any, call: Any, transposed: bool) -> Any:
     """L(Aᵀ, G). That is also L(A, Gᵀ)ᵀ, which costs two copies, but `max_norm` still bounds A."""
-    program, request, *_ = call
+    (program, request, *_), (*parameters, e) = call, others
     if type(upstream) is ad.Zero:
-        return None, ad.Zero(e.aval)
-    if request.max_norm is None:
-        return None, apply(program, request, a, upstream, transposed=not transposed)
-    return None, apply(program, request, a, upstream.mT).mT
+        found = ad.Zero(e.aval)
+    elif request.max_norm is None:
+        found = apply(program, request, a, *parameters, upstream, transposed=not transposed)
+    else:
+        found = apply(program, request, a, *parameters, upstream.mT).mT
+    return *[None] * len(others), found
 
 
 def _batch(inputs: Any, axes: Any, *, call: Any, transposed: bool) -> tuple[Array, int]:
     leading = [
         x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(inputs, axes, strict=True)
     ]
-    return apply(
-        call.program, call.request, *jnp.broadcast_arrays(*leading), transposed=transposed
-    ), 0
+    size = next(x.shape[0] for x, k in zip(leading, axes, strict=True) if k is not None)
+    stacks = (jnp.broadcast_to(x, (size, *x.shape[1:])) for x in leading)
+    return apply(call.program, call.request, *stacks, transposed=transposed), 0
 
 
 _PRIMITIVE.def_impl(_run)
-_PRIMITIVE.def_abstract_eval(lambda *inputs, **_: inputs[-1].update(weak_type=False))
+_PRIMITIVE.def_abstract_eval(
+    lambda *inputs, call, **_: inputs[-call.is_derivative].update(weak_type=False)
+)
 mlir.register_lowering(_PRIMITIVE, kernels.lower)
 ad.primitive_jvps[_PRIMITIVE] = _jvp
 ad.primitive_transposes[_PRIMITIVE] = _transpose

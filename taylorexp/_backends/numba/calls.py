@@ -43,7 +43,7 @@ def run(
     if answer == -2:
         _interrupt()
     if answer < 0:
-        raise RuntimeError("taylorexp raised the exception above while it made a matrix again")
+        raise RuntimeError("taylorexp raised the exception above while it computed a matrix again")
     _keep_until_here(owners)
 
 

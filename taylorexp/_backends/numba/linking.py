@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
-from ..._drivers.second_opinion import INVERSE, LOGARITHM, SQUARE_ROOT
 from ..._engines.call import Batch, Call
 from ..._engines.choice import Choice
 from ..._engines.kernels.cpu.launch import CpuLaunch
@@ -28,7 +27,10 @@ from ..._engines.request import WORKING_KINDS, NoKernelError, Request
 from ..._programs import product
 from ..._programs.discretization import DISCRETIZATION
 from ..._programs.exponential import EXPONENTIAL
+from ..._programs.logarithm import INVERSE, LOGARITHM
 from ..._programs.phi import PHI
+from ..._programs.power import POWER
+from ..._programs.root import SQUARE_ROOT
 from ..._programs.trigonometric import COSINE, SINE
 from ..._warning import warn
 from .. import records
@@ -37,7 +39,7 @@ DTYPES = "float32", "float64", "complex64", "complex128"
 # Stacks are told apart by the bits of their length, up to this many; and runs have this length.
 LENGTHS, RUN = 15, 32
 _ONE, _TWO = (True,), (True, True)
-_ON_A_BATCH = DISCRETIZATION, product.FACTOR, product.PRODUCT
+_ON_A_BATCH = DISCRETIZATION, product.FACTOR, product.PRODUCT, POWER
 # The program, the operands that are given, and the options. The key's last number is the k of
 # `phim`, the columns of `b`, or the matrices in a step of a product. Add only at the end.
 FUNCTIONS: dict[str, tuple[Any, tuple[bool, ...], dict[str, Any]]] = {
@@ -54,7 +56,8 @@ FUNCTIONS: dict[str, tuple[Any, tuple[bool, ...], dict[str, Any]]] = {
     "runs": (product.PRODUCT, _TWO, {}),
     "logm": (LOGARITHM, _ONE, {}),
     "sqrtm": (SQUARE_ROOT, _ONE, {}),
-    "inverse": (INVERSE, _ONE, {}),
+    "inverse": (INVERSE, _ONE, {}),  # code that version 0.3 compiled calls this
+    "powm": (POWER, _TWO, {}),
 }
 
 
@@ -63,19 +66,18 @@ def key_of(kind: int, bits: int, n: int) -> int:
     return (kind << 4 | bits) << 20 | n
 
 
-def _record(kind: int, bits: int, n: int, redoes: bool = True) -> np.ndarray:
+def _record(kind: int, bits: int, n: int, has_remedies: bool = True) -> np.ndarray:
     number, place, dtype = kind // 256, kind % 256 // 4 - 1, DTYPES[kind % 4]
     program, given, options = [*FUNCTIONS.values()][place]
     request = Request().with_options(**{"k": number} if program is PHI else options)
-    marks = redoes and program.marked_output is not None
-    key = key_of(kind if redoes else kind % 4, bits, n)
+    key = key_of(kind if has_remedies else kind % 4, bits, n)
     # The caller gives the count and the steps. No array broadcasts, and two stands for many.
     is_fold, is_plain = program is product.PRODUCT, program not in _ON_A_BATCH
     batch = Batch(2, number, n, 0, RUN, 2) if is_fold else Batch(2, 1, n, number)
-    call = Call(program, request, given, 0 if is_plain else batch.length, marks)
+    call = Call(program, request, given, 0 if is_plain else batch.length, not has_remedies)
     task = Task(call, *WORKING_KINDS[dtype], 2 ** (bits - 1), n, None if is_plain else batch)
     launch = CpuLaunch(task, NUMPY_MEMORY)
-    if not redoes:  # that code counts no work
+    if not has_remedies:  # that code counts no work
         launch.kernel.optimise()
     if LOG.isEnabledFor(DEBUG):
         Choice(launch, "as always under Numba").log(call, (task.matrices, n, n), dtype)
@@ -90,7 +92,7 @@ _old_records: dict[tuple[int, int, int], np.ndarray] = {}
 
 
 def _old_record(dtype: int, bits: int, n: int) -> np.ndarray:
-    record = _record(4 + dtype, bits, n, redoes=False)
+    record = _record(4 + dtype, bits, n, has_remedies=False)
     kernel = Kernel.from_address(int(record[RECORD.index("kernel")]))
     head = [kernel.address, 0, record[RECORD.index("fields")]]
     places = map((*HEADER, *OPERAND, "output").index, ("count", "address", "output"))

@@ -12,6 +12,7 @@ from numba import types
 from numba.core.errors import TypingError
 from numba.extending import overload, register_jitable
 
+from ..._drivers.power import EXACT_WHOLE
 from .calls import kind_of, run
 from .linking import DTYPES, RUN
 
@@ -125,29 +126,34 @@ def _expm_multiply(a: Any, b: Any) -> Any:
     return of_vector if b.ndim == 1 else of_columns
 
 
+@register_jitable
+def _power(kind: int, a: Any, p: Any, dtype: Any) -> Any:
+    n, x, result = _size(a), np.ascontiguousarray(np.asarray(a, dtype)), np.empty(a.shape, dtype)
+    each = np.full(a.size // max(n * n, 1), p, dtype)
+    run(kind, 0, n, each.size, 0, (x.ctypes.data, each.ctypes.data, result.ctypes.data), (x, each))
+    return result
+
+
 @overload(_PUBLIC.powm)
 def _powm(a: Any, p: Any) -> Any:
     if not isinstance(p, types.Integer | types.Float):
         raise TypingError(f"in compiled code p must be one real number, got {p}")
-    dtype = _dtype(a)
-    log, exp, root, inverse = (kind_of(x, dtype) for x in ("logm", "expm", "sqrtm", "inverse"))
+    kind, root = kind_of("powm", dtype := _dtype(a)), kind_of("sqrtm", dtype)
 
-    def compiled(a: Any, p: Any) -> Any:
-        if p == 0.5:
-            return _of_one_stack(root, 0, a, dtype)
-        k = int(p) if abs(p) < 2.0**62 else 0
-        x = (p - k) * _of_one_stack(log, 0, a, dtype) if p != k else np.zeros(a.shape, dtype)
-        result = _of_one_stack(exp, 0, x.astype(dtype), dtype)
-        base, k = (
-            _of_one_stack(inverse, 0, a, dtype) if k < 0 else _spread(a, a.shape, dtype),
-            abs(k),
-        )
-        while k:
-            result = _times(result, base, dtype) if k & 1 else result
-            base, k = _times(base, base, dtype), k >> 1
+    def of_float(a: Any, p: Any) -> Any:
+        return _of_one_stack(root, 0, a, dtype) if p == 0.5 else _power(kind, a, p, dtype)
+
+    def of_integer(a: Any, p: Any) -> Any:
+        """A digit at a time, in a base that every dtype holds."""
+        sign, (high, low) = -1 if p < 0 else 1, divmod(abs(np.int64(p)), EXACT_WHOLE)
+        result, base = _power(kind, a, sign * low, dtype), np.asarray(a, dtype).copy()
+        while high:
+            base, sign = _power(kind, base, sign * EXACT_WHOLE, dtype), 1
+            high, low = divmod(high, EXACT_WHOLE)
+            result = _times(result, _power(kind, base, low, dtype), dtype)
         return result
 
-    return compiled
+    return of_integer if isinstance(p, types.Integer) else of_float
 
 
 @overload(_PUBLIC.expm_product)

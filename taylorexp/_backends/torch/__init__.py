@@ -27,7 +27,7 @@ from . import autograd, jobs, private, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on, pinned
 from .operations import DEVICE, HOST, RECORDED
-from .rules import perform_eagerly
+from .rules import BACKENDS, perform_eagerly
 
 _HALF = {
     torch.float16: torch.float32,
@@ -73,7 +73,9 @@ class TorchBackend(Backend):
         dtype = arrays[0].dtype
         for x in arrays[1:]:
             # As in PyTorch, a 0-d tensor can change the kind of the dtype but not its width.
-            other = x.dtype if x.ndim else torch.result_type(arrays[0], x)
+            # `torch.result_type` would say how, but does not compile.
+            is_same = x.ndim or x.dtype == dtype
+            other = x.dtype if is_same else (arrays[0].new_empty(0) * x.new_empty(())).dtype
             dtype = torch.promote_types(dtype, other)
         return (
             dtype if dtype in self.working_dtypes or dtype in _HALF else torch.get_default_dtype()
@@ -97,10 +99,7 @@ class TorchBackend(Backend):
     def is_on_device(self, x: Array) -> bool:
         return torch.compiler.is_compiling() or not x.is_cpu
 
-    def is_compiling(self) -> bool:
-        return bool(torch.compiler.is_dynamo_compiling())
-
-    def has_fall_back(self, x: Array) -> bool:
+    def is_on_host(self, x: Array) -> bool:
         return autograd.is_ordinary(x) and x.is_cpu
 
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
@@ -137,11 +136,11 @@ class TorchBackend(Backend):
 
     def compute(self, program: Program, request: Request, *inputs: Array) -> Outcome:
         if not inputs[1:] and autograd.is_ordinary(inputs[0]):
-            return Outcome([autograd.eagerly(inputs[0], None, Call(program, request))])
+            return Outcome([autograd.eagerly(inputs[0], None, None, Call(program, request))])
         if all(map(is_unwatched, inputs)):
             return Outcome(autograd.run_engine(program, request, inputs))
-        directions = None, *inputs[1:]
-        return Outcome([self.derivative(program, request, inputs[0], e) for e in directions])
+        (a, *p), directions = inputs[: len(program.ports)], (None, *inputs[len(program.ports) :])
+        return Outcome([self.derivative(program, request, a, e, *p) for e in directions])
 
     def perform(self, job: Job, request: Request, *arrays: Array) -> Outcome:
         if torch.compiler.is_dynamo_compiling():
@@ -157,15 +156,17 @@ class TorchBackend(Backend):
             return Outcome(results)
         return perform_eagerly(job, request, arrays)
 
-    def derivative(self, program: Program, request: Request, a: Array, e: Array | None) -> Array:
+    def derivative(
+        self, program: Program, request: Request, a: Array, e: Array | None, p: Array | None = None
+    ) -> Array:
         """With no direction, the value."""
         if torch.compiler.is_dynamo_compiling():
             from .traced import apply
 
-            return apply(a, e, program.name, request.max_norm, request.engine, request.options)
+            return apply(a, e, p, program.name, request.max_norm, request.engine, request.options)
         call = Call(program, request)
         inlined = None if autograd.is_ordinary(a) else jobs.inlined(a, call)
-        return autograd.differentiable(a, e, call) if inlined is None else inlined
+        return autograd.differentiable(a, e, p, call) if inlined is None else inlined
 
 
 def _eager_operations(x: Array) -> Operations:
@@ -182,4 +183,4 @@ class _UnwatchedBackend(TorchBackend):
 
 
 TORCH = TorchBackend("torch", RECORDED, HOST_MEMORY)
-_UnwatchedBackend("torch unwatched", RECORDED, HOST_MEMORY)
+BACKENDS.update(watched=TORCH, unwatched=_UnwatchedBackend("torch", RECORDED, HOST_MEMORY))

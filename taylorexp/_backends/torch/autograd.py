@@ -1,7 +1,8 @@
 """The operator of a program, f(A) or L(A, E), and its rules for autograd.
 
 The operator is what `torch.compile` and `torch.export` record. The Function in front of it is what
-`torch.func` can transform. Both give derivatives by calling the Function again.
+`torch.func` can transform. Both give derivatives by calling the Function again. `p` is
+the program's parameter, if it has one.
 """
 
 from __future__ import annotations
@@ -15,12 +16,14 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
+from ..._drivers import calls
 from ..._drivers.second_derivative import second_derivative
-from ..._engines import running
 from ..._engines.call import Call
 from ..._engines.request import Array, Request
 from ..._language.program import PROGRAMS, Program
 from ..._programs.exponential import EXPONENTIAL
+from ..._programs.power import POWER
+from ..._remedies.table import report
 from . import private
 from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED
@@ -31,72 +34,91 @@ _PLAIN = {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}
 
 class Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(a: Array, e: Array | None, call: Call) -> Array:
+    def forward(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
         if torch.compiler.is_dynamo_compiling():  # of a backward pass, after a graph break
-            return sys.modules[f"{__package__}.traced"].eagerly(Differentiable.forward, a, e, call)
+            return sys.modules[f"{__package__}.traced"].eagerly(
+                Differentiable.forward, a, e, p, call
+            )
         with private.below_autograd():
-            return _call_operator(a, e, call)
+            return _call_operator(a, e, p, call)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
         *tensors, ctx.call = inputs
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
+        # A zero tangent for `p` would need a logarithm, which a whole power may not have.
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Array) -> tuple[Array | None, Array | None, None]:
-        a, e = ctx.saved_tensors
-        if e is None:
-            return _adjoint_derivative(ctx.call, a, upstream), None, None
-        wants_a, wants_e, _ = ctx.needs_input_grad
-        for_a = _second_derivative(ctx.call, a, e, upstream.mH).mH if wants_a else None
-        return for_a, _adjoint_derivative(ctx.call, a, upstream) if wants_e else None, None
+    def backward(ctx: Any, upstream: Array) -> tuple[Array | None, ...]:
+        (a, e, p), (wants_a, wants_e, wants_p, _) = ctx.saved_tensors, ctx.needs_input_grad
+        for_a = for_e = for_p = None
+        if upstream is None:
+            return None, None, None, None
+        if wants_a and e is None:
+            for_a = _adjoint_derivative(ctx.call, a, p, upstream)
+        elif wants_a:
+            for_a = _second_derivative(ctx.call, a, p, e, upstream.mH).mH
+        if wants_e:
+            for_e = _adjoint_derivative(ctx.call, a, p, upstream)
+        if wants_p:
+            slope = differentiable(a, e, p, ctx.call.by_parameter())
+            for_p = (slope.conj() * upstream).sum((-2, -1), keepdim=True)
+        return for_a, for_e, for_p, None
 
     @staticmethod
-    def jvp(ctx: Any, da: Array | None, de: Array | None, _: None) -> Array:
-        a, e = (_unpack(x)[0] for x in ctx.saved_tensors)
+    def jvp(ctx: Any, *tangents: Array | None) -> Array:
+        primals = [_unpack(x)[0] for x in ctx.saved_tensors]
         with private.forward_grad_enabled(True):
-            return _tangent(Differentiable.apply, ctx.call, a, e, da, de)
+            return _tangent(Differentiable.apply, ctx.call, primals, tangents[:3])
 
     @staticmethod
     def vmap(
-        info: Any, dims: tuple[Any, ...], a: Array, e: Array | None, call: Call
+        info: Any, dims: tuple[Any, ...], a: Array, e: Array | None, p: Array | None, call: Call
     ) -> tuple[Array, int]:
-        return Differentiable.apply(*_batched(info, dims, a, e), call), 0
+        return Differentiable.apply(*_batched(info, dims, a, e, p), call), 0
 
 
 class _Eager(torch.autograd.Function):
     """The same where no transform is at work. This older form is applied in a third of the time."""
 
     @staticmethod
-    def forward(ctx: Any, a: Array, e: Array | None, call: Call) -> Array:
+    def forward(ctx: Any, a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
         ctx.call = call
-        ctx.save_for_backward(a, e)
-        return _run(a, e, call)
+        ctx.save_for_backward(a, e, p)
+        return _run(a, e, p, call)
 
     backward = staticmethod(Differentiable.backward)
 
 
-def eagerly(a: Array, e: Array | None, call: Call) -> Array:
+def eagerly(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
     """`differentiable`, for tensors that are ordinary."""
-    if torch.is_grad_enabled() and (a.requires_grad or (e is not None and e.requires_grad)):
-        return _Eager.apply(a, e, call)
-    return _run(a, e, call)
+    if torch.is_grad_enabled() and (a.requires_grad or _are_trained(e, p)):
+        return _Eager.apply(a, e, p, call)
+    return _run(a, e, p, call)
 
 
-def differentiable(a: Array, e: Array | None, call: Call) -> Array:
-    if is_ordinary(a) and (e is None or is_ordinary(e)):
-        return eagerly(a, e, call)
+def _are_trained(*tensors: Array | None) -> bool:
+    return any(x is not None and x.requires_grad for x in tensors)
+
+
+def differentiable(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
+    if is_ordinary(a) and (e is None or is_ordinary(e)) and (p is None or is_ordinary(p)):
+        return eagerly(a, e, p, call)
     if torch.jit.is_tracing():  # a trace that holds a Function cannot be saved
-        return _call_operator(a, e, call)
-    return Differentiable.apply(a, e, call)
+        return _call_operator(a, e, p, call)
+    return Differentiable.apply(a, e, p, call)
 
 
-def _adjoint_derivative(call: Call, a: Array, g: Array) -> Array:
-    """L(Aᴴ, G), which is also L(A, Gᴴ)ᴴ. That costs a copy, but `max_norm` still bounds A."""
-    if call.request.max_norm is None:
-        return differentiable(a.mH, g, call)
-    return differentiable(a, g.mH, call).mH
+def _adjoint_derivative(call: Call, a: Array, p: Array | None, g: Array) -> Array:
+    """L(A, Gᴴ)ᴴ, in which `max_norm` still bounds A.
+
+    L(Aᴴ, G) spares a copy, but for a complex A it could be on the other side of a branch cut.
+    """
+    if call.request.max_norm is None and not (a.is_complex() and call.has_solves):
+        return differentiable(a.mH, g, p, call)
+    return differentiable(a, g.mH, p, call).mH.resolve_conj()
 
 
 def _unpack(x: Array | None) -> tuple[Any, Any]:
@@ -110,19 +132,20 @@ def _batched(info: Any, dims: tuple[Any, ...], *tensors: Array | None) -> list[A
     return [x if x is None else leading(x, dim) for x, dim in zip(tensors, dims, strict=False)]
 
 
-def _tangent(apply: Any, call: Call, a: Array, e: Any, da: Any, de: Any) -> Array:
-    if e is None:
-        return apply(a, da, call)
-    parts = [] if da is None else [_second_derivative(call, a, e, da, apply)]
-    parts += [] if de is None else [apply(a, de, call)]
+def _tangent(apply: Any, call: Call, primals: Sequence[Any], tangents: Sequence[Any]) -> Array:
+    (a, e, p), (da, de, dp) = primals, tangents
+    direction = da if e is None else de
+    parts = [] if direction is None else [apply(a, direction, p, call)]
+    parts += [] if e is None or da is None else [_second_derivative(call, a, p, e, da, apply)]
+    parts += [] if dp is None else [apply(a, e, p, call.by_parameter()) * dp]
     return sum(parts[1:], parts[0])
 
 
 def _second_derivative(
-    call: Call, a: Array, e: Array, g: Array, apply: Any = Differentiable.apply
+    call: Call, a: Array, p: Array | None, e: Array, g: Array, apply: Any = Differentiable.apply
 ) -> Array:
     def derivative(request: Request, block: Array, direction: Array) -> Array:
-        return apply(block, direction, Call(call.program, request))
+        return apply(block, direction, p, Call(call.program, request))
 
     # The block may be too large for a device's kernel.
     request = call.request if a.is_cpu else call.request._replace(engine="portable")
@@ -156,35 +179,41 @@ def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> l
     """Out of autograd's sight."""
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
     call = Call(program, request, (True,) * len(inputs))
-    return running.run(call, *place, [*map(plain, inputs)]).outputs
+    outputs, status = calls.run(call, *place, [*map(plain, inputs)])
+    if status:  # it cannot pass through autograd
+        report(status, inputs[0].dtype)
+    return outputs
 
 
-def _call_operator(a: Array, e: Array | None, call: Call) -> Array:
+def _call_operator(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
     max_norm, engine, options = call.request
     # A compiler's symbol for a number is fixed here, since the program depends on its value.
     fixed = {name: _PLAIN[type(x)](x) if type(x) in _PLAIN else x for name, x in options}
+    if p is not None:
+        return _POWER(a, e, p, json.dumps(fixed), engine)
     operator = _MAY_READ if max_norm is None else _BOUNDED
     return operator(a, e, call.program.name, json.dumps(fixed), max_norm, engine)
 
 
-def _run(a: Array, e: Array | None, call: Call) -> Array:
+def _run(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
     if e is not None and (e.shape, e.dtype, e.device) != (a.shape, a.dtype, a.device):
         raise ValueError("the matrix and the direction must agree in shape, dtype and device")
-    outputs = run_engine(call.program, call.request, (a,) if e is None else (a, e))
+    outputs = run_engine(call.program, call.request, [x for x in (a, p, e) if x is not None])
     # `data` is no view as far as autograd knows, so the user may change the result in place.
     return outputs[-1].contiguous().data
 
 
-def _differentiate(a: Array, e: Array | None, call: Call) -> Array:
+def _differentiate(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
     """For a recorded graph, which calls the operator with no Function in front of it."""
     if private.in_forward_mode():
-        (a, da), (e, de) = _unpack(a), _unpack(e)
-        if da is not None or de is not None:
-            tangent = _tangent(_call_operator, call, a, e, da, de)
-            return forward_ad.make_dual(_call_operator(a, e, call), tangent, level=0)
-    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (a, e)):
-        return Differentiable.apply(a, e, call)
-    return Differentiable.forward(a, e, call)
+        primals, tangents = zip(*map(_unpack, (a, e, p)), strict=True)
+        a, e, p = primals
+        if any(x is not None for x in tangents):
+            tangent = _tangent(_call_operator, call, primals, tangents)
+            return forward_ad.make_dual(_call_operator(a, e, p, call), tangent, level=0)
+    if torch.is_grad_enabled() and _are_trained(a, e, p):
+        return Differentiable.apply(a, e, p, call)
+    return Differentiable.forward(a, e, p, call)
 
 
 def _call_of(name: str, options: str, max_norm: float | None, engine: str) -> Call:
@@ -197,11 +226,13 @@ def _call_of_exponential(tol: Any, method: str, max_norm: Any, engine: str, less
 
 
 def _define(name: str, arguments: str, call_of: Callable[..., Call], *tags: Any) -> Any:
-    def dispatched(rule: Any, a: Array, e: Array | None, *options: Any) -> Array:
-        return rule(a, e, call_of(*options))
+    count = 3 if arguments.startswith("Tensor p") else 2  # of its tensors
 
-    def batched(info: Any, dims: Any, a: Array, e: Array | None, *options: Any) -> Any:
-        return operator(*_batched(info, dims, a, e), *options), 0
+    def dispatched(rule: Any, *given: Any) -> Array:
+        return rule(*(*given[:count], None)[:3], call_of(*given[count:]))
+
+    def batched(info: Any, dims: Any, *given: Any) -> Any:
+        return operator(*_batched(info, dims, *given[:count]), *given[count:]), 0
 
     LIBRARY.define(f"{name}(Tensor a, Tensor? e, {arguments}) -> Tensor", tags=tags)
     operator = getattr(torch.ops.taylorexp, name).default
@@ -220,6 +251,12 @@ def _define_both(name: str, *description: Any) -> tuple[Any, Any]:
 
 _MAY_READ, _BOUNDED = _define_both(
     "program", "str name, str options, float? max_norm, str engine", _call_of
+)
+_POWER = _define(
+    "power",
+    "Tensor p, str options, str engine",
+    lambda options, engine: _call_of(POWER.name, options, None, engine),
+    torch.Tag.cudagraph_unsafe,
 )
 # Programs that versions 0.1 and 0.2 saved name these.
 _define_both(

@@ -15,6 +15,7 @@ from ..._drivers.jobs import JOBS
 from ..._engines.call import Call
 from ..._engines.portable import driver
 from ..._engines.request import Array, Job, Request
+from ..._remedies.table import report
 from . import private
 from .autograd import LIBRARY
 from .operations import RECORDED
@@ -62,7 +63,8 @@ def _run(name: str, arrays: list[Array], *arguments: Any) -> list[Array]:
     tol, method, max_norm, engine, k = arguments
     given = zip(_DEFAULTS.items(), (tol, method, int(k)), strict=True)
     options = tuple((key, x) for (key, default), x in given if x != default)
-    results = perform_eagerly(JOBS[name], Request(max_norm, engine, options), arrays).outputs
+    results, status = perform_eagerly(JOBS[name], Request(max_norm, engine, options), arrays)
+    report(status, arrays[0].dtype)
     return [x.resolve_conj().contiguous() for x in results]
 
 

@@ -8,15 +8,18 @@ from typing import Any
 import torch
 
 from ..._engines.request import Array, Job, Outcome, Request
-from ..registry import BACKENDS
+from ..._remedies.table import report
 from .autograd import is_ordinary
+
+# A job's work calls the backend, and the backend performs jobs. It puts itself here.
+BACKENDS: dict[str, Any] = {}
 
 
 def perform_eagerly(job: Job, request: Request, arrays: Sequence[Array]) -> Outcome:
     is_trained = torch.is_grad_enabled() and any(x.requires_grad for x in arrays)
     if job.gradients and is_trained and all(map(is_ordinary, arrays)):
         return Outcome(list(_WithRule.apply(job, request, *arrays)))
-    return Outcome(job.work(BACKENDS["torch"], request, *arrays).outputs)
+    return job.work(BACKENDS["watched"], request, *arrays)
 
 
 class _WithRule(torch.autograd.Function):
@@ -24,7 +27,8 @@ class _WithRule(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, job: Job, request: Request, *arrays: Array) -> tuple[Array, ...]:
-        ctx.outcome = job.work(BACKENDS["torch unwatched"], request, *arrays)
+        ctx.outcome = job.work(BACKENDS["unwatched"], request, *arrays)
+        report(ctx.outcome.status, arrays[0].dtype)
         # `data` is no view as far as autograd knows, so the user may change a result in place.
         results = [x.data for x in ctx.outcome.outputs]
         ctx.call, ctx.results = (job, request), [x.detach() for x in results]
@@ -37,7 +41,7 @@ class _WithRule(torch.autograd.Function):
         arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
         if not again and all(map(is_ordinary, upstream)):
             is_changed = any(x._version for x in ctx.results)
-            call = BACKENDS["torch unwatched"], request
+            call = BACKENDS["unwatched"], request
             outcome = job.work(*call, *arrays) if is_changed else ctx.outcome
             if found := job.gradients(*call, wanted, outcome, upstream, *arrays):
                 return None, None, *found
@@ -45,7 +49,7 @@ class _WithRule(torch.autograd.Function):
         with torch.enable_grad():
             arrays = [x.view_as(x) for x in arrays]  # one tensor may be given in two places
             pairs = zip(
-                job.work(BACKENDS["torch"], request, *arrays).outputs, upstream, strict=True
+                job.work(BACKENDS["watched"], request, *arrays).outputs, upstream, strict=True
             )
             results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
         inputs = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]

@@ -8,16 +8,16 @@ from ..._drivers.jobs import JOBS
 from ..._engines.call import Call
 from ..._engines.request import Array, Request
 from ..._language.program import PROGRAMS
-from ..registry import BACKENDS
 from . import jobs
 from .autograd import Differentiable
+from .rules import BACKENDS
 
 
 @torch.compiler.allow_in_graph
-def apply(a: Array, e: Array | None, name: str, *request: Any) -> Array:
+def apply(a: Array, e: Array | None, p: Array | None, name: str, *request: Any) -> Array:
     call = Call(PROGRAMS[name], Request(*request))
     inlined = jobs.inlined(a, call)
-    return Differentiable.apply(a, e, call) if inlined is None else inlined
+    return Differentiable.apply(a, e, p, call) if inlined is None else inlined
 
 
 @torch.compiler.allow_in_graph
@@ -26,7 +26,7 @@ def perform(
 ) -> tuple[Array, ...]:
     job, request = JOBS[name], Request(max_norm, engine, options)
     return tuple(
-        jobs.record(job, request, arrays) or job.work(BACKENDS["torch"], request, *arrays).outputs
+        jobs.record(job, request, arrays) or job.work(BACKENDS["watched"], request, *arrays).outputs
     )
 
 

@@ -25,7 +25,10 @@ class Ports(Protocol):
     """The way to the caller's arrays, for the matrices in hand. A sequence takes a turn."""
 
     def read(self, operand: int, slot: Any, turn: Turn | None = None) -> None: ...
-    def write(self, output: int, slot: Any, valid: Any, turn: Turn | None = None) -> None: ...
+    def write(self, output: int, slot: Any, turn: Turn | None = None) -> None: ...
+    def report(self, valid: Any, doubt: Any) -> None:
+        """Give the status, from the `Flags`. Every output has been written."""
+
     def steps(self) -> Any:
         """The length of each matrix's run. A turn past it reads any step, and writes none."""
 
@@ -64,9 +67,10 @@ class Emitter:
             if not port.is_sequence:
                 self._ports.read(k, self._allocate(x))
         self._block(body, set())
-        for k, valid in enumerate(body.results[len(trace.outputs) :]):
-            if not trace.outputs[k].is_sequence:
-                self._ports.write(k, self._held[body.results[k]], self._numbers[valid])
+        for k, port in enumerate(trace.outputs):
+            if not port.is_sequence:
+                self._ports.write(k, self._held[body.results[k]])
+        self._ports.report(*(self._numbers[x] for x in body.results[-2:]))
 
     def _known(self) -> dict[Value, Any]:
         return self._numbers | self._held
@@ -222,7 +226,7 @@ class Emitter:
             needed = kept | {*parameters} if is_masked else kept
             self._block(body, needed)
             for x, sequence in zip(body.results[count:], node.results[count:], strict=True):
-                self._ports.write(self._body.results.index(sequence), self._held[x], None, turn)
+                self._ports.write(self._body.results.index(sequence), self._held[x], turn)
             slots = self._own(arrays, needed)
             self._set(registers, results)
             if is_masked:

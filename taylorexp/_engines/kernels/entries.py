@@ -22,7 +22,7 @@ from .symbols import Complex, Symbol, from_parts, parts_of
 from .target import Cell, Storage, Target
 
 # These depend on where a cell is.
-_BY_PLACE = "plus_diagonal", "below_diagonal", "mark"
+_BY_PLACE = "plus_diagonal", "below_diagonal"
 
 
 class Entries:
@@ -85,9 +85,6 @@ class Entries:
             )
         if node.op == "below_diagonal":
             return as_symbol(target, target.where(target.is_below(cell), args[0], 0.0), x.kind)
-        if node.op == "mark":
-            mark = target.where(target.is_below(cell), -math.inf, target.precision.lowest)
-            return target.where(args[0], mark, args[1])
         if node.op == "broadcast":
             return as_symbol(target, args[0], x.kind)
         return (OPERATORS.get(node.op) or getattr(target, node.op))(*args)

@@ -24,7 +24,7 @@ from ..._language.trace import (
 
 _VIEWS = "diagonal", "as_row"
 _INLINE = {*OPERATORS, *FUNCTIONS, *_VIEWS, "broadcast", "plus_diagonal", "weighted_sums"}
-_INLINE |= {"below_diagonal", "mark"}
+_INLINE |= {"below_diagonal"}
 REDUCTIONS = "norm", "min_off_diagonal", "sum", "min", "max"
 
 

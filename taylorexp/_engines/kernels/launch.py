@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._language.trace import Trace
 from ..._schemes.ladder import Precision
 from ..call import Batch, Call
 from ..memory import Memory
-from ..request import Array, NoKernelError, Shape, norm_limit
+from ..request import Array, NoKernelError, Run, Shape, norm_limit
 
 # The fields of each operand of a plain call: where it is, and its strides in bytes. The address of
 # each output follows them all.
@@ -19,8 +21,8 @@ OPERAND = ("address", "batch", "row", "column")
 # along the two axes of the batch are "outer" and "batch".
 BATCH = ("inner", "length", "steps")
 ARRAY = (*OPERAND, "outer", "rows", "columns")
-# A longer program would take over ten seconds to compile. A high φ_k is one, and so in wider
-# numbers is the gradient of a discretization.
+# A longer program would take over ten seconds to compile. A high φ_k is one, and so in
+# double-double is the gradient of a discretization.
 MOST_PRODUCTS = 168
 
 
@@ -80,13 +82,12 @@ class Launch:
     def __init__(self, task: Task, memory: Memory) -> None:
         self.task, self.memory, self._shape = task, memory, (task.matrices, task.n, task.n)
 
-    def run(self, arrays: Sequence[Array]) -> tuple[list[Array], bool]:
-        """The outputs, and whether any is known to have overflowed."""
+    def run(self, arrays: Sequence[Array]) -> Run:
         memory = self.memory
         if batch := self.task.batch:
             outputs = [memory.allocate(arrays[0], batch.shape_of(x))[0] for x in self.trace.outputs]
             places = [(*memory.locate(x), x.shape) for x in (*arrays, *outputs)]
-            return outputs, self.start(_batch_fields(batch, places))
+            return Run(outputs, self.start(_batch_fields(batch, places)))
         fields: list[int] = []
         outputs, addresses, kept = [], [], []
         for x in arrays:
@@ -96,7 +97,7 @@ class Launch:
             outputs.append(output)
             addresses.append(address)
             kept.append(stack)
-        return outputs, self.start(fields + addresses)
+        return Run(outputs, self.start(fields + addresses))
 
     def contiguous_fields(self, shapes: Sequence[Shape]) -> tuple[list[int], list[Shape]]:
         """For contiguous operands of these shapes, with zero for each address; and the outputs'."""
@@ -111,6 +112,6 @@ class Launch:
         """Which of the kernel's builds is in use, for the log."""
         raise NotImplementedError
 
-    def start(self, fields: list[int]) -> bool:
-        """Takes the `fields_of` its trace."""
+    def start(self, fields: list[int]) -> np.ndarray | None:
+        """Takes the `fields_of` its trace, and returns the statuses of a `Run`."""
         raise NotImplementedError

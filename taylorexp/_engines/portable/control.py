@@ -29,7 +29,6 @@ class Control:
     `first` is one of square matrices, and supplies the count, n and the dtype.
     """
 
-    may_have_marked = False
     _lifts = False
 
     def __init__(
@@ -46,7 +45,7 @@ class Control:
         self._reader = Reader(ops, trace, may_read=not (is_bounded or self._compiles))
 
     def run(self, operands: Sequence[Array]) -> tuple[list[Array], list[Any]]:
-        """The outputs, and for each which matrices had valid input."""
+        """The outputs, and the two `Flags`. A flag is a constant if it is the same for all."""
         body, count = self._trace.body, len(self._trace.outputs)
         pairs = [*zip(operands, body.parameters, strict=True)]
         self._m = next((x.shape[-1] for x, y in pairs if y.shape == WIDE), 0)
@@ -85,11 +84,6 @@ class Control:
         """In place, unless `x` is one of the arrays that are still needed."""
         overwrite = self._may_overwrite and id(x) not in map(id, still_needed)
         return self._code.namespace.plus_diagonal(x, diagonal, overwrite)
-
-    def mark(self, doubted: Array, x: Array) -> Array:
-        xp, lowest, self.may_have_marked = self._ops.xp, self._ops.precision(x).lowest, True
-        mark = xp.tril(xp.full_like(x, -math.inf), k=-1) + xp.full_like(x, lowest)
-        return xp.where(doubted, mark, x)
 
     def basis(self, size: int, is_square: bool) -> Basis:
         return self._ops.basis(size, self._first) if is_square else Basis(self._ops, size)

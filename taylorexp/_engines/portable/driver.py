@@ -6,9 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..._language.trace import Port
+import numpy as np
+
+from ..._language.status import Status
+from ..._language.trace import CONSTANTS, Port
 from ..call import Call
-from ..request import Array, Outcome, norm_limit
+from ..request import Array, Run, norm_limit
 from .control import Control
 from .operations import Operations
 
@@ -17,18 +20,26 @@ from .operations import Operations
 _LIFTS_ABOVE, _DIAGONAL_ABOVE = 32, 64
 
 
-def run(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
-    def plain(*chunks: Array) -> Outcome:
+def run(ops: Operations, call: Call, arrays: Sequence[Array], gives_doubts: bool = False) -> Run:
+    """If it `gives_doubts`, the last output is the doubt of each matrix, in the library's array."""
+
+    def plain(*chunks: Array) -> Run:
         if (quicker := call.program.of_diagonal) and not chunks[1:] and _is_diagonal(ops, *chunks):
             return run_chunk(ops, call._replace(program=quicker), chunks)
-        return run_chunk(ops, call, chunks)
+        return run_chunk(ops, call, chunks, gives_doubts=gives_doubts)
 
-    return _run_batch(ops, call, arrays) if call.length else in_chunks(ops, plain, arrays)
+    if call.length:
+        return _run_batch(ops, call, arrays, gives_doubts)
+    return in_chunks(ops, plain, arrays)
 
 
 def run_chunk(
-    ops: Operations, call: Call, stacks: Sequence[Any], differentiated: bool = True
-) -> Outcome:
+    ops: Operations,
+    call: Call,
+    stacks: Sequence[Any],
+    differentiated: bool = True,
+    gives_doubts: bool = False,
+) -> Run:
     """On stacks with one batch axis, none of them empty. A sequence is a list of such stacks.
 
     If the library follows these operations for a derivative, they are `differentiated` by default.
@@ -47,16 +58,35 @@ def run_chunk(
         lifts=ops.on_host and n > _LIFTS_ABOVE,
     )
     control = Control(ops, trace, first, limit, is_bounded)
-    outputs, validity = control.run(stacks)
-    overflows = (
-        ops.overflowed(x, None if valid is True else valid)
-        for x, valid in zip(outputs, validity, strict=True)
-        if valid is not False and not isinstance(x, tuple)
-    )
-    return Outcome(outputs, control.may_have_marked or any(overflows))
+    outputs, (valid, doubt) = control.run(stacks)
+    if gives_doubts:
+        return Run([*outputs, control.expanded(trace.body.results[-1], doubt)])
+    # A fold has no bound of its own to tell whether its caller was promised no read.
+    is_blind = is_bounded or trace.counts["fold"] or ops.traces_derivatives or ops.branches(False)
+    may_read = ops.on_host or not is_blind
+    return Run(outputs, _statuses(ops, outputs, first.shape[0], valid, doubt) if may_read else None)
 
 
-def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
+def _statuses(
+    ops: Operations, outputs: list[Any], count: int, valid: Any, doubt: Any
+) -> np.ndarray | None:
+    """A device is read only if a check has run, and never to find an overflow."""
+
+    def read(x: Any) -> Any:
+        return x if type(x) in CONSTANTS else ops.read_all(x[:, 0, 0])
+
+    doubt, stacks = read(doubt), [x for x in outputs if not isinstance(x, tuple)]
+    if not (stacks := [x for x in stacks if ops.overflow(x, None)]) and not np.any(doubt):
+        return None
+    statuses = np.zeros(count, np.uint8)
+    for x in stacks:
+        statuses[~read(ops.all_finite(x))] = Status.OVERFLOW
+    if ops.on_host:
+        statuses = np.where(read(valid), statuses, Status.INVALID)
+    return np.where(doubt > 0, doubt, statuses).astype(np.uint8)
+
+
+def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array], gives_doubts: bool) -> Run:
     xp, batch = ops.xp, call.batch([x.shape for x in arrays])
 
     def flat(x: Array, outer: int) -> Array:
@@ -80,10 +110,10 @@ def _run_batch(ops: Operations, call: Call, arrays: Sequence[Array]) -> Outcome:
         rest = [y[whole:, ...] for y in stacks if y.shape[0] > whole]
         return xp.concat([steps, *rest]) if rest else steps
 
-    def chunk(start: int, stop: int) -> Outcome:
+    def chunk(start: int, stop: int) -> Run:
         parts = [part_of(*pair, start, stop) for pair in zip(arrays, call.ports, strict=True)]
-        outputs, overflowed = run_chunk(ops, call, parts)
-        return Outcome([*map(with_two_axes, outputs)], overflowed)
+        outputs, statuses = run_chunk(ops, call, parts, gives_doubts=gives_doubts)
+        return Run([*map(with_two_axes, outputs)], statuses)
 
     with ops.guard(arrays[0]):
         if batch.steps:  # its sequences are as large as all the work on them
@@ -108,14 +138,14 @@ def _is_diagonal(ops: Operations, x: Array) -> bool:
     return bool(ops.xp.count_nonzero(x != 0) == ops.xp.count_nonzero(ops.diagonal(x)))
 
 
-def in_chunks(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Array]) -> Outcome:
-    """`work` takes a flat chunk of each stack, and gives a result of that shape for each."""
+def in_chunks(ops: Operations, work: Callable[..., Run], inputs: Sequence[Array]) -> Run:
+    """`work` takes a flat chunk of each stack, and gives stacks of the same length."""
     xp, shape = ops.xp, inputs[0].shape
     if 0 in shape:
-        return Outcome([0 * x for x in inputs])
+        return Run([0 * x for x in inputs])
     count, n = math.prod(shape[:-2]), shape[-1]
 
-    def chunk(start: int, stop: int) -> Outcome:
+    def chunk(start: int, stop: int) -> Run:
         is_whole = stop is count
         return work(
             *(ops.arrange(x if is_whole and not start else x[start:stop, ...]) for x in stacks)
@@ -124,13 +154,13 @@ def in_chunks(ops: Operations, work: Callable[..., Outcome], inputs: Sequence[Ar
     with ops.guard(inputs[0]):
         stacks = [xp.reshape(x, (count, n, n)) for x in inputs]
         bytes_each = len(inputs) * n * n * ops.itemsize(inputs[0])
-        outputs, overflowed = _join_chunks(ops, chunk, count, bytes_each, n)
-        return Outcome([xp.reshape(x, shape) for x in outputs], overflowed)
+        outputs, statuses = _join_chunks(ops, chunk, count, bytes_each, n)
+        return Run([xp.reshape(x, (*shape[:-2], *x.shape[1:])) for x in outputs], statuses)
 
 
 def _join_chunks(
-    ops: Operations, chunk: Callable[[int, int], Outcome], count: int, bytes_each: int, n: int
-) -> Outcome:
+    ops: Operations, chunk: Callable[[int, int], Run], count: int, bytes_each: int, n: int
+) -> Run:
     """`chunk(start, stop)` does that part of a first axis of this `count`."""
     if not isinstance(count, int):  # but a compiler's symbol
         return chunk(0, count)

@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..request import Array, Outcome
+from ..._language.status import Status
+from ..request import Array, Run
 from ..threads import share, single_threaded
-from .operations import Operations
+from .operations import Operations, joined_statuses
 
 
 class HostOperations(Operations):
     on_host, chunk_bytes, tiny = True, 2**18, 0
 
-    def join(self, chunk: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+    def join(self, chunk: Callable[[int, int], Run], parts: Sequence[Any], n: int) -> Run:
         outputs: list[Array] = []
-        overflows, remaining, lock = [], iter(parts), threading.Lock()
+        statuses: dict[Any, Any] = {}
+        remaining, lock = iter(parts), threading.Lock()
         threads, count = self.threads(len(parts), n), parts[-1][1]
 
         def next_chunk() -> bool:
@@ -27,8 +29,7 @@ class HostOperations(Operations):
                 return False
             # Both are for this thread.
             with np.errstate(all="ignore"), single_threaded() if threads > 1 else nullcontext():
-                pieces, overflowed = chunk(*part)
-            overflows.append(overflowed)
+                pieces, statuses[part] = chunk(*part)
             with lock:
                 for x in () if outputs else pieces:
                     outputs.append(
@@ -39,7 +40,15 @@ class HostOperations(Operations):
             return True
 
         share(next_chunk, threads)
-        return Outcome(outputs, any(overflows))
+        return Run(outputs, joined_statuses(statuses))
+
+    def overflow(self, result: Array, valid: Array | None) -> Status:
+        xp = self.xp
+        if xp.all(finite := xp.isfinite(result)):
+            return Status.OK
+        if valid is not None:
+            finite = finite | ~xp.reshape(valid, (*valid.shape, *[1] * (result.ndim - valid.ndim)))
+        return Status.OK if xp.all(finite) else Status.OVERFLOW
 
     def threads(self, chunks: int, n: int) -> int:
         return 1

@@ -13,9 +13,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._language.status import Status
 from ..._schemes.ladder import DOUBLE, SINGLE, Precision
 from ..._schemes.table import Row, terms
-from ..request import Array, Outcome, UnreadableError
+from ..request import Array, Outcome, Run, UnreadableError
 
 State = TypeVar("State")
 # More doublings than any input needs: a bound for a count that cannot be read.
@@ -55,24 +56,27 @@ class Operations:
     def identity(self, like: Array) -> Array:
         return self.xp.eye(like.shape[-1], dtype=like.dtype, device=self.device(like))
 
-    def join(self, chunk: Callable[[int, int], Outcome], parts: Sequence[Any], n: int) -> Outcome:
+    def join(self, chunk: Callable[[int, int], Run], parts: Sequence[Any], n: int) -> Run:
         """The outputs of `chunk(start, stop)` for each part, joined along their first axis."""
-        outputs, overflows = zip(*(chunk(*part) for part in parts), strict=True)
-        joined = [self.xp.concat(x) if x[1:] else x[0] for x in zip(*outputs, strict=True)]
-        return Outcome(joined, any(overflows))
+        runs = [chunk(*part) for part in parts]
+        pieces = zip(*(run.outputs for run in runs), strict=True)
+        joined = [self.xp.concat(x) if x[1:] else x[0] for x in pieces]
+        return Run(
+            joined, joined_statuses(dict(zip(parts, (x.statuses for x in runs), strict=True)))
+        )
 
-    def overflowed(self, result: Array, valid: Array | None) -> bool:
-        """Whether the caller is to be told that a valid matrix's result is not finite."""
-        return False
+    def overflow(self, result: Array, valid: Array | None) -> Status:
+        """`OVERFLOW` if a valid matrix's result is not finite, where finding out takes no read."""
+        return Status.OK
 
     def where_valid(self, valid: Array, result: Array) -> Outcome:
         """The result, but NaN wherever the input was not `valid`."""
-        xp, overflowed = self.xp, self.overflowed(result, valid)
+        xp, status = self.xp, self.overflow(result, valid)
         if not self.may_hold(~valid):
-            return Outcome([result], overflowed)
+            return Outcome([result], status)
         # Multiplying, unlike selecting, makes the gradient NaN too.
-        mark = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), math.nan)
-        return Outcome([xp.reshape(result * mark, result.shape)], overflowed)
+        factor = xp.where(valid, xp.ones_like(valid, dtype=result.dtype), math.nan)
+        return Outcome([xp.reshape(result * factor, result.shape)], status)
 
     def repeat(self, times: int, step: Callable[[Any, State], State], state: State) -> State:
         for done in range(times):
@@ -298,6 +302,17 @@ class Operations:
 
     def basis(self, size: int, like: Array) -> Basis:
         return Basis(self, size)
+
+
+def joined_statuses(parts: dict[tuple[int, int], np.ndarray | None]) -> np.ndarray | None:
+    """Of a whole stack, from those of each range of its first axis."""
+    whole, count = None, max(parts)[1]
+    for (start, stop), statuses in parts.items():
+        if statuses is not None:
+            each = statuses.reshape(stop - start, -1)
+            whole = np.zeros((count, each.shape[1]), np.uint8) if whole is None else whole
+            whole[start:stop] = each
+    return whole if whole is None else whole.ravel()
 
 
 class Basis:

@@ -169,8 +169,6 @@ class Translation:
         if op == "matmul":
             is_square = node.args[0].shape == node.args[1].shape == MATRIX
             return f"control.{'multiply_add' if is_square else 'matmul'}({expanded})"
-        if op == "mark":
-            return f"control.mark({expanded})"
         function = self._global(OPERATORS.get(op) or getattr(namespace, op))
         if op in _VIEWS and not self._is_constant(result):
             return f"{function}({expanded})"

@@ -7,21 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends.registry import numpy_operations
 from ..._engines.call import Call
 from ..._engines.portable import driver
+from ..._engines.portable.numpy import NUMPY_OPERATIONS
 from ..._engines.request import Request
+from ..._language.status import Status
 from ..._programs.exponential import EXPONENTIAL
 from ..._programs.logarithm import TRUSTING_LOGARITHM
+from ..._programs.power import POWER
 from ..._programs.root import cut_bits
 from . import hermitian
 from .half_turn import real_logarithm
 from .schur import schur, triangular_root
-from .verdicts import DOUBTFUL, NEGATIVE, NO_DERIVATIVE, SINGULAR
 
 
-def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any, str]:
-    """A^p, or log A if `p` is None, and any derivative, or else None; and any verdict.
+def power_times_logarithm(
+    a: np.ndarray, e: Any, p: float | None, order: int, bits: int
+) -> tuple[Any, int]:
+    """A^p (log A)^order, as `function_of` returns it. A whole p needs no logarithm."""
+    if p is None or p != int(p):
+        found, status = function_of(a, e, p, bits)
+    else:
+        base, status = inverse_of(a, e, bits) if p < 0 else ([a] if e is None else [a, e], 0)
+        found = base and _run(POWER, base, np.full((1, 1), abs(p), a.dtype))
+    if order and found:
+        log, status = function_of(a, e, None, bits)
+        for _ in range(order):
+            found = log and [
+                found[0] @ log[0],
+                *(x @ log[0] + found[0] @ y for x, y in zip(found[1:], log[1:], strict=False)),
+            ]
+    return found, status
+
+
+def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any, int]:
+    """A^p, or log A if `p` is None, and any derivative, or else None; and its status.
 
     The arrays are in double precision, and the input had so many `bits`.
     """
@@ -36,39 +56,44 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
         is_small |= (np.abs(values) <= 64 * noise) & (values.real <= 0)
         values = np.where(is_small, 0, values)
     elif is_small.any() and (graded := _if_graded(a, e, p, bits)):
-        return graded, ""
+        return graded, Status.OK
     elif (values[is_small].real <= 0).any():
-        return None, SINGULAR
+        return None, Status.SINGULAR
     # A real result must pair off the eigenvalues that rounding could move across the axis.
     width = math.sqrt(roundoff) if is_real and not is_exact else 2.0 ** -cut_bits(bits)
     on_cut = (values.real < 0) & (np.abs(values.imag) <= width * np.abs(values))
-    is_half_turn, verdict = is_real and on_cut.any(), DOUBTFUL * (p != 0.5 and bool(is_small.any()))
+    is_half_turn, status = (
+        is_real and on_cut.any(),
+        Status.NEAR_SINGULAR * (p != 0.5 and bool(is_small.any())),
+    )
     if is_half_turn and on_cut.sum() % 2:
-        return None, NEGATIVE
+        return None, Status.NEGATIVE_EIGENVALUE
     roots = np.where(on_cut, 1j * np.sqrt(-values), np.sqrt(values))
     outputs = [r := triangular_root(t, roots)]
     if is_small.any() and np.abs(r @ r - t).max() > 256 * max(noise, roundoff * size):
-        return None, SINGULAR
+        return None, Status.SINGULAR
     if not is_exact and roundoff * np.abs(r).max() ** 2 > 2.0**-8 * size:
-        verdict = DOUBTFUL
+        status = Status.NEAR_SINGULAR
     if e is not None and not is_half_turn:
         block = np.block([[t, right @ e @ left], [0 * t, t]])
         outputs.append(triangular_root(block, np.tile(roots, 2))[:n, n:])
     if is_logarithm := (p != 0.5 or is_half_turn):
         outputs = [2 * x for x in _run(TRUSTING_LOGARITHM, outputs)]
+    if is_logarithm and p and not is_half_turn:  # a triangle's squarings do not cancel
+        outputs = _run(EXPONENTIAL, [p * x for x in outputs])
     outputs = [left @ x @ right for x in outputs]
     if is_half_turn:
         noise = 8 * roundoff * np.abs(values).max() * math.sqrt(n)
         if is_small.any() or (log := real_logarithm(a, outputs[0], on_cut.sum(), noise)) is None:
-            return None, NEGATIVE
-        outputs, verdict = [log], verdict if e is None else NO_DERIVATIVE
-    outputs = [x.real if is_real else x for x in outputs]
-    return (_run(EXPONENTIAL, [p * x for x in outputs]) if is_logarithm and p else outputs), verdict
+            return None, Status.NEGATIVE_EIGENVALUE
+        outputs = _run(EXPONENTIAL, [p * log]) if p else [log]
+        status = status if e is None else Status.NO_DERIVATIVE
+    return [x.real if is_real else x for x in outputs], status
 
 
 def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.ndarray] | None:
     """The iteration keeps the small eigenvalues that the entries settle. A Schur form does not."""
-    if inverse_of(a, None, -1, bits)[1]:
+    if inverse_of(a, None, bits)[1]:
         return None
     outputs = _run(TRUSTING_LOGARITHM, [a] if e is None else [a, e])
     if not np.isfinite(outputs).all():
@@ -76,17 +101,22 @@ def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.nda
     return _run(EXPONENTIAL, [p * x for x in outputs]) if p else outputs
 
 
-def _run(program: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    call, _ = Call.of(program, Request(), inputs)
-    return driver.run(numpy_operations(), call, inputs).outputs
+def _run(program: Any, inputs: list[np.ndarray], *parameters: np.ndarray) -> list[np.ndarray]:
+    """On one matrix and any direction, with no check for cancellation."""
+    arrays = [inputs[0], *parameters, *inputs[1:]]
+    call = Call(program, Request(), (True,) * len(arrays), is_last_resort=True)
+    call, arrays = call.as_batch(np, arrays)
+    return [x[0, 0] for x in driver.run(NUMPY_OPERATIONS, call, arrays).outputs]
 
 
-def inverse_of(a: np.ndarray, e: Any, _: Any, bits: int) -> tuple[Any, str]:
+def inverse_of(a: np.ndarray, e: Any, bits: int) -> tuple[Any, int]:
     """The same for p = −1, whatever the signs."""
     try:
         x = np.linalg.inv(a)
     except np.linalg.LinAlgError:
-        return None, SINGULAR
+        return None, Status.SINGULAR
     # No scaling of the rows or the columns changes this condition number.
     condition = np.abs(np.linalg.eigvals(np.nan_to_num(np.abs(x) @ np.abs(a)))).max()
-    return [x] if e is None else [x, -x @ e @ x], DOUBTFUL * bool(condition > 2.0 ** (bits - 2))
+    return [x] if e is None else [x, -x @ e @ x], Status.NEAR_SINGULAR * bool(
+        condition > 2.0 ** (bits - 2)
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .verdicts import DOUBTFUL, NEGATIVE, SINGULAR
+from ..._language.status import Status
 
 
 def adjoint(x: np.ndarray) -> np.ndarray:
@@ -68,16 +68,16 @@ def _divided_differences(values: np.ndarray, f: np.ndarray, p: float | None) -> 
     return np.where((x == 0) & (y == 0), 0, found)
 
 
-def function_of(a: np.ndarray, e: Any, p: float | None, roundoff: float) -> tuple[Any, str] | None:
-    """The outputs or None, and any verdict. None at all for a real half turn."""
+def function_of(a: np.ndarray, e: Any, p: float | None, roundoff: float) -> tuple[Any, int] | None:
+    """The outputs or None, and its status. None at all for a real half turn."""
     values, vectors, noise = eigenpairs(a, roundoff)
     is_small, needs_inverse = np.abs(values) <= noise, p is None or p < 0
     if needs_inverse and (values[is_small] <= 0).any():
-        return None, SINGULAR
+        return None, Status.SINGULAR
     values = np.where(is_small & (not needs_inverse), 0, values)
     if values.min() < 0:
         if not np.iscomplexobj(a):
-            return (None, NEGATIVE) if (values < 0).sum() % 2 else None
+            return (None, Status.NEGATIVE_EIGENVALUE) if (values < 0).sum() % 2 else None
         values = values.astype(complex)
     outputs = by_eigenvectors(values, vectors, e, p, np.matmul)
-    return outputs, DOUBTFUL if needs_inverse and is_small.any() else ""
+    return outputs, Status.NEAR_SINGULAR if needs_inverse and is_small.any() else Status.OK

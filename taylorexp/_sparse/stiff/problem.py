@@ -17,6 +17,7 @@ from ..engine import SparseEngine
 from ..host import NUMPY
 from ..krylov import krylov
 from ..linear_maps import Operator
+from ..scipy_sparse import CompressedRows
 from ..time_stepping import MOST_PRODUCTS, evolve, products_needed
 from . import shift_invert, structure
 from .blocks import LARGEST_BLOCK, Blocks
@@ -70,7 +71,9 @@ class Problem:
 
     def _series_on(self, matrix: Any, x: np.ndarray) -> tuple[float, Solver]:
         analysis = analyse(
-            NUMPY.sparse_matrix(matrix, matrix.dtype), NUMPY.ops.precision(x), self.engine
+            CompressedRows(NUMPY.ops, type(matrix), matrix, matrix.dtype),
+            NUMPY.ops.precision(x),
+            self.engine,
         )
         products = products_needed(analysis, x, self.times)
         return products, lambda: evolve(analysis, x, self.times, x.dtype)

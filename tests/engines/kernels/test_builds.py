@@ -16,6 +16,7 @@ from taylorexp._engines.kernels.launch import Task
 from taylorexp._engines.memory import NUMPY_MEMORY
 from taylorexp._engines.request import WORKING_KINDS, Request
 from taylorexp._language.program import PROGRAMS
+from taylorexp._schemes.ladder import DOUBLE
 from tests.cases import DTYPES, gaussian
 from tests.marks import exhaustive
 from tests.newton_schulz import ROOT as ROOT_PROGRAM
@@ -51,10 +52,16 @@ def calls_of(program):
     ports, request = program.ports, Request().with_options(**OPTIONS.get(program.name, {}))
     is_plain = len(ports) == 1 and "near the identity" not in program.name
     call = Call(program, request, (True,) * len(ports), 3 * (not is_plain))
-    yield call._replace(marks=program.marked_output is not None)
+    yield call
     if (is_plain and "diagonal" not in program.name) or program.name == "powm":
         yield call._replace(given=(True,) * (len(ports) + 1))
-    if program.marked_output is not None and len(ports) < 5:
+    if program.takes_singular:
+        yield call._replace(is_last_resort=True)
+    if (
+        not (call.has_solves or ports[0].is_sequence)
+        and len(ports) < 5
+        and call.trace(DOUBLE, False, 5).may_doubt
+    ):
         yield call._replace(spare_bits=1)
 
 

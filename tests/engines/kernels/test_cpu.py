@@ -42,7 +42,7 @@ print("compiled" if "taylorexp._engines.kernels.cpu.compiler" in sys.modules els
 
 def design_of(dtype, n=0, derivative=False, lanes=True):
     """Of the general kernel, or of the one for this size."""
-    call = Call(EXPONENTIAL, Request(), (True,) * (1 + derivative), marks=True)
+    call = Call(EXPONENTIAL, Request(), (True,) * (1 + derivative))
     task = Task(call, *WORKING_KINDS[dtype], 1, n or 2)
     trace = task.trace(has_settings=not n, lifts=not n)
     return launch.Design(trace, *WORKING_KINDS[dtype], lanes, n)

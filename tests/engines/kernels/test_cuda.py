@@ -61,7 +61,7 @@ def run(device, *inputs, **options):
     ],
 )
 def test_it_compiles_without_spills(dtype, jet, n, architecture):
-    assert not spilled_bytes(source_of(dtype, jet, n, marks=True).text, architecture)
+    assert not spilled_bytes(source_of(dtype, jet, n).text, architecture)
 
 
 @pytest.mark.exhaustive
@@ -73,9 +73,7 @@ def test_no_size_spills(dtype, jet, n):
     # CuPy flushes subnormal numbers, in single precision alone; for tensors they are kept.
     flushing = ["-ftz=false", "-ftz=true"][: 1 + (np.finfo(dtype).bits == 32)]
     targets = [(architecture, option) for architecture in ARCHITECTURES for option in flushing]
-    assert [
-        x for x in targets if spilled_bytes(source_of(dtype, jet, n, marks=True).text, *x)
-    ] == []
+    assert [x for x in targets if spilled_bytes(source_of(dtype, jet, n).text, *x)] == []
 
 
 @pytest.mark.parametrize(
@@ -90,7 +88,7 @@ def test_no_size_spills(dtype, jet, n):
     ],
 )
 def test_other_functions_compile_without_spills(function, dtype, jet, n, architecture):
-    assert not spilled_bytes(source_of(dtype, jet, n, function, marks=True).text, architecture)
+    assert not spilled_bytes(source_of(dtype, jet, n, function).text, architecture)
 
 
 @pytest.mark.exhaustive
@@ -100,7 +98,7 @@ def test_other_functions_compile_without_spills(function, dtype, jet, n, archite
 def test_no_other_function_spills(function, dtype, jet):
     """At each size to 8, and at the largest for each number of threads."""
     sizes = range(1, largest(dtype, jet, function) + 1)
-    sources = {n: source_of(dtype, jet, n, function, marks=True) for n in sizes}
+    sources = {n: source_of(dtype, jet, n, function) for n in sizes}
     fullest = {x.block // x.matrices: n for n, x in sources.items()}.values()
     targets = [(n, x) for n in {*fullest, *range(1, 9)} for x in ARCHITECTURES]
     assert [(n, x) for n, x in targets if spilled_bytes(sources[n].text, x)] == []
@@ -117,7 +115,7 @@ def test_a_spill_is_noticed():
 def test_the_largest_size_in_registers(function, dtype, jet):
     most = largest(dtype, jet, function)
     assert most >= (64 if dtype == "float32" else 32) // (1 if function == "expm" else jet)
-    assert isinstance(source_of(dtype, jet, most + 1, function, marks=True), WorkspaceSource)
+    assert isinstance(source_of(dtype, jet, most + 1, function), WorkspaceSource)
 
 
 @pytest.mark.parametrize(("jet", "k"), [(1, 90), (2, 30)])

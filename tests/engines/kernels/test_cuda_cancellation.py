@@ -1,4 +1,4 @@
-"""The second CUDA kernel, which makes marked matrices again, under the sanitizers."""
+"""The second CUDA kernel, which computes flagged matrices again, under the sanitizers."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,7 @@ CASES = stored_cases("cancelling")
 
 
 def launch_for(device, a, jet=1, **options):
-    return CudaLaunch(task_for(a.dtype, jet, len(a), a.shape[-1], marks=True, **options), device)
+    return CudaLaunch(task_for(a.dtype, jet, len(a), a.shape[-1], **options), device)
 
 
 def check(device, case, copies=1):
@@ -39,7 +39,7 @@ def check(device, case, copies=1):
 @pytest.mark.parametrize(
     ("case", "sanitizer"), [(-1, "thread"), (1, "address"), exhaustive(0, "thread")]
 )
-def test_marked_matrices_under_the_sanitizers(case, sanitizer):
+def test_flagged_matrices_under_the_sanitizers(case, sanitizer):
     check(sanitized_device(sanitizer), CASES[case])
 
 
@@ -64,8 +64,8 @@ def test_a_small_stack_is_spread_over_the_device(n):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_its_workspace_is_bounded(dtype):
-    task = task_for(dtype, 2, 10**7, 17, marks=True)
-    assert CudaLaunch(task, PretendDevice(None)).scratch_bytes <= 33 * 2**20
+    task = task_for(dtype, 2, 10**7, 17)
+    assert CudaLaunch(task, PretendDevice(None)).scratch_bytes <= 33 * 2**20 + 10**7
 
 
 @pytest.mark.exhaustive
@@ -89,21 +89,21 @@ def test_the_other_programs():
     assert [k for k, pair in enumerate(pairs) if not error(*pair) < BOUND] == []
 
 
-def test_it_leaves_at_once_unless_the_first_has_marked_a_matrix():
-    """So a mark that the first kernel did not make is not seen."""
+def test_it_leaves_at_once_unless_the_first_has_flagged_a_matrix():
+    """So a NaN that the first kernel did not make stays."""
     launches, a = [], gaussian((3, 2, 2), 1, "float32")
     launch = launch_for(device := PretendDevice(compiled), a)
     first, second = (device.build(x.text, "taylorexp_kernel") for x in launch.stages)
     out = np.empty_like(a)
 
-    def marking(*arguments):
+    def spoiling(*arguments):
         launches.append(first(*arguments))
-        out[1] = np.finfo("f").min
+        out[1] = np.nan
 
     fields = [a.ctypes.data, *a.strides, out.ctypes.data]
-    CudaLaunch(launch.task, device, [marking, second]).start(fields)
+    CudaLaunch(launch.task, device, [spoiling, second]).start(fields)
     assert launches
-    assert (out[1] == np.finfo("f").min).all()
+    assert np.isnan(out[1]).all()
 
 
 def test_a_matrix_at_max_norm_is_recomputed():

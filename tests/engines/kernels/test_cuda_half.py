@@ -15,7 +15,7 @@ DEVICE = PretendDevice(compiled)
 
 
 def run(x, half=""):
-    task = task_for("float32", 1, len(x), x.shape[-1], marks=True)._replace(half=half)
+    task = task_for("float32", 1, len(x), x.shape[-1])._replace(half=half)
     return CudaLaunch(task, DEVICE).run([x])[0][0]
 
 

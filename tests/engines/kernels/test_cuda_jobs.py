@@ -8,13 +8,14 @@ import pytest
 from taylorexp._backends.numpy import NUMPY
 from taylorexp._drivers import action, discretization, power, product
 from taylorexp._drivers.backend import Backend
-from taylorexp._drivers.second_opinion import LOGARITHM, SQUARE_ROOT
 from taylorexp._engines.call import Call
 from taylorexp._engines.kernels.cuda import launch
 from taylorexp._engines.kernels.cuda.stages import RegisterStage
 from taylorexp._engines.kernels.launch import Task
 from taylorexp._engines.request import WORKING_KINDS, NoKernelError, Request
+from taylorexp._programs.logarithm import LOGARITHM
 from taylorexp._programs.power import POWER
+from taylorexp._programs.root import SQUARE_ROOT
 from tests import reference, standins
 from tests.cases import DTYPES, gaussian
 from tests.cuda_tools import PretendDevice, sanitized_device, spilled_bytes

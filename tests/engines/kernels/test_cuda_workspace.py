@@ -106,7 +106,7 @@ def test_other_functions(function):
 @pytest.mark.parametrize("function", [name for name in FUNCTIONS if name != "root"])
 def test_one_kernel_serves_every_size(function):
     """The check, at n = 65, relies on that."""
-    tasks = (task_for("float32", 1, 3, n, function, marks=True) for n in (65, 200, 5000))
+    tasks = (task_for("float32", 1, 3, n, function) for n in (65, 200, 5000))
     assert len({tuple(x.text for x in stages_for(task)) for task in tasks}) == 1
 
 

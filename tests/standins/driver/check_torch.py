@@ -101,7 +101,7 @@ def test_the_driver_alone_on_a_lent_stream(device):
     """As under JAX, which lends addresses and a stream."""
     memory, arrays = DriverMemory(device), inputs(seed=6)
     memory.lent.stream = (stream := torch.cuda.Stream(device)).cuda_stream
-    call = Call(EXPONENTIAL, Request(), (True, True), marks=True)
+    call = Call(EXPONENTIAL, Request(), (True, True))
     task = Task(call, *WORKING_KINDS["float32"], 5, 3)
     value, slope = launch.CudaLaunch(task, memory).run([*map(memory.upload, arrays)])[0]
     assert error(memory.download(value)[4], reference.exp(arrays[0][4])) < 4e-6

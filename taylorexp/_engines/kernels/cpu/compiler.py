@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from ...._language.status import Status
 from ...._language.trace import Trace
 from ...._schemes.ladder import Precision
 from ..emitter import Emitter
 from ..symbols import Symbol
 from .layout import HEADER
 from .llvm import Writer
-from .ports import BatchPorts, PlainPorts
+from .ports import BatchPorts, PlainPorts, store_statuses
 from .products import read_layout
 from .simd import SimdTarget
 from .text import ADDRESS, INT32, INT64, Function, Module
@@ -89,11 +90,13 @@ def _define_chunk(
 def _write_general(target: SimdTarget, trace: Trace, args: Symbol, first: Any, stop: Any) -> None:
     w, ports = target.w, (PlainPorts if trace.is_plain else BatchPorts)(target, trace, args)
     for start in w.count(first, stop, w.width if target.lanes else 1):
+        ports.start, ports.stop, ports.status = start, stop, w.variable(0.0)
         for overflowed in target.attempts():
-            ports.start, ports.stop, ports.overflowed = start, stop, overflowed
+            ports.taint = w.constant(0.0)
             Emitter(target, trace, ports).run()
-        with w.when(overflowed.value):
-            w.store(_field(args, "overflowed"), 1)
+            overflowed.value = w.any(ports.status.value.equals(float(Status.OVERFLOW)))
+        count = w.least(stop - start, w.width) if target.lanes else 1
+        store_statuses(w, args, ports.status.value, start, count)
 
 
 def _write_unrolled(
@@ -103,5 +106,4 @@ def _write_unrolled(
     for index in w.count(first, stop, w.width):
         start = w.least(index, stop - w.width)  # the last group overlaps the one before
         Emitter(target, trace, ports := UnrolledPorts(target, trace, args, start)).run()
-        with w.when(ports.overflowed):
-            w.store(_field(args, "overflowed"), 1)
+        store_statuses(w, args, ports.status, start, w.width)

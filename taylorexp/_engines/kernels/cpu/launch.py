@@ -9,6 +9,8 @@ from functools import partial
 from threading import get_ident
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...._language.trace import Trace
 from ...._schemes.ladder import Precision
 from ...log import LOG
@@ -24,7 +26,8 @@ _THREAD_COST = 2**19
 _POLLS = 2000
 # The most that an unrolled program has in all its branches.
 _UNROLLED_PRODUCTS = 20
-_DONE, _OVERFLOWED, _PRODUCTS = map(HEADER.index, ("done", "overflowed", "products"))
+_DONE, _PRODUCTS = map(HEADER.index, ("done", "products"))
+_STATUS, _STATUSES = map(HEADER.index, ("status", "statuses"))
 
 
 class Design(NamedTuple):
@@ -62,7 +65,7 @@ def _unrolls(task: Task) -> bool:
     """
     call, trace = task.call, trace_for(task)
     is_short = trace.counts["matmul"] <= _UNROLLED_PRODUCTS and not trace.counts["solve"]
-    is_value = trace.is_plain and not (call.is_derivative or call.spare_bits)
+    is_value = trace.is_plain and not (call.is_derivative or call.spare_bits or call.data_bits)
     is_fixed = not any(isinstance(value, float) for _, value in call.request.options)
     return task.matrices >= 256 and task.n <= 4 and is_short and is_value and is_fixed
 
@@ -95,8 +98,8 @@ class CpuLaunch(Launch):
         layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
         cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
-        fields = 0, 0, 0, 0, 0, count, chunk, layout.address
-        self._args = array("q", struct.pack("8qd", *fields, task.limit()))
+        fields = 0, 0, 0, 0, 0, 0, count, chunk, layout.address
+        self._args = array("q", struct.pack("9qd", *fields, task.limit()))
         groups = -(-count // layout.group)
         self._useful_threads = min(groups, groups * cost // _THREAD_COST)
         # What the quick build's credit pays for a product of a group, and for a matrix's passes.
@@ -110,11 +113,13 @@ class CpuLaunch(Launch):
             else "the optimised build"
         )
 
-    def start(self, fields: list[int]) -> bool:
+    def start(self, fields: list[int]) -> np.ndarray | None:
         if self._needed_strides and (other := self.for_fields(fields)) is not self:
             return other.start(fields)
         args = self._args[:]
         args.fromlist(fields)
+        if statuses := self.task.matrices > 1 and array("B", bytes(self.task.matrices)):
+            args[_STATUSES] = statuses.buffer_info()[0]
         is_quick = self.kernel.is_quick
         work = partial(self._work_quickly, get_ident()) if is_quick else self._work
         if self._useful_threads > 1:
@@ -127,7 +132,7 @@ class CpuLaunch(Launch):
             self.kernel.credit -= self._work_of(args)
         if args[_DONE] < self.task.matrices:
             raise MemoryError("there is no room for taylorexp's workspace")
-        return args[_OVERFLOWED] != 0
+        return np.asarray(statuses or [args[_STATUS]], np.uint8) if args[_STATUS] else None
 
     def template(self) -> tuple[dict[str, int], list[int]]:
         """For a caller with no Python: the fields of a `RECORD` that it knows, and its header."""

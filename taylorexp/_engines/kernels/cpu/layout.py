@@ -20,23 +20,16 @@ from ...memory import address_of
 # `args` is an array of 64-bit fields. These come first, and then the `fields_of` the trace.
 # `next` is the first matrix that no thread has taken, and `done` counts those that are written.
 # A thread that finds no memory for its workspace sets `starved`, and takes no matrix.
-HEADER = ("next", "done", "overflowed", "starved", "products", "count", "chunk", "layout", "limit")
-# The fields of a record, for a caller with no Python. "redo" is any function to call with the key
-# and the `args` if a result is not finite, and "optimise" one to call with the key when a quick
-# build has spent its credit. "steps" is a place in the `args`. The places of the addresses of its
-# "arrays" follow, and then so many "fields" of the `args`.
-RECORD: tuple[str, ...] = (
-    "key",
-    "next",
-    "kernel",
-    "threads",
-    "redo",
-    "optimise",
-    "fields",
-    "arrays",
-    "steps",
-)
-RECORD += ("product_cost", "matrix_cost")
+# `status` gains the status of each matrix. If `statuses` is not zero, it is the address of a byte
+# for each matrix, which starts as zero and gets that status.
+HEADER: tuple[str, ...] = ("next", "done", "status", "statuses", "starved", "products")
+HEADER += ("count", "chunk", "layout", "limit")
+# The fields of a record, for a caller with no Python. It calls "remedy" with the key and the `args`
+# if it meets one of the statuses in "needs", "optimise" with the key when a quick build has spent
+# its credit, and "interrupt" to pass a Ctrl-C on. "steps" is a place in the `args`. The places of
+# the addresses of its "arrays" follow, and then so many "fields" of the `args`.
+RECORD: tuple[str, ...] = ("key", "next", "kernel", "threads", "remedy", "optimise", "fields")
+RECORD += ("arrays", "steps", "product_cost", "matrix_cost", "needs", "interrupt")
 # The fields at a record's "kernel": the build that is in use. While it is the quick one, each call
 # takes its work off the credit, at the record's two costs.
 BUILD = ("address", "is_quick", "credit")

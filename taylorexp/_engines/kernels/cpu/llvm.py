@@ -297,6 +297,9 @@ class Writer:
     def add_atomically(self, address: Any, amount: Any) -> Value:
         return self._emit(INT64, f"atomicrmw add {address}, {self.typed(amount)} acq_rel")
 
+    def or_atomically(self, address: Any, bits: Any) -> Value:
+        return self._emit(INT64, f"atomicrmw or {address}, {bits} monotonic")
+
     def exchange(self, address: Any, integer: Any) -> Value:
         return self._emit(INT64, f"atomicrmw xchg {address}, {self.typed(integer)} acq_rel")
 

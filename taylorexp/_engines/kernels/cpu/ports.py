@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ...._language.status import Status
 from ...._language.trace import Trace
 from ..emitter import Turn
 from ..launch import ARRAY, BATCH, OPERAND
@@ -11,7 +12,7 @@ from ..symbols import Symbol
 from .layout import HEADER
 from .llvm import Writer
 from .simd import SimdTarget, Slot
-from .text import ADDRESS, INT64, Function
+from .text import ADDRESS, BYTE, INT64, Function
 from .transfer import Stack, evenly_spaced
 
 # The turn of an array that is no sequence. A turn t of a fold in reverse is passed as ~t.
@@ -26,12 +27,29 @@ def output_address(w: Writer, args: Symbol, trace: Trace, index: int) -> Symbol:
     return w.load(operand_field(args, len(trace.operands), "address") + 8 * index, ADDRESS)
 
 
+def status_of(w: Writer, valid: Symbol, doubt: Symbol, is_finite: Symbol) -> Symbol:
+    status = w.select(is_finite, w.constant(0.0), float(Status.OVERFLOW))
+    return w.select(doubt > 0.0, doubt, w.select(valid, status, float(Status.INVALID)))
+
+
+def store_statuses(w: Writer, args: Symbol, status: Symbol, start: Any, count: Any) -> None:
+    """Of the first `count` lanes, which hold the matrices from `start` on."""
+    with w.when(status > 0.0):
+        each = w.load(args + 8 * HEADER.index("statuses"), INT64)
+        for lane in w.count(0, count):
+            own = w.convert("fptosi", w.lane(status, lane), INT64)
+            w.or_atomically(args + 8 * HEADER.index("status"), own)
+            with w.when(each > 0):
+                w.store(w.at(each + start + lane), w.convert("trunc", own, BYTE))
+
+
 class PlainPorts:
-    """For the matrices from `start` to `stop`. It notes an overflow in the variable."""
+    """For the matrices from `start` to `stop`. It leaves their statuses in `status`."""
 
     start: Any
     stop: Any
-    overflowed: Any
+    status: Any
+    taint: Any  # zero in each lane whose outputs are finite so far
 
     def __init__(self, target: SimdTarget, trace: Trace, args: Symbol) -> None:
         self._target, self._w, self._trace, self._args = target, target.w, trace, args
@@ -45,17 +63,20 @@ class PlainPorts:
         )
         self._stack(address, strides).read(slot)
 
-    def write(self, output: int, slot: Slot, valid: Any, turn: Turn | None = None) -> None:
+    def write(self, output: int, slot: Slot, turn: Turn | None = None) -> None:
         w, n = self._w, self._target.geometry.n
         entry = w.constant(self._target.parts * w.itemsize)
         address = output_address(w, self._args, self._trace, output)
-        self._note(valid, self._stack(address, [n * n * entry, n * entry, entry]).write(slot))
+        self._note(self._stack(address, [n * n * entry, n * entry, entry]).write(slot))
 
     def steps(self) -> Symbol:
         raise NotImplementedError
 
-    def _note(self, valid: Symbol, taint: Symbol) -> None:
-        self.overflowed.value = self.overflowed.value | self._w.any(valid & ~taint.equals(0.0))
+    def report(self, valid: Symbol, doubt: Symbol) -> None:
+        self.status.value = status_of(self._w, valid, doubt, self.taint.equals(0.0))
+
+    def _note(self, taint: Symbol) -> None:
+        self.taint = self.taint + taint
 
     def _stack(self, address: Symbol, strides: list[Any]) -> Stack:
         offsets = evenly_spaced(self._target, self.stop - self.start, strides[0])
@@ -72,10 +93,10 @@ class BatchPorts(PlainPorts):
     def read(self, operand: int, slot: Slot, turn: Turn | None = None) -> None:
         self._transfer(self._read, operand, slot, turn)
 
-    def write(self, output: int, slot: Slot, valid: Any, turn: Turn | None = None) -> None:
+    def write(self, output: int, slot: Slot, turn: Turn | None = None) -> None:
         taint = self._transfer(self._write, len(self._trace.operands) + output, slot, turn)
         if turn is None:
-            self._note(valid, taint)
+            self._note(taint)
 
     def steps(self) -> Symbol:
         w, counts = self._w, self._w.constant(0.0)

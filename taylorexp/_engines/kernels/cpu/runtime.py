@@ -2,8 +2,8 @@
 
     add(record)                                   makes a record known
     find(key)                                     the record, or zero
-    call(record, addresses, count, steps, frame)  1; 0 if memory ran out; −1 if `redo` raised;
-                                                  −2 if `optimise` was interrupted
+    call(record, addresses, count, steps, frame)  1; 0 if memory ran out; −1 if Python raised;
+                                                  −2 if Python was interrupted
     xla(frame)                                    the handler of XLA's custom call
     on_unknown_key(function)                      what that calls with a frame that has no record
 
@@ -23,7 +23,7 @@ from .layout import BUILD, HEADER, PREFIX, RECORD
 from .llvm import Writer
 from .text import ADDRESS, INT32, INT64, Module, Value
 
-_BUCKETS, _MOST_ARRAYS = 1021, 16
+_BUCKETS, _MOST_ARRAYS, _INTERRUPTED = 1021, 16, -2
 # The fields in front of a kernel's `args`, which its threads share. The last to leave frees them.
 _RECORD, _USERS, _ARGS = range(3)
 _MESSAGE = (
@@ -174,6 +174,14 @@ def _define_call(w: Writer) -> Any:
         f.set(args, HEADER.index("count"), count)
     with f.w.when(steps > 0):
         f.set(args, f.field(record, "steps"), steps)
+    f.set(lone := f.on_stack(1), 0, 0)
+    statuses, is_stack = f.w.variable(lone), f.get(args, HEADER.index("count")) > 1
+    with f.w.when(is_stack):
+        statuses.value = f.w.library("calloc", f.get(args, HEADER.index("count")), 1)
+        with f.w.when(statuses.value.equals(0)):
+            f.w.library("free", f.w.select(has_helpers, shared, 0))
+            f.give(0)
+    f.set(args, HEADER.index("statuses"), statuses.value)
     f.set(shared, _RECORD, record)
     f.set(shared, _USERS, f.w.select(has_helpers, 1, 2))
     with f.w.when(has_helpers):
@@ -194,12 +202,17 @@ def _define_call(w: Writer) -> Any:
     with f.w.loop(lambda: f.w.load_atomically(done) < f.get(args, HEADER.index("count"))):
         pass
     f.w.add_atomically(done, 0)  # orders our reads after the helpers' writes
-    flag, answer = HEADER.index("overflowed"), f.w.variable(f.w.select(is_starved, 0, 1))
-    with f.w.when((f.get(args, flag) > 0) & ((redo := f.field(record, "redo")) > 0) & ~is_starved):
-        f.call(redo, f.field(record, "key"), args)
-        answer.value = f.w.select(f.get(args, flag) > 0, -1, 1)
+    answer = f.w.variable(f.w.select(is_interrupted, _INTERRUPTED, f.w.select(is_starved, 0, 1)))
+    is_needed = (f.get(args, HEADER.index("status")) & f.field(record, "needs")) > 0
+    with f.w.when(is_needed & ((remedy := f.field(record, "remedy")) > 0) & (answer.value > 0)):
+        # Python overwrites this with its answer, unless a signal raises before it can.
+        f.set(args, HEADER.index("status"), _INTERRUPTED)
+        f.call(remedy, f.field(record, "key"), args)
+        answer.value = f.get(args, HEADER.index("status"))
+    with f.w.when(is_stack):
+        f.w.library("free", statuses.value)
     f.w.invoke(leave.code, shared)
-    f.give(f.w.select(is_interrupted, -2, answer.value))
+    f.give(answer.value)
     return f.code
 
 
@@ -229,5 +242,7 @@ def _define_xla(w: Writer, find: Any, call: Any) -> None:
         f.call(resolver, frame)
         record.value = f.w.invoke(find, key)
     with f.w.when(record.value > 0):
-        f.give(0, f.w.invoke(call, record.value, addresses, 0, 0, frame) > 0)
+        f.give(0, (answer := f.w.invoke(call, record.value, addresses, 0, 0, frame)) > 0)
+        with f.w.when(answer.equals(_INTERRUPTED)):  # for when XLA is back in Python
+            f.call(f.field(record.value, "interrupt"))
     f.give(f.call_xla(frame, "create_error", f.address("@message"), xla.INTERNAL))

@@ -14,7 +14,7 @@ from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell
 from .layout import CACHE_LINE
 from .llvm import Variable, Writer
-from .ports import operand_field, output_address
+from .ports import operand_field, output_address, status_of
 from .shuffles import gather, scatter
 from .text import ADDRESS, INT64
 from .vectors import VectorTarget
@@ -90,7 +90,7 @@ class UnrolledPorts:
         for k, cell in enumerate(self.cells()):
             to[cell] = from_parts([reals[k * parts + p] for p in range(parts)])
 
-    def write(self, output: int, result: Any, valid: Any, turn: Any = None) -> None:
+    def write(self, output: int, result: Any, turn: Any = None) -> None:
         w, args = self.w, self._args
         address = output_address(w, args, self._trace, output) + self._offset
         reals = [x for cell in self.cells() for x in parts_of(result[cell], self.parts)]
@@ -100,8 +100,10 @@ class UnrolledPorts:
             scatter(w, lanes, reals[first : first + size])
         # In four sums, since one would take as long as a product to pass through.
         zeros = [x * 0.0 for x in reals]
-        taint = reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4]))))
-        self.overflowed = valid & ~(taint < math.inf)
+        self._taint = reduce(add, (reduce(add, zeros[k::4]) for k in range(len(zeros[:4]))))
+
+    def report(self, valid: Any, doubt: Any) -> None:
+        self.status = status_of(self.w, valid, doubt, self._taint < math.inf)
 
     def _pieces(self, args: Symbol, address: Any) -> Iterator[tuple[int, int, list[Symbol]]]:
         """The first number of each piece, their count, and where it is in each lane.

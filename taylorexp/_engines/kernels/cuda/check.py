@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._backends.registry import numpy_operations
 from ...._language.trace import NUMBER
 from ...memory import DeviceMemory
 from ...portable import driver
+from ...portable.numpy import NUMPY_OPERATIONS
 from ...request import HALF_BITS
 from ..launch import Launch, Task
 from .source import LARGEST_IN_REGISTERS
@@ -37,8 +37,8 @@ def compare(
     found = [memory.download(x) for x in trial.run([*map(memory.upload, stored)])[0]]
 
     def on_host(arrays: list[np.ndarray]) -> list[np.ndarray]:
-        own = call._replace(marks=False, spare_bits=stage.call.spare_bits if batch else 0)
-        return driver.run(numpy_operations(), own, arrays).outputs
+        own = call._replace(is_last_resort=True, spare_bits=stage.call.spare_bits if batch else 0)
+        return driver.run(NUMPY_OPERATIONS, own, arrays).outputs
 
     # A gradient's operands do not belong together, so its result depends on the squarings.
     is_alike = batch and stage.precision == task.precision

@@ -29,7 +29,7 @@ def _broken(reason: str) -> BrokenKernelError:
 
 
 class CudaLaunch(Launch):
-    """If its program marks matrices, a second kernel recomputes those, with no read between.
+    """If its program flags matrices, a second kernel recomputes those, with no read between.
 
     `trial` kernels run with no check. With None for the first, the second takes every matrix.
     """
@@ -39,7 +39,8 @@ class CudaLaunch(Launch):
     def __init__(self, task: Task, memory: DeviceMemory, trial: Any = None) -> None:
         super().__init__(task, memory)
         self.stages, self.trace, self._trial = stages_for(task), task.trace(), trial
-        self.scratch_bytes = max(x.scratch_bytes for x in self.stages)
+        self._doubts = max(x.scratch_bytes for x in self.stages)  # where they start
+        self.scratch_bytes = self._doubts + task.matrices * (len(self.stages) - 1)
         self._key = (memory, *(x.text for x in self.stages))
         self._grids: list[Grid] = []
 
@@ -64,7 +65,7 @@ class CudaLaunch(Launch):
         is_in_registers = isinstance(self.stages[0], RegisterStage)
         return f"the CUDA {'register' if is_in_registers else 'workspace'} kernel"
 
-    def start(self, fields: list[int], scratch: int = 0) -> bool:
+    def start(self, fields: list[int], scratch: int = 0) -> None:
         """A caller may lend the `scratch` memory.
 
         The flag there is not cleared. One that holds the ticket by chance only costs a look.
@@ -72,7 +73,7 @@ class CudaLaunch(Launch):
         kernels = self.load()
         if self.scratch_bytes and not scratch:
             _kept, scratch = self.memory.scratch(self.scratch_bytes)
-        fields = [*fields, scratch, next(_tickets) % 2**31 + 1 if kernels[0] else 0]
+        fields = [*fields, scratch, next(_tickets) % 2**31 + 1 if kernels[0] else 0, self._doubts]
         try:
             for kernel, (blocks, threads, cooperative, more) in zip(
                 kernels, self._grids, strict=False
@@ -81,7 +82,6 @@ class CudaLaunch(Launch):
                     kernel(blocks, threads, fields + more, cooperative)
         except Exception as error:
             self._fail(error)
-        return False
 
     def _fail(self, error: Exception) -> NoReturn:
         """Give the kernel up, unless the error says nothing about the kernel."""

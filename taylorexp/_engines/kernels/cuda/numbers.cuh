@@ -33,38 +33,31 @@ INLINE real larger(real x, real y) {
 #endif
 
 // The caller's arrays hold `stored` numbers, which may be narrower than the arithmetic.
-// MARK is the stored form of the lowest number, with which a program marks a matrix.
 #define FLOAT16 1
 #define BFLOAT16 2
 #define FLOAT32 3
 #define FLOAT64 4
-constexpr float LOWEST_FLOAT = -3.4028234663852886e38f;
 
 #if FORMAT == FLOAT16 || FORMAT == BFLOAT16
 typedef unsigned short stored;
-// The lowest float would round to -inf, as overflow does. No rounding gives this NaN.
-constexpr stored MARK = 0xffff;
 #if FORMAT == FLOAT16
 // From NVIDIA's libdevice. The header cuda_fp16.h does not come with NVRTC.
 extern "C" __device__ float __nv_half2float(stored);
 extern "C" __device__ stored __nv_float2half_rn(float);
 INLINE real widened(stored x) { return __nv_half2float(x); }
-INLINE stored nearest(float x) { return __nv_float2half_rn(x); }
+INLINE stored rounded(float x) { return __nv_float2half_rn(x); }
 #else
 INLINE real widened(stored x) { return __int_as_float((x + 0U) << 16); }
-INLINE stored nearest(float x) {
+INLINE stored rounded(float x) {
     const unsigned bits = __float_as_int(x);
     return x != x ? 0x7fff : (bits + 0x7fff + (bits >> 16 & 1)) >> 16;  // ties go to even
 }
 #endif
-INLINE stored rounded(real x) { return x == LOWEST_FLOAT ? MARK : nearest(x); }
 #else
 #if FORMAT == FLOAT32
 typedef float stored;
-constexpr stored MARK = LOWEST_FLOAT;
 #else
 typedef double stored;
-constexpr stored MARK = -1.7976931348623157e308;
 #endif
 INLINE real widened(stored x) { return x; }
 INLINE stored rounded(real x) { return x; }

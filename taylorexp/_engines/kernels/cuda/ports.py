@@ -41,13 +41,13 @@ def as_a_batch(trace: Trace) -> list[str]:
 
 
 class BatchPorts:
-    """If output `marked` is left with a mark, the call's flag is set to the call's ticket.
+    """If it `reports`, it stores each matrix's doubt, and any doubt sets the flag to the ticket.
 
     A matrix is written only where the C expression `is_wanted` holds.
     """
 
-    def __init__(self, w: CWriter, marked: int | None = None, is_wanted: str = "true") -> None:
-        self._w, self._marked = w, marked
+    def __init__(self, w: CWriter, reports: bool = False, is_wanted: str = "true") -> None:
+        self._w, self._reports = w, reports
         self._find_place(is_wanted)
 
     def _find_place(self, is_wanted: str) -> None:
@@ -57,11 +57,15 @@ class BatchPorts:
     def read(self, operand: int, slot: Any, turn: Turn | None = None) -> None:
         self._transfer("read", f"in{operand}", slot, turn)
 
-    def write(self, output: int, slot: Any, valid: Any, turn: Turn | None = None) -> None:
-        if output == self._marked:
-            is_marked = f"team.first_entry({slot.name}) == LOWEST"
-            self._w.lines.append(f"if ({is_marked}) atomicExch((unsigned*)scratch, ticket);")
+    def write(self, output: int, slot: Any, turn: Turn | None = None) -> None:
         self._transfer("write", f"out{output}", slot, turn)
+
+    def report(self, valid: Any, doubt: Any) -> None:
+        if self._reports:
+            text = self._w.text(doubt)
+            with self._w.block("if (team.speaks())"):
+                self._w.lines.append(f"scratch[doubts + team.number()] = int({text});")
+                self._w.lines.append(f"if ({text} > 0) atomicExch((unsigned*)scratch, ticket);")
 
     def steps(self) -> Any:
         return self._w.define("real(place.steps)")

@@ -188,7 +188,9 @@ struct Team {
         return Place::of(first + min(slot(), held - 1), slot() < held, inner, length, steps);
     }
 
-    INLINE real first_entry(const Tile& x) const { return x[0][0][0]; }
+    // One thread speaks for each matrix.
+    INLINE bool speaks() const { return rank % GROUP == 0 && slot() < held; }
+    INLINE long long number() const { return first + slot(); }
 
     // Each thread moves its own tile. What lies outside the array's matrices is zero.
     INLINE void read(Tile& x, const stored* from, Strides s, Index at) const {

@@ -7,6 +7,7 @@ those of `_COMMON`, and last any of the target's own.
 from __future__ import annotations
 
 import math
+from enum import Enum
 from functools import cache, lru_cache
 from importlib import resources
 from typing import Any, NamedTuple
@@ -36,7 +37,14 @@ LARGEST_IN_REGISTERS, _LARGEST_WIDER = 64, 32
 # The most blocks of a workspace kernel, and the bytes of scratch memory that precede its slots.
 MOST_BLOCKS, HEADER_BYTES = 512, 72 * 1024
 
-_COMMON = "char* scratch", "long long ticket", "long long count", "long long limit_bits"
+# The scratch memory starts with the call's flag, and has a byte for each matrix from `doubts` on.
+_COMMON = (
+    "char* scratch",
+    "long long ticket",
+    "long long doubts",
+    "long long count",
+    "long long limit_bits",
+)
 _KERNEL = """\
 typedef {real} real;
 {definitions}
@@ -53,7 +61,7 @@ const real limit = from_bits(limit_bits);
 # every matrix.
 _IF_FLAGGED = """\
 if (ticket && *(const unsigned*)scratch != ticket) return;
-#define IS_MARKED(k) ((k) < count && (!ticket || out{0}[(k) * rows_out{0} * columns_out{0} * PARTS] == MARK))"""  # noqa: E501
+#define IS_FLAGGED(k) ((k) < count && (!ticket || scratch[doubts + (k)]))"""
 
 _IN_REGISTERS = """\
 constexpr long long n = N;
@@ -66,15 +74,15 @@ if (first >= count) return;
 const Team team = Team::of(room, first, count);
 {body}"""
 # The teams take turns along the stack. Each looks at a matrix with each of its threads, and goes
-# through those if one is marked.
-_MARKED_IN_REGISTERS = """\
+# through those if one is flagged.
+_FLAGGED_IN_REGISTERS = """\
 const long long stride = (long long)gridDim.x * (BLOCK / TEAM) * HELD;
 for (long long base = number * HELD; base < count; base += GROUP * stride) {{
-if (!Team{{}}.any(IS_MARKED(base + threadIdx.x % GROUP * stride + threadIdx.x % TEAM / GROUP))) continue;
+if (!Team{{}}.any(IS_FLAGGED(base + threadIdx.x % GROUP * stride + threadIdx.x % TEAM / GROUP))) continue;
 LOOP(turn, 0, GROUP, 1) {{
 const long long first = base + turn * stride;
-const bool is_marked = IS_MARKED(first + threadIdx.x % TEAM / GROUP);
-if (!Team{{}}.any(is_marked)) continue;
+const bool is_flagged = IS_FLAGGED(first + threadIdx.x % TEAM / GROUP);
+if (!Team{{}}.any(is_flagged)) continue;
 const Team team = Team::of(room, first, count);
 {body}
 }}
@@ -89,12 +97,12 @@ for (team.first = blockIdx.x / team.blocks; team.first < count; team.first += st
 {body}
 }}
 team.leave();"""
-_MARKED_IN_WORKSPACE = """\
+_FLAGGED_IN_WORKSPACE = """\
 for (long long base = blockIdx.x / team.blocks; base < count; base += BLOCK * stride) {{
-if (!__syncthreads_or(IS_MARKED(base + threadIdx.x * stride))) continue;
+if (!__syncthreads_or(IS_FLAGGED(base + threadIdx.x * stride))) continue;
 LOOP(turn, 0, BLOCK, 1) {{
 team.first = base + turn * stride;
-if (!IS_MARKED(team.first)) continue;
+if (!IS_FLAGGED(team.first)) continue;
 {body}
 }}
 }}
@@ -109,11 +117,14 @@ class Numbers(NamedTuple):
     stored: str  # such as "bfloat16"
 
 
-class Role(NamedTuple):
-    """The first kernel of a call marks matrices in this output, and the second recomputes those."""
+class Role(Enum):
+    """The first of two kernels reports each matrix's doubt, and the second recomputes those."""
 
-    marked: int | None = None
-    is_second: bool = False
+    ALONE, FIRST, SECOND = range(3)
+
+    @property
+    def is_second(self) -> bool:
+        return self is Role.SECOND
 
 
 class RegisterSource(NamedTuple):
@@ -145,11 +156,11 @@ def register_source(trace: Trace, numbers: Numbers, n: int, role: Role) -> Regis
     target = RegisterTarget(numbers.precision, numbers.parts, side)
     target.stores_factors, w = role.is_second, target.w
     if role.is_second:
-        work = _MARKED_IN_REGISTERS.format(
-            body=_body(target, trace, ports.BatchPorts(w, is_wanted="is_marked"))
+        work = _FLAGGED_IN_REGISTERS.format(
+            body=_body(target, trace, ports.BatchPorts(w, is_wanted="is_flagged"))
         )
     else:
-        own = (ports.StackPorts if trace.is_plain else ports.BatchPorts)(w, role.marked)
+        own = (ports.StackPorts if trace.is_plain else ports.BatchPorts)(w, role is Role.FIRST)
         work = _EACH_IN_REGISTERS.format(body=_body(target, trace, own))
     block = side * side if side * side > WARP else 4 * WARP if side == 1 else 2 * WARP
     definitions = {"N": n, "SIDE": side, "TILE": -(-n // side), "BLOCK": block}
@@ -196,8 +207,8 @@ def _carried(trace: Trace) -> int:
 def workspace_source(trace: Trace, numbers: Numbers, role: Role) -> WorkspaceSource:
     """For every n. The trace's settings are its last parameters."""
     target = WorkspaceTarget(numbers.precision, numbers.parts)
-    body = _body(target, trace, ports.BatchPorts(target.w, None if role.is_second else role.marked))
-    work = (_MARKED_IN_WORKSPACE if role.is_second else _EACH_IN_WORKSPACE).format(body=body)
+    body = _body(target, trace, ports.BatchPorts(target.w, role is Role.FIRST))
+    work = (_FLAGGED_IN_WORKSPACE if role.is_second else _EACH_IN_WORKSPACE).format(body=body)
     # The sums of a product's tile take half of a thread's registers.
     tile = 8 if numbers.parts * numbers.precision.itemsize == 4 else 4
     resident, slots = 2 // numbers.parts, (target.slots["matrix"], target.slots["column"])
@@ -227,9 +238,8 @@ def _kernel(
     is_double, files = numbers.precision.itemsize == 8, resources.files(__package__)
     values: dict[str, Any] = {name: int(x) for name, x in definitions.items()}
     values |= {"DOUBLE": int(is_double), "PARTS": numbers.parts, "FORMAT": numbers.stored.upper()}
-    values["LOWEST"] = f"real({numbers.precision.lowest!r})"
     declared = *ports.parameters(trace), *_COMMON, *(f"long long {x}" for x in parameters)
-    flagged = [_IF_FLAGGED.format(role.marked)] * role.is_second
+    flagged = [_IF_FLAGGED] * role.is_second
     statements = *flagged, start, *ports.strides_in_numbers(trace), *ports.as_a_batch(trace), work
     return _KERNEL.format(
         real="double" if is_double else "float",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import struct
 from typing import NamedTuple
 
@@ -51,10 +50,6 @@ class Stage:
     def grid(self, multiprocessors: int) -> Grid:
         raise NotImplementedError
 
-    def _limit(self) -> int:
-        """The second kernel has none: the first has accepted its matrices, with other roundings."""
-        return self._bits(math.inf if self.role.is_second else self.task.limit())
-
     def _bits(self, number: float) -> int:
         formats = "fi" if self.task.precision == SINGLE else "dq"
         return int(struct.unpack(formats[1], struct.pack(formats[0], number))[0])
@@ -64,12 +59,12 @@ class RegisterStage(Stage):
     def __init__(self, task: Task, stored: str, role: Role) -> None:
         super().__init__(task, stored, role)
         self.source = register_source(task.trace(), self._numbers, task.n, role)
-        self.text, self.scratch_bytes = self.source.text, 8 * (role.marked is not None)
+        self.text, self.scratch_bytes = self.source.text, 8 * (role is not Role.ALONE)
 
     def grid(self, multiprocessors: int) -> Grid:
         blocks = -(-self.task.matrices // self.source.matrices)
         blocks = min(blocks, MOST_BLOCKS) if self.role.is_second else blocks
-        arguments = [self.task.matrices, self._limit()]
+        arguments = [self.task.matrices, self._bits(self.task.limit())]
         return Grid(blocks, self.source.block, False, arguments)
 
 
@@ -113,33 +108,25 @@ class WorkspaceStage(Stage):
             if tile <= self.source.largest_tile
         ]
         blocks, tile = min(choices, key=duration)
-        arguments = [task.matrices, self._limit(), n, self._pitch, blocks, tile]
+        arguments = [task.matrices, self._bits(self.task.limit()), n, self._pitch, blocks, tile]
         arguments += map(self._bits, self._settings)
         return Grid(teams_of(blocks) * blocks, self.source.block, blocks > 1, arguments)
 
 
 def stages_for(task: Task) -> list[Stage]:
-    """If the program marks matrices, a second kernel recomputes those in higher precision."""
-    call, stored = task.call, task.half or f"float{8 * task.precision.itemsize}"
-    plain = task._replace(call=call._replace(marks=False), half="")
-    if (products := plain.trace().counts["matmul"]) > MOST_PRODUCTS:
+    """If the program may doubt a matrix, a second kernel recomputes those, as their last resort."""
+    stored, task = task.half or f"float{8 * task.precision.itemsize}", task._replace(half="")
+    if (products := task.trace().counts["matmul"]) > MOST_PRODUCTS:
         raise NoKernelError(
             f"the fused CUDA kernel serves up to {MOST_PRODUCTS} products, got {products}"
         )
-    if call.marks and task.n > 1 and task.limit() > CANCELLING_NORM:
-        wide, marked = _in_higher_precision(plain), call.program.marked_output
-        if wide.trace().counts["matmul"] <= MOST_PRODUCTS:
+    may_doubt = task.trace().may_doubt and task.limit() > CANCELLING_NORM
+    if may_doubt and (resort := task.call.last_resort(task.precision)):
+        again = task._replace(call=resort[0], precision=DOUBLE)
+        if again.trace().counts["matmul"] <= MOST_PRODUCTS:
             second = RegisterStage if task.n <= LONGEST_SIDE else WorkspaceStage
-            first = _first_stage(plain._replace(call=call), stored, Role(marked))
-            return [first, second(wide, stored, Role(marked, is_second=True))]
-    return [_first_stage(plain, stored, Role())]
-
-
-def _in_higher_precision(task: Task) -> Task:
-    """Double for single precision, and double-double for double."""
-    if task.precision == SINGLE:
-        return task._replace(precision=DOUBLE)
-    return task._replace(call=task.call._replace(spare_bits=1))
+            return [_first_stage(task, stored, Role.FIRST), second(again, stored, Role.SECOND)]
+    return [_first_stage(task, stored, Role.ALONE)]
 
 
 def _first_stage(task: Task, stored: str, role: Role) -> Stage:

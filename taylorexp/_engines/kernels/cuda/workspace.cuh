@@ -146,6 +146,34 @@ __device__ __noinline__ void transpose(Share s, real* to, const real* from) {
          [&](int part, int i, int j, real x) { to[s.at(part, i, j)] = part ? -x : x; });
 }
 
+// B becomes A^-1 B, by Gaussian elimination. One block does it all,
+// and each thread takes whole columns of [A B], so this is for the few matrices of a second kernel.
+__device__ __noinline__ void eliminate(Share s, real* a, real* b) {
+    const int n = s.n, last = PARTS - 1;
+    const auto entry = [&](int part, int i, int j) -> real& { return (j < n ? a : b)[s.at(part, i, j % n)]; };
+    const auto size = [&](int i, int j) { return fabs(entry(0, i, j)) + last * fabs(entry(last, i, j)); };
+    // Entry (i, j) loses entry (row, k) times entry (k, j).
+    const auto subtract = [&](int i, int j, int row, int k) {
+        FOR(p, PARTS) FOR(q, PARTS) entry(p ^ q, i, j) += (p & q ? 1 : -1) * entry(p, row, k) * entry(q, k, j);
+    };
+    LOOP(k, 0, n, 1) {
+        int pivot = k;
+        LOOP(i, k + 1, n, 1) if (size(i, k) > size(pivot, k)) pivot = i;
+        if (4 * size(k, k) >= size(pivot, k)) pivot = k;
+        const real scale = size(pivot, k), x = entry(0, pivot, k) / scale, y = last * entry(last, pivot, k) / scale;
+        const real inverse[2] = {x / ((x * x + y * y) * scale), -y / ((x * x + y * y) * scale)};
+        // Column k stays as it was, so its swapped entry is read from the old place.
+        LOOP(j, k + 1 + threadIdx.x, 2 * n, BLOCK) {
+            real top[PARTS] = {};
+            FOR(p, PARTS) FOR(q, PARTS) top[p ^ q] += (p & q ? -1 : 1) * inverse[p] * entry(q, pivot, j);
+            FOR(part, PARTS) entry(part, pivot, j) = entry(part, k, j), entry(part, k, j) = top[part];
+            LOOP(i, k + 1, n, 1) subtract(i, j, i == pivot ? k : i, k);
+        }
+        __syncthreads();
+    }
+    LOOP(j, n + threadIdx.x, 2 * n, BLOCK) LOOP(done, 1, n, 1) LOOP(i, 0, n - done, 1) subtract(i, j, i, n - done);
+}
+
 // The ways to combine numbers in a reduction.
 struct Sum {
     INLINE static real neutral() { return 0; }
@@ -257,6 +285,10 @@ struct Team : Share {
         else if (tile == 4) multiply<4>(*this, address(out), address(left), address(right), addend);
         else multiply<LARGEST_TILE>(*this, address(out), address(left), address(right), addend);
     }
+    INLINE void solve(int a, int b) {
+        begin(ANY_ENTRIES);
+        if (block == 0) eliminate(*this, address(a), address(b));
+    }
     INLINE void adjoint(int out, int x) {
         begin(ANY_ENTRIES);
         transpose(*this, address(out), address(x));
@@ -265,10 +297,9 @@ struct Team : Share {
     INLINE Place place(long long inner, long long length, long long steps) const {
         return Place::of(first, true, inner, length, steps);
     }
-    INLINE real first_entry(int x) {
-        begin(ONLY_READS);
-        return rank() ? 0 : entry(x, 0, 0, 0);
-    }
+    // One thread speaks for the matrix.
+    INLINE bool speaks() const { return rank() == 0; }
+    INLINE long long number() const { return first; }
     INLINE void read(int x, const stored* from, Strides s, Index index) {
         begin(ANY_ENTRIES);
         read_matrix(*this, address(x), from + index.outer * s.outer + index.inner * s.batch, s.row, s.column, s.rows, s.columns);

@@ -72,6 +72,9 @@ class WorkspaceTarget(CTarget):
         names = ", ".join(x.name for x in (out, left, right, plus) if x)
         self.w.lines.append(f"team.multiply_add({names});")
 
+    def solve(self, a: Slot, b: Slot) -> None:
+        self.w.lines.append(f"team.solve({a.name}, {b.name});")
+
     def adjoint(self, out: Slot, x: Slot) -> None:
         self.w.lines.append(f"team.adjoint({out.name}, {x.name});")
 

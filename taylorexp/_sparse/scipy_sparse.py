@@ -11,7 +11,7 @@ import numpy as np
 
 from .._engines.portable.operations import Operations
 from .._engines.request import Array
-from .._sparse.linear_maps import SparseMatrix
+from .linear_maps import SparseMatrix
 
 
 class CompressedRows(SparseMatrix):

@@ -11,7 +11,9 @@ from .._engines.memory import Memory
 from .._engines.portable import driver
 from .._engines.portable.operations import Operations
 from .._engines.request import HALF_BITS, Array, Outcome, name_of
+from .._language.program import CANCELLING_NORM
 from .._remedies.table import remedied
+from .._schemes.ladder import DOUBLE
 from .by_eigh import EIGH_FROM, by_eigh
 
 
@@ -25,6 +27,9 @@ def run(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) ->
         return Outcome([xp.astype(x, a.dtype) for x in outputs])
     if call.program in EIGH_FROM and (outputs := by_eigh(call, ops, arrays)):
         return Outcome(outputs)
+    if not ops.on_host and _always_takes_last_resort(call, ops, a):
+        found = running.by_kernel(call, memory, arrays)
+        return Outcome(found.outputs if found else run_in_a_graph(call, ops, arrays, False))
     if not call.has_parameters:
         return remedied(call, ops, arrays, running.run(call, ops, memory, arrays))
     if 0 in a.shape:
@@ -34,23 +39,33 @@ def run(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) ->
     return Outcome([xp.reshape(x, a.shape) for x in outputs], status)
 
 
+def _always_takes_last_resort(call: Call, ops: Operations, a: Array) -> bool:
+    """Whether a device that may not read under `max_norm` runs it for every matrix.
+
+    That takes over ten times as long. It is done only for small matrices in double precision,
+    which has digits to spare, so that a flagged result is often right and must not turn NaN.
+    """
+    is_checked = (call.request.max_norm or 0) > CANCELLING_NORM and not ops.traces_derivatives
+    return is_checked and ops.precision(a) == DOUBLE and 0 < a.shape[-2] <= 16 and 0 not in a.shape
+
+
 def run_in_a_graph(call: Call, ops: Operations, arrays: Sequence[Array], wide: Any) -> list[Array]:
-    """By the portable engine, for a compiler. It has the last resort if it can skip a branch.
+    """Run the portable engine with no read, and the last resort for any flagged matrix.
 
     `wide` is the arrays' dtype in double precision, or False if the library has none.
     """
     xp, a = ops.xp, arrays[0]
-    precision, is_bounded = ops.precision(a), call.request.max_norm is not None
+    precision, can_skip = ops.precision(a), ops.branches(call.request.max_norm is not None)
     may_doubt = call.trace(precision, ops.is_complex(a), int(a.shape[-2])).may_doubt
-    resort = (
-        may_doubt and ops.branches(is_bounded) and call.last_resort(precision, wide is not False)
-    )
-    if not resort:
+    is_wanted = may_doubt and (can_skip or _always_takes_last_resort(call, ops, a))
+    if not (resort := is_wanted and call.last_resort(precision, wide is not False)):
         return driver.run(ops, call, arrays).outputs
+    second, is_wider = resort
+    second = second if can_skip else second._replace(request=call.request)
 
     def again() -> list[Array]:
-        given = [xp.astype(x, wide) for x in arrays] if resort[1] else arrays
-        pairs = zip(driver.run(ops, resort[0], given).outputs, outputs, strict=True)
+        given = [xp.astype(x, wide) for x in arrays] if is_wider else arrays
+        pairs = zip(driver.run(ops, second, given).outputs, outputs, strict=True)
         return [ops.where(doubts > 0, xp.astype(new, a.dtype), old) for new, old in pairs]
 
     with ops.guard(a):

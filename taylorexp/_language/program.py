@@ -62,7 +62,7 @@ def trace_of(
     One more than the program takes is a direction E. It then gives f(A, …) and L(A, E).
     """
     if context.spare_bits:
-        narrow = context._replace(spare_bits=0, will_widen=True, lifts=False)
+        narrow = context._replace(spare_bits=0, will_widen=True, is_last_resort=True, lifts=False)
         trace = trace_of(program, options, narrow, given)
         return _rewritten(trace, f"{trace.name} in double-double", context, widen)
     derivative = len(given) > len(program.ports)

@@ -1,54 +1,20 @@
-"""The language of programs: the Array API's spelling, and the few operations that it lacks.
-
-A program is a Python function `(xp, *operands, **options)` that is written for one matrix. Running
-it on a `Tracer` computes nothing, and writes its operations down.
-
-Only matrices carry derivatives. A number or a vector that is measured from one, such as its norm,
-is a parameter of the method, and the result must not depend on it.
-"""
+"""The `xp` that computes nothing, and writes a program's operations down as a trace."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, partialmethod, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from .._schemes.ladder import Precision
-from .._schemes.table import Row
+from .protocol import Context as Context
+from .protocol import State, Xp, rebuilt
+from .protocol import leaves as leaves
 from .status import Status
 from .trace import COLUMN, MATRIX, NUMBER, Block, Kind, Node, Port, Shape, Trace, Value, folded
 
-State = TypeVar("State")
 _OF_BOOL_KIND = "less", "less_equal", "equal"
 _OF_REAL_KIND = "abs", "real", "imag"
-
-
-class Context(NamedTuple):
-    """What is known of a call before its data are seen."""
-
-    precision: Precision
-    is_complex: bool
-    n: int
-    # A bound on every norm that fixes the work, because no branch can look at the data.
-    bound: float = math.inf
-    # Whether a derivative will be taken, whose entries may need more work than the value's.
-    differentiated: bool = False
-    # Whether a `setting` is data of the kernel, and not a constant in it.
-    has_settings: bool = False
-    # Whether the engine has a remedy for `underflowing` products.
-    lifts: bool = False
-    # Whether every operand and output is held as an n × n matrix, padded with zeros.
-    pads: bool = False
-    # Whether this is the last run for a flagged matrix. It then looks for a null space, and does
-    # not check for cancellation.
-    is_last_resort: bool = False
-    # The bits of the caller's dtype, if the run has a higher precision. Else zero.
-    data_bits: int = 0
-    # For a run in double-double, the bits that each slice of a factor spares. Else zero.
-    spare_bits: int = 0
-    # Whether this is the trace that such a run is made from.
-    will_widen: bool = False
 
 
 class Flags(NamedTuple):
@@ -95,9 +61,7 @@ class Sequential(Value):
     port: Port
 
 
-class Tracer:
-    """The `xp` of a program. A Python constant may stand for any number."""
-
+class Tracer(Xp):
     def __init__(self, context: Context, for_pairs: bool = False) -> None:
         self.context, self.block, self._for_pairs = context, Block(), for_pairs
         self.precision, self.n, self.bound = context.precision, context.n, context.bound
@@ -111,18 +75,15 @@ class Tracer:
     # What a program is given, and what it reports.
 
     def setting(self, number: float) -> Any:
-        """A number that depends on n or an option, so that one kernel can serve all its values."""
         if not self.context.has_settings:
             return float(number)
         self.settings.append(float(number))
         return self.emit("setting", [], NUMBER, Kind.REAL, len(self.settings) - 1)
 
     def limit(self) -> Any:
-        """The largest norm that the caller allows."""
         return self.emit("limit", [], NUMBER, Kind.REAL)
 
     def flag(self, condition: Any, status: Status) -> None:
-        """Give the matrix this status where the condition holds. No loop may flag."""
         if status == Status.INVALID:
             self._merge(Flags(valid=self.logical_not(condition)))
         else:
@@ -139,7 +100,6 @@ class Tracer:
         return state, own
 
     def nested_program(self, **facts: Any) -> Any:
-        """For calling one as a part of this, which itself says what input is invalid."""
         return _Nested(self, self.context._replace(**facts))
 
     # Entry by entry, with broadcasting.
@@ -164,14 +124,15 @@ class Tracer:
     sin, cos = partialmethod(elementwise, "sin"), partialmethod(elementwise, "cos")
     ceil, minimum = partialmethod(elementwise, "ceil"), partialmethod(elementwise, "minimum")
     complex, imag = partialmethod(elementwise, "complex"), partialmethod(elementwise, "imag")
-    # Of two sizes, which are not negative.
     maximum = partialmethod(elementwise, "maximum")
-    # ⌈log₂ x⌉ is at most the lowest exponent for x = 0. 2^k needs a whole k in the normal range.
     ceil_log2 = partialmethod(elementwise, "ceil_log2")
     power_of_two = partialmethod(elementwise, "power_of_two")
 
-    def is_complex(self, x: Any) -> bool:
-        return _common([x])[1] == Kind.COMPLEX
+    def kind_of(self, x: Any) -> Kind:
+        return _common([x])[1]
+
+    def is_matrix(self, x: Any) -> bool:
+        return x.is_matrix
 
     def real(self, x: Any) -> Any:
         return self.elementwise("real", x) if self.is_complex(x) else x
@@ -185,27 +146,20 @@ class Tracer:
         return self.emit("broadcast", [x], shape, kind)
 
     def plus_diagonal(self, x: Any, values: Any) -> Any:
-        """X + diag(values), for a number or a column."""
         values = values if isinstance(values, (Value, complex)) else float(values)
         if isinstance(values, float) and not values:
             return x
         return self.emit("plus_diagonal", [x, values], x.shape, x.kind)
 
     def below_diagonal(self, x: Any) -> Any:
-        """Its entries there, and zero elsewhere."""
         return self.emit("below_diagonal", [x], x.shape, x.kind)
 
     def corrected(self, x: Any, where: Any, value: Any) -> Any:
-        """X with `value` in place of some entries that hold only errors. Its derivative is X's."""
         if not self.context.differentiated:
             return self.where(where, value, x)
         return self.emit("corrected", [x, where, value], x.shape, x.kind)
 
     def rescaled(self, x: Any, factor: Any, direction: Any) -> Any:
-        """X times a number. On pairs, dX takes the factor `direction` in its place.
-
-        A program must undo the difference later. It can so keep dX from underflowing.
-        """
         if not self._for_pairs:
             return x * factor
         return self.emit("rescaled", [x, factor, direction], x.shape, x.kind)
@@ -215,25 +169,17 @@ class Tracer:
     def matmul(self, x: Any, y: Any) -> Any:
         return self.emit("matmul", [x, y], (x.shape[0], y.shape[1]), max(x.kind, y.kind))
 
-    def multiply_add(self, x: Any, y: Any, plus: Any) -> Any:
-        return x @ y if plus is None else x @ y + plus
-
     def adjoint(self, x: Any) -> Any:
         return self.emit("adjoint", [x], x.shape[::-1], x.kind)
-
-    def hermitian_part(self, x: Any) -> Any:
-        return 0.5 * x + 0.5 * self.adjoint(x)
 
     def solve(self, a: Any, b: Any) -> Any:
         return self.emit("solve", [a, b], b.shape, b.kind)
 
     def new_basis(self) -> int:
-        """A name for the matrices that several `weighted_sums` share, to keep them side by side."""
         self._bases += 1
         return self._bases
 
-    def weighted_sums(self, basis: Any, rows: Sequence[Row], members: Sequence[Any]) -> list[Any]:
-        """Σ_k row[k] members[k] for up to three rows. They last until the basis's next sums."""
+    def weighted_sums(self, basis: Any, rows: Sequence[Any], members: Sequence[Any]) -> list[Any]:
         used = [k for k in range(len(members)) if any(row[k] for row in rows)]
         data = basis, tuple(tuple(row[k] for k in used) for row in rows)
         node = self.record("weighted_sums", [members[k] for k in used], data=data)
@@ -242,7 +188,6 @@ class Tracer:
     # Measurements.
 
     def diagonal(self, x: Any) -> Any:
-        """As a column."""
         return self.emit("diagonal", [x], COLUMN, x.kind)
 
     def as_row(self, column: Any) -> Any:
@@ -251,7 +196,6 @@ class Tracer:
     def _measure(self, op: str, x: Any) -> Any:
         return self.emit(op, [x], NUMBER, x.kind if op == "sum" else Kind.REAL)
 
-    # The 1-norm of a matrix; its least entry off the diagonal; the least of a column.
     norm, min_off_diagonal = (
         partialmethod(_measure, "norm"),
         partialmethod(_measure, "min_off_diagonal"),
@@ -259,7 +203,6 @@ class Tracer:
     min = partialmethod(_measure, "min")
 
     def sum(self, x: Any, axis: int | None = None) -> Any:
-        """Of all the entries, or with axis -1 of each row of a real matrix."""
         return (
             self._measure("sum", x)
             if axis is None
@@ -267,7 +210,6 @@ class Tracer:
         )
 
     def max(self, sizes: Any, axis: int | None = None) -> Any:
-        """Of entries that are not negative: of all, or with axis -1 of each row of a matrix."""
         if axis is None:
             return self._measure("max", sizes)
         return self.emit("max_of_rows", [sizes], COLUMN, Kind.REAL)
@@ -275,13 +217,9 @@ class Tracer:
     def any(self, flags: Any) -> Any:
         return self.max(self.where(flags, 1.0, 0.0)) > 0.0
 
-    # Control. A state is a value, or any nest of tuples and lists of them.
+    # Control.
 
     def branch(self, needed: Any, then: Callable[[], State], otherwise: Any) -> State:
-        """`then()` where it is `needed`. Elsewhere either that or `otherwise` must do.
-
-        `otherwise` is a state, or a function that gives one.
-        """
         sides = then, otherwise if callable(otherwise) else lambda: otherwise
         if isinstance(needed, bool):
             return sides[not needed]()
@@ -304,19 +242,16 @@ class Tracer:
     def repeat(
         self, times: Any, step: Callable[[State], State], state: State, most: float = math.inf
     ) -> State:
-        """Each matrix takes its own number of steps, which is at `most` this."""
         if isinstance(times, (int, float)) and not times:
             return state
         return self._call("repeat", times, step, state, most)
 
     def iterate(self, step: Callable[[State], State], state: State, most: Any) -> State:
-        """Each matrix takes steps while the first part of its state holds, at `most` so many."""
         return self._call("iterate", most, step, state, None)
 
     def fold(
         self, step: Callable[..., Any], state: State, *sequences: Any, reverse: bool = False
     ) -> tuple[State, Any]:
-        """`step(state, *items)` gives the next state and any outputs, which make new sequences."""
         given, used = (
             [self.broadcast_to(x, *_common([x])) for x in leaves(state)],
             [*leaves(sequences)],
@@ -339,10 +274,6 @@ class Tracer:
         return rebuilt(result, iter(node.results))
 
     def underflowing(self, likely: Any, work: Callable[..., State], *matrices: Any) -> State:
-        """`work(*matrices)`, whose products are `likely` to fill with subnormal numbers.
-
-        It takes no other matrix, and is linear in these but for its products.
-        """
         if likely is False or not self.context.lifts:
             return work(*matrices)
 
@@ -478,18 +409,3 @@ def _as_comparison(condition: Value) -> list[Any]:
     if node and node.op == "less" and isinstance(node.args[0], float):
         return node.args[::-1]
     return [condition]
-
-
-def leaves(state: Any) -> Iterator[Any]:
-    if isinstance(state, (tuple, list)):
-        for part in state:
-            yield from leaves(part)
-    elif state is not None:
-        yield state
-
-
-def rebuilt(model: Any, values: Iterator[Any]) -> Any:
-    """A nest like `model`, of these leaves."""
-    if not isinstance(model, (tuple, list)):
-        return None if model is None else next(values)
-    return getattr(model, "_make", type(model))([rebuilt(part, values) for part in model])

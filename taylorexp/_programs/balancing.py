@@ -6,8 +6,9 @@ A diagonal similarity D⁻¹ A D by powers of two changes no rounding error, onl
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._language.protocol import Column, Condition, Matrix, Scalar, Xp
 from .._language.trace import COLUMN
 
 # Each follows the matrix's paths one edge further, for one pass over it. n are enough for any path.
@@ -19,19 +20,19 @@ _LEAST_NORM, _LEAST_RATIO = 256.0, 32.0
 
 
 class Balance(NamedTuple):
-    weights: Any  # the diagonal of D, at most 1
-    largest: Any  # a bound on the entries of D⁻¹ A D
+    weights: Column  # the diagonal of D, at most 1
+    largest: Scalar  # a bound on the entries of D⁻¹ A D
 
 
-def may_be_unbalanced(xp: Any, norm: Any) -> Any:
+def may_be_unbalanced(xp: Xp, norm: Scalar) -> Condition:
     return xp.bound > _LEAST_NORM and norm > _LEAST_NORM
 
 
-def balance(xp: Any, a: Any, norm: Any) -> Balance:
+def balance(xp: Xp, a: Matrix, norm: Scalar) -> Balance:
     """By power iteration on |A|, with maxima for sums. Where it is not tried, `largest` is ∞."""
     as_given = Balance(xp.broadcast_to(1.0, COLUMN), math.inf)
 
-    def sweep(state: tuple[Any, Balance]) -> tuple[Any, Balance]:
+    def sweep(state: tuple[Column, Balance]) -> tuple[Column, Balance]:
         weights, best = state
         image = xp.max(xp.abs(a) * xp.as_row(weights), axis=-1)
         largest, following = xp.max(image / weights), xp.maximum(weights, image)
@@ -52,12 +53,12 @@ def balance(xp: Any, a: Any, norm: Any) -> Balance:
     )
 
 
-def exponents_of(xp: Any, a: Any, norm: Any) -> Any:
+def exponents_of(xp: Xp, a: Matrix, norm: Scalar) -> Column:
     """The column e ≤ 0 for which D = diag(2^e) lowers the norm, or else zeros."""
     weights, largest = balance(xp, a, norm)
     return xp.where(largest * xp.setting(2 * xp.n) < norm, xp.ceil_log2(weights), 0.0)
 
 
-def similar(xp: Any, a: Any, exponents: Any) -> Any:
+def similar(xp: Xp, a: Matrix, exponents: Column) -> Matrix:
     """D⁻¹ A D, for D = diag(2^e) with every difference of exponents in range."""
     return a * (xp.power_of_two(-exponents) * xp.as_row(xp.power_of_two(exponents)))

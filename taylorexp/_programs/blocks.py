@@ -2,43 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._language.protocol import Matrix, Xp
 from .._schemes.table import Row, Scheme
 from .tables import evaluate
 
 # By row and column. A block that is missing is zero, and two that are the same are made once.
-Blocks = dict[tuple[int, int], Any]
+Blocks = dict[tuple[int, int], Matrix]
 
 
-def evaluate_blocks(xp: Any, scheme: Scheme, x: dict[tuple[int, int], Any | None]) -> Blocks:
+def evaluate_blocks(xp: Xp, scheme: Scheme, x: Mapping[tuple[int, int], Matrix | None]) -> Blocks:
     """T(X) − I. The pattern of X must be that of its powers too."""
-    return evaluate(_OnBlocks(xp), scheme, {at: y for at, y in x.items() if y is not None})
+    untyped: Any = evaluate  # which treats blocks as it does matrices
+    return untyped(_OnBlocks(xp), scheme, {at: y for at, y in x.items() if y is not None})
 
 
 class _OnBlocks:
     """The operations that a table needs."""
 
-    def __init__(self, xp: Any) -> None:
+    def __init__(self, xp: Xp) -> None:
         self._xp, self.new_basis = xp, xp.new_basis
 
     def multiply_add(self, x: Blocks, y: Blocks, plus: Blocks | None) -> Blocks:
-        made: dict[Any, Any] = {}
+        made: dict[object, Matrix] = {}
         result = {}
         for i, j in x:
             pairs = tuple((x[i, k], y[k, j]) for row, k in x if row == i and (k, j) in y)
-            if (key := (pairs, total := plus and plus[i, j])) not in made:
+            total: Any = plus and plus[i, j]
+            if (key := (id(total), *(id(z) for pair in pairs for z in pair))) not in made:
                 for left, right in pairs:
                     total = self._xp.multiply_add(left, right, total)
                 made[key] = total
             result[i, j] = made[key]
         return result
 
-    def weighted_sums(self, basis: Any, rows: Sequence[Row], members: list[Blocks]) -> list[Blocks]:
-        made: dict[Any, Any] = {}
+    def weighted_sums(self, basis: int, rows: Sequence[Row], members: list[Blocks]) -> list[Blocks]:
+        made: dict[object, list[Matrix]] = {}
         for at in members[0]:
-            if (own := tuple(x[at] for x in members)) not in made:
-                made[own] = self._xp.weighted_sums((basis, at), rows, own)
-        sums = {at: made[tuple(x[at] for x in members)] for at in members[0]}
+            if (key := tuple(id(x[at]) for x in members)) not in made:
+                made[key] = self._xp.weighted_sums((basis, at), rows, [x[at] for x in members])
+        sums = {at: made[tuple(id(x[at]) for x in members)] for at in members[0]}
         return [{at: x[k] for at, x in sums.items()} for k in range(len(rows))]

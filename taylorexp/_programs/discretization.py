@@ -10,8 +10,10 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import CANCELLING_NORM, Program
+from .._language.protocol import Column, Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import COLUMN, MATRIX, NUMBER, WIDE
+from .._schemes.table import Scheme
 from . import balancing, near_identity
 from .blocks import evaluate_blocks
 from .exponential import exponential_ladder, split_exponential
@@ -24,30 +26,33 @@ from .squaring import doubled, doubled_and_checked
 class _System(NamedTuple):
     """Z = D (2^s X) D⁻¹, with D = diag(2^units)."""
 
-    z: Any
-    norm: Any
-    units: Any
+    z: Matrix
+    norm: Scalar
+    units: Column
     scaled: Scaled
 
 
-def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, Any]:
+def discretization(
+    xp: Xp, a: Matrix, dt: Scalar, b: Matrix | None, q: Matrix | None
+) -> tuple[Matrix, Matrix | None, Matrix | None]:
     """`b` or `q` may be None. The state holds means over the step, which cannot underflow."""
     z, norm, units, scaled = _system(xp, a, dt)
     held, b_rows, b_is_valid = _in_units(xp, b, dt, units, 1)
-    noise, q_rows, q_is_valid = _in_units(xp, q and xp.hermitian_part(q), dt, units, 2)
-    minus = noise and -xp.adjoint(scaled.x)
+    q = None if q is None else xp.hermitian_part(q)
+    noise, q_rows, q_is_valid = _in_units(xp, q, dt, units, 2)
+    minus = None if noise is None else -xp.adjoint(scaled.x)
     short = evaluate_blocks(
         xp, _scheme(xp), {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
     )
     f = keep_signs(xp, scaled.may_lose_signs, short[0, 0])
-    held = held and short[0, 2]
-    noise = noise and short[0, 1] @ xp.adjoint(f) + short[0, 1]
+    held = None if held is None else short[0, 2]
+    noise = None if noise is None else short[0, 1] @ xp.adjoint(f) + short[0, 1]
 
-    def double(xp: Any, state: Any) -> Any:
+    def double(xp: Xp, state: Any) -> Any:
         e, held, noise = state
         whole = near_identity.as_matrix(xp, e)
-        held = held and (0.5 * whole) @ held + 0.5 * held
-        noise = noise and (0.5 * whole) @ (noise @ xp.adjoint(whole)) + 0.5 * noise
+        held = None if held is None else (0.5 * whole) @ held + 0.5 * held
+        noise = None if noise is None else (0.5 * whole) @ (noise @ xp.adjoint(whole)) + 0.5 * noise
         return squared(xp, e), held, noise
 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), f), held, noise
@@ -58,26 +63,26 @@ def discretization(xp: Any, a: Any, dt: Any, b: Any, q: Any) -> tuple[Any, Any, 
         lambda: split_exponential(xp.nested_program(), z),
         e,
     )
-    held = held and held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
-    noise = noise and xp.hermitian_part(
-        noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
-    )
+    held = None if held is None else held * (b_rows * xp.where(b_is_valid, 1.0, math.nan))
+    if noise is not None:
+        noise = noise * q_rows * xp.as_row(q_rows * xp.where(q_is_valid, 1.0, math.nan))
+        noise = xp.hermitian_part(noise)
     xp.flag(xp.logical_not(b_is_valid & q_is_valid), Status.INVALID)
     return near_identity.as_matrix(xp, e), held, noise
 
 
 def gradients(
-    xp: Any,
-    a: Any,
-    dt: Any,
-    b: Any,
-    q: Any,
-    phi: Any,
-    for_phi: Any,
-    for_held: Any,
-    for_noise: Any,
+    xp: Xp,
+    a: Matrix,
+    dt: Scalar,
+    b: Matrix | None,
+    q: Matrix | None,
+    phi: Matrix,
+    for_phi: Matrix,
+    for_held: Matrix,
+    for_noise: Matrix,
     with_dt: bool,
-) -> tuple[Any, Any, Any, Any]:
+) -> tuple[Matrix, Scalar | None, Matrix | None, Matrix | None]:
     """Those of A, dt, B and Q, from Φ and the gradients of Φ, Γ and N.
 
     With Y = Zᴴ and G the gradient of N, that of Z is the corner of the exponential of
@@ -92,27 +97,28 @@ def gradients(
     """
     _, _, units, scaled = _system(xp, a, dt)
     up, down = xp.power_of_two(-units), xp.power_of_two(units)
-    q, for_noise = q and xp.hermitian_part(q), q and xp.hermitian_part(for_noise)
+    if q is not None:
+        q, for_noise = xp.hermitian_part(q), xp.hermitian_part(for_noise)
     y, h = xp.adjoint(scaled.x), dt * _short_step(xp, scaled.squarings)
-    g = q and for_noise * down * xp.as_row(down)
+    g = None if q is None else for_noise * down * xp.as_row(down)
     blocks = {(0, 0): y, (3, 3): y, (0, 3): balancing.similar(xp, for_phi, -units)}
-    if b:
+    if b is not None:
         blocks |= {(0, 2): for_held * down, (2, 3): xp.adjoint(b * up * h)}
-    if q:
+    if q is not None and g is not None:
         # The last column gives the integral of G.
         blocks |= {(0, 1): (2 * g) @ balancing.similar(xp, phi, units), (1, 1): -scaled.x}
         blocks |= {(1, 3): q * up * xp.as_row(up) * h, (0, 4): g, (4, 4): blocks[1, 1]}
     short = evaluate_blocks(xp, _scheme(xp), blocks)
-    f = q and xp.adjoint(short[0, 0])
+    f = xp.adjoint(short[0, 0])
 
-    def double(xp: Any, state: Any) -> Any:
+    def double(xp: Xp, state: Any) -> Any:
         back, left, corner, for_b, held, for_q, noise = state
         later, doubled_back = near_identity.as_matrix(xp, back), squared(xp, back)
         total = later @ corner + corner @ later
-        if b:
+        if b is not None:
             total = for_b @ held + total
             for_b, held = 0.5 * (later @ for_b + for_b), held @ later + held
-        if q:
+        if q is not None:
             onward, rest = (
                 xp.adjoint(later),
                 xp.adjoint(_all_later_steps(xp, doubled_back, left - 1, scaled)),
@@ -126,29 +132,31 @@ def gradients(
 
     start = NearIdentity(xp.broadcast_to(1.0, COLUMN), short[0, 0]), scaled.squarings, short[0, 3]
     of_b = short.get((0, 2)), short.get((2, 3))
-    of_q = q and short[0, 4] @ f + short[0, 4], q and f @ short[1, 3] + short[1, 3]
+    of_q = None if q is None else short[0, 4] @ f + short[0, 4]
+    noise = None if q is None else f @ short[1, 3] + short[1, 3]
     alone = xp, scaled, squared, start[0], diagonal_size
     xp.branch(scaled.may_cancel, lambda: doubled_and_checked(*alone), start[0])  # for its flag
-    _, _, corner, for_b, _, for_q, _ = doubled(xp, scaled, double, (*start, *of_b, *of_q))
+    end: Any = doubled(xp, scaled, double, (*start, *of_b, of_q, noise))
+    _, _, corner, for_b, _, for_q, _ = end
 
     for_dt = None
     if with_dt:  # the rates of change at the end of the step are A Φ, Φ B and Φ Q Φᴴ
         for_dt = xp.sum(xp.conj(a @ phi) * for_phi)
-        for_dt = for_dt + (xp.sum(xp.conj(phi @ b) * for_held) if b else 0.0)
-        for_dt = for_dt + (xp.sum(xp.conj(phi @ q) * (for_noise @ phi)) if q else 0.0)
+        for_dt = for_dt + (0.0 if b is None else xp.sum(xp.conj(phi @ b) * for_held))
+        for_dt = for_dt + (0.0 if q is None else xp.sum(xp.conj(phi @ q) * (for_noise @ phi)))
     step = xp.conj(dt)
-    for_q = q and xp.hermitian_part(for_q * up * xp.as_row(up)) * step
+    for_q = None if q is None else xp.hermitian_part(for_q * up * xp.as_row(up)) * step
     for_a = balancing.similar(xp, corner, units) * step
-    return for_a, for_dt, b and for_b * up * step, for_q
+    return for_a, for_dt, None if b is None else for_b * up * step, for_q
 
 
-def _system(xp: Any, a: Any, dt: Any) -> _System:
+def _system(xp: Xp, a: Matrix, dt: Scalar) -> _System:
     norm = xp.norm(z := a * dt)
     # Where A dt overflows, the result is not finite though the input was.
     is_finite = (xp.max(xp.abs(0.5 * a)) < math.inf) & (xp.abs(0.5 * dt) < math.inf)
     xp.flag(xp.logical_not(is_finite & (norm <= xp.limit())), Status.INVALID)
 
-    def balanced_form() -> tuple[Any, Any]:
+    def balanced_form() -> tuple[Matrix, Column]:
         units = balancing.exponents_of(xp, z, norm)
         return balancing.similar(xp, z, units) * xp.where(norm <= xp.limit(), 1.0, math.nan), units
 
@@ -159,11 +167,13 @@ def _system(xp: Any, a: Any, dt: Any) -> _System:
     return _System(z, norm, units, scale(inner, balanced, exponential_ladder(xp)))
 
 
-def _scheme(xp: Any) -> Any:
+def _scheme(xp: Xp) -> Scheme:
     return exponential_ladder(xp).schemes[-1]
 
 
-def _in_units(xp: Any, x: Any, dt: Any, units: Any, sides: int) -> tuple[Any, Any, Any]:
+def _in_units(
+    xp: Xp, x: Matrix | None, dt: Scalar, units: Column, sides: int
+) -> tuple[Matrix | None, Any, Condition]:
     """X dt in these units, on one side or both; the factors that undo them; and if X is finite.
 
     All are lowered alike, if need be, to keep the entries under the root of the largest float.
@@ -183,19 +193,19 @@ def _in_units(xp: Any, x: Any, dt: Any, units: Any, sides: int) -> tuple[Any, An
     return x * dt, xp.power_of_two(exponents), is_finite
 
 
-def _short_step(xp: Any, squarings: Any) -> Any:
+def _short_step(xp: Xp, squarings: Scalar) -> Scalar:
     """2^−s, in two factors since it may be subnormal."""
     half = xp.ceil(0.5 * squarings)
     return xp.power_of_two(-half) * xp.power_of_two(half - squarings)
 
 
-def _all_later_steps(xp: Any, first: NearIdentity, count: Any, scaled: Scaled) -> Any:
+def _all_later_steps(xp: Xp, first: NearIdentity, count: Scalar, scaled: Scaled) -> Matrix:
     """E E² E⁴ ⋯, with so many factors. Making them again spares storing one for each doubling."""
 
-    def step(state: tuple[NearIdentity, Any]) -> tuple[NearIdentity, Any]:
+    def step(state: tuple[NearIdentity, Matrix]) -> tuple[NearIdentity, Matrix]:
         return squared(xp, state[0]), near_identity.times(xp, *state)
 
-    identity = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, first.rest.kind), 1.0)
+    identity = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, xp.kind_of(first.rest)), 1.0)
     return xp.repeat(xp.clip(count, 0, math.inf), step, (first, identity), scaled.most_squarings)[1]
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._schemes.ladder import Ladder
 from .balancing import balance, may_be_unbalanced
 
@@ -12,17 +13,19 @@ from .balancing import balance, may_be_unbalanced
 class Prescaled(NamedTuple):
     """A = 2^halvings X. An X that is not valid is all NaN, and its norm counts as 0."""
 
-    x: Any
-    norm: Any
-    valid: Any
-    halvings: Any
+    x: Matrix
+    norm: Scalar
+    valid: Condition
+    halvings: Scalar
 
 
-def is_extreme(xp: Any, ladder: Ladder, norm: Any) -> Any:
+def is_extreme(xp: Xp, ladder: Ladder, norm: Scalar) -> Condition:
     return xp.logical_not(norm <= xp.minimum(xp.limit(), 2.0**ladder.headroom))
 
 
-def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, is_extreme: Any, cap: Any) -> Prescaled:
+def prescale(
+    xp: Xp, a: Matrix, ladder: Ladder, norm: Scalar, is_extreme: Condition, cap: Scalar
+) -> Prescaled:
     """Halves A until its norm is 2^headroom, where no cube overflows, but at most `cap` times."""
 
     def prescaled() -> Prescaled:
@@ -41,7 +44,7 @@ def prescale(xp: Any, a: Any, ladder: Ladder, norm: Any, is_extreme: Any, cap: A
     return xp.branch(is_extreme, prescaled, Prescaled(a, norm, True, 0.0))
 
 
-def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
+def halvings_if_balanced(xp: Xp, a: Matrix, ladder: Ladder, norm: Scalar) -> Scalar:
     """The number of halvings that D⁻¹ A D needs, or ∞ if balancing is not tried.
 
     A polynomial makes the same relative errors on A, and more halvings could lose small entries.
@@ -49,7 +52,7 @@ def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
     if ladder.schemes[-1].denominator:  # but Padé's pivoting differs
         return math.inf
 
-    def halvings() -> Any:
+    def halvings() -> Scalar:
         # n times the largest entry bounds the norm. Adding 2 raises that by 2n, for the far
         # entries, which may be the largest of exp(A).
         size = (balance(xp, a, norm).largest + 2) * xp.setting(xp.n / ladder.thetas[-1])
@@ -58,7 +61,7 @@ def halvings_if_balanced(xp: Any, a: Any, ladder: Ladder, norm: Any) -> Any:
     return xp.branch(may_be_unbalanced(xp, norm), halvings, math.inf)
 
 
-def _is_flushed(xp: Any, a: Any, halvings: Any) -> Any:
+def _is_flushed(xp: Xp, a: Matrix, halvings: Scalar) -> Condition:
     """Whether an entry over u would become subnormal, in arithmetic that flushes those to zero."""
     precision, roundoff = xp.precision, 2.0**-xp.precision.bits
     if xp.bound * precision.least_normal * 16 <= roundoff:  # too few halvings, with 4 bits to spare

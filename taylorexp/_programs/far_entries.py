@@ -8,8 +8,9 @@ The bound that these rules are held to is 30 (n + ‖A‖) u, in tests/programs/
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._schemes.ladder import Ladder
 
 # Entries off the diagonal that are all this share of the norm need no further bits. The backward
@@ -24,20 +25,22 @@ _NEARLY_ZERO = 2.0**-20
 class Pattern(NamedTuple):
     """Off the diagonal: the least entry, or -1 for a complex matrix, and the least size."""
 
-    least: Any
-    least_size: Any
-    has_far_entries: Any  # whether there is a zero, or no negative entry and a small one
+    least: Scalar
+    least_size: Scalar
+    has_far_entries: Condition  # whether there is a zero, or no negative entry and a small one
 
 
 class Needs(NamedTuple):
     """What the far entries of a matrix ask for."""
 
-    effective_norm: Any  # which chooses the scheme
-    bits: Any  # of backward error, beyond the unit roundoff
-    may_lose_signs: Any  # whether a scheme's errors could turn an entry negative that must not be
+    effective_norm: Scalar  # which chooses the scheme
+    bits: Scalar  # of backward error, beyond the unit roundoff
+    may_lose_signs: (
+        Condition  # whether a scheme's errors could turn an entry negative that must not be
+    )
 
 
-def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
+def norm_and_pattern(xp: Xp, a: Matrix, ladder: Ladder) -> tuple[Scalar, Pattern]:
     norm = xp.norm(a)
     if not ladder.entrywise or xp.bound < math.inf:
         return norm, Pattern(-1.0, math.inf, False)
@@ -48,7 +51,7 @@ def norm_and_pattern(xp: Any, a: Any, ladder: Ladder) -> tuple[Any, Pattern]:
     return norm, Pattern(least, least_size, has_far_entries)
 
 
-def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm: Any) -> Needs:
+def needs_of(xp: Xp, ladder: Ladder, pattern: Pattern, norm: Scalar, shifted_norm: Scalar) -> Needs:
     """`norm` is that of the matrix as it was given, to which the pattern belongs."""
     most_bits = 1.9 * xp.precision.max_exponent  # the normal range is 2 max_exponent − 2 bits
     if ladder.entrywise and xp.bound < math.inf:
@@ -77,11 +80,11 @@ def needs_of(xp: Any, ladder: Ladder, pattern: Pattern, norm: Any, shifted_norm:
     return xp.branch(pattern.has_far_entries, needs, Needs(shifted_norm, 0.0, False))
 
 
-def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
+def lowered_theta(xp: Xp, ladder: Ladder, square_norm: Scalar, bits: Scalar) -> Scalar:
     """The top scheme's θ, lowered for the longest path or for the `bits`. Either is enough."""
     theta = xp.setting(ladder.thetas[-1])
 
-    def lowered() -> Any:
+    def lowered() -> Scalar:
         beta = xp.clip(xp.sqrt(square_norm), 2.0**-40, math.inf)  # a floor to divide by
         for_paths = 1 + xp.setting(_path_allowance(xp, ladder)) / beta
         exponent = bits * (1 / ladder.schemes[-1].order)
@@ -93,15 +96,15 @@ def lowered_theta(xp: Any, ladder: Ladder, square_norm: Any, bits: Any) -> Any:
     return xp.branch(bits > 0, lowered, theta)
 
 
-def keep_signs(xp: Any, may_lose_signs: Any, x: Any) -> Any:
+def keep_signs(xp: Xp, may_lose_signs: Condition, x: Matrix) -> Matrix:
     """Zeroes what errors have made negative off the diagonal."""
 
-    def mended() -> Any:
+    def mended() -> Matrix:
         off_diagonal = xp.plus_diagonal(x, math.inf)
         return xp.corrected(x, may_lose_signs & (off_diagonal < 0), 0.0)
 
     return xp.branch(may_lose_signs, mended, x)
 
 
-def _path_allowance(xp: Any, ladder: Ladder) -> float:
+def _path_allowance(xp: Xp, ladder: Ladder) -> float:
     return ladder.path_allowance(xp.n, xp.context.differentiated)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 from .._language.program import Program
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._schemes.related import atanh_ladder
 from .normal_form import in_normal_form
@@ -20,16 +20,17 @@ _SUBTRACTED = 4
 _MOST_ROOTS = 60
 # Past this norm Z is so far from normal that the solve for it may have lost digits.
 _LARGEST_Z = 8.0
+_State = tuple[Condition, Matrix, Matrix, Matrix, Scalar, Condition, Condition]
 
 
-def logarithm(xp: Any, a: Any, trusting: bool = False) -> Any:
+def logarithm(xp: Xp, a: Matrix, trusting: bool = False) -> Matrix:
     """If `trusting`, the caller has seen the eigenvalues, and a root takes as long as it needs."""
     form, ladder = in_normal_form(xp, a), atanh_ladder(xp.precision)
     most = 500.0 if trusting else None
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
 
-    def step(state: Any) -> Any:
+    def step(state: _State) -> _State:
         _, x, less, _, roots, is_right, is_slow = state
 
         def next_root() -> Root:
@@ -46,7 +47,7 @@ def logarithm(xp: Any, a: Any, trusting: bool = False) -> Any:
         return goes_on, x, less, z, roots + 1, is_right, is_slow
 
     # The first step takes no root.
-    start = True, form.b, form.b, form.b, -1.0, True, False
+    start: _State = True, form.b, form.b, form.b, -1.0, True, False
     goes_on, _, _, z, roots, is_right, is_slow = xp.iterate(step, start, _MOST_ROOTS)
     is_right = (
         is_right & xp.logical_not(goes_on) & (form.is_triangular | (xp.norm(z) <= _LARGEST_Z))
@@ -59,7 +60,7 @@ def logarithm(xp: Any, a: Any, trusting: bool = False) -> Any:
     return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4)))
 
 
-def inverse(xp: Any, a: Any) -> Any:
+def inverse(xp: Xp, a: Matrix) -> Matrix:
     form = in_normal_form(xp, a)
     x, factor = xp.solve(form.b, identity(xp, a)), xp.power_of_two(-form.exponent)
     xp.flag(is_near_singular(xp, form.b, x) & form.is_finite, Status.NEAR_SINGULAR)

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from .._language.protocol import Column, Matrix, Scalar, Xp
 from .cancellation import largest_on_diagonal
 
 
 class NearIdentity(NamedTuple):
     ones: Any  # d as a column, or the number 1.0 for all ones
-    rest: Any
+    rest: Any  # the drivers hold a library's stacks here too
 
 
 def has_decayed(xp: Any, rest: Any) -> Any:
@@ -21,17 +22,17 @@ def has_decayed(xp: Any, rest: Any) -> Any:
     return xp.abs(xp.diagonal(rest) + 1.0) < 0.5
 
 
-def diagonal_size(xp: Any, x: NearIdentity) -> Any:
+def diagonal_size(xp: Xp, x: NearIdentity) -> Scalar:
     return largest_on_diagonal(xp, x.rest, x.ones)
 
 
-def release(xp: Any, x: NearIdentity) -> NearIdentity:
+def release(xp: Xp, x: NearIdentity) -> NearIdentity:
     """The same matrix, with the ones of its decayed entries moved into F."""
     moved = xp.where(has_decayed(xp, x.rest), x.ones, 0.0)
     return NearIdentity(x.ones - moved, xp.plus_diagonal(x.rest, moved))
 
 
-def product(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
+def product(xp: Xp, x: NearIdentity, y: NearIdentity) -> NearIdentity:
     """(diag(d) + F) (diag(e) + G) = diag(d e) + F G + d_i G_ij + F_ij e_j."""
     (d, f), (e, g) = x, y
     if x is y:
@@ -41,18 +42,18 @@ def product(xp: Any, x: NearIdentity, y: NearIdentity) -> NearIdentity:
     )
 
 
-def squared(xp: Any, x: NearIdentity) -> NearIdentity:
+def squared(xp: Xp, x: NearIdentity) -> NearIdentity:
     x = release(xp, x)
     return product(xp, x, x)
 
 
-def times(xp: Any, x: NearIdentity, matrix: Any) -> Any:
+def times(xp: Xp, x: NearIdentity, matrix: Matrix) -> Matrix:
     return xp.matmul(x.rest, matrix) + xp.multiply(x.ones, matrix)
 
 
-def as_matrix(xp: Any, x: NearIdentity) -> Any:
+def as_matrix(xp: Xp, x: NearIdentity) -> Matrix:
     return xp.plus_diagonal(x.rest, x.ones)
 
 
-def _as_row(xp: Any, ones: Any) -> Any:
+def _as_row(xp: Xp, ones: Column | float) -> Matrix | float:
     return ones if isinstance(ones, float) else xp.as_row(ones)

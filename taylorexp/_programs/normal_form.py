@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._language.protocol import Column, Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import COLUMN
 from . import balancing
 
 
 class NormalForm(NamedTuple):
-    b: Any
-    exponent: Any  # e
-    is_triangular: Any
-    is_finite: Any
+    b: Matrix
+    exponent: Scalar  # e
+    is_triangular: Condition
+    is_finite: Condition
     # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN if A is not finite.
-    restored: Callable[[Any], Any]
+    restored: Callable[[Matrix], Matrix]
 
 
-def in_normal_form(xp: Any, a: Any) -> NormalForm:
+def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
     largest = xp.max(xp.abs(0.5 * a))
     xp.flag(xp.logical_not(is_finite := largest < math.inf), Status.INVALID)
     keep_symmetry = hermitian_if_due(xp, a)
@@ -30,7 +31,7 @@ def in_normal_form(xp: Any, a: Any) -> NormalForm:
     first = _exponent(xp, xp.where(size > 0, size, largest))
     norm = xp.norm(b := _quartered(xp, a, first))
 
-    def balanced() -> tuple[Any, Any, Any]:
+    def balanced() -> tuple[Matrix, Column, Scalar]:
         units = balancing.exponents_of(xp, b, norm)
         second = _exponent(xp, typical_eigenvalue(xp, x := balancing.similar(xp, b, units)))
         return _quartered(xp, x, second), units, second
@@ -41,10 +42,10 @@ def in_normal_form(xp: Any, a: Any) -> NormalForm:
     is_upper, is_lower = (xp.max(xp.below_diagonal(xp.abs(x))) <= 0 for x in (b, xp.adjoint(b)))
     flips = is_lower & xp.logical_not(is_upper)
 
-    def upright(x: Any) -> Any:
+    def upright(x: Matrix) -> Matrix:
         return xp.branch(flips, lambda: xp.where(flips, xp.conj(xp.adjoint(x)), x), x)
 
-    def restored(x: Any) -> Any:
+    def restored(x: Matrix) -> Matrix:
         x = upright(x)
         x = xp.branch(is_large, lambda: balancing.similar(xp, x, -units), x)
         return keep_symmetry(x) * xp.where(is_finite, 1.0, math.nan)
@@ -52,30 +53,30 @@ def in_normal_form(xp: Any, a: Any) -> NormalForm:
     return NormalForm(upright(b), first + second, is_upper | is_lower, is_finite, restored)
 
 
-def typical_eigenvalue(xp: Any, b: Any) -> Any:
+def typical_eigenvalue(xp: Xp, b: Matrix) -> Scalar:
     """About the root mean square of their sizes. The norm serves where cycles are long."""
     mean_square = xp.sum(xp.abs(b) * xp.abs(xp.adjoint(b))) * xp.setting(1 / xp.n)
     size = xp.maximum(xp.sqrt(mean_square), xp.norm(b) * xp.setting(0.25 / xp.n))
     return xp.where(size > 0, size, 1.0)
 
 
-def _exponent(xp: Any, size: Any) -> Any:
+def _exponent(xp: Xp, size: Scalar) -> Scalar:
     """It is zero from 1/2 to 2, so that near I nothing cancels in log B + e log 4."""
     return xp.where((size > 0) & (size < math.inf), xp.ceil(0.5 * xp.ceil_log2(size) - 0.5), 0.0)
 
 
-def _quartered(xp: Any, a: Any, times: Any) -> Any:
+def _quartered(xp: Xp, a: Matrix, times: Scalar) -> Matrix:
     factor = xp.power_of_two(-times)
     return a * factor * factor
 
 
-def hermitian_if_due(xp: Any, a: Any) -> Callable[[Any], Any]:
+def hermitian_if_due(xp: Xp, a: Matrix) -> Callable[[Matrix], Matrix]:
     """A function that makes f(A) exactly Hermitian if A is."""
     is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
     return lambda x: xp.branch(is_hermitian, lambda: hermitian_where_near(xp, is_hermitian, x), x)
 
 
-def hermitian_where_near(xp: Any, is_due: Any, x: Any) -> Any:
+def hermitian_where_near(xp: Xp, is_due: Condition, x: Matrix) -> Matrix:
     """A skew part over √u / 4 is no rounding error, but a negative eigenvalue's, and stays."""
     mean = 0.5 * x + 0.5 * xp.adjoint(x)
     is_near = xp.norm(x - mean) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from .._language.program import Program
+from .._language.protocol import Matrix, Scalar, Xp
 from .._language.trace import COLUMN
 from .._schemes.related import phi_ladder
 from . import near_identity
@@ -15,17 +15,17 @@ from .scaling import scale
 from .squaring import doubled_and_checked
 from .tables import Evaluation
 
-State = tuple[NearIdentity, list[Any]]
+State = tuple[NearIdentity, list[Matrix]]
 
 
-def phi(xp: Any, a: Any, k: int) -> Any:
+def phi(xp: Xp, a: Matrix, k: int) -> Matrix:
     ladder = phi_ladder(k, xp.precision, xp.context.will_widen)
     scaled = scale(xp, a, ladder)
     series = Evaluation(xp, ladder.schemes[0], scaled.x, scaled.square)
     exponential = NearIdentity(xp.broadcast_to(1.0, COLUMN), series["P0"])
     phis = [xp.plus_diagonal(series[f"P{j}"], 1.0) for j in range(1, k + 1)]
 
-    def double(xp: Any, state: State) -> State:
+    def double(xp: Xp, state: State) -> State:
         """P_j(2X) = 2^-j (e^X P_j(X) + Σ_i C(j, i) P_i(X)), by Skaflestad and Wright (2009).
 
         The weights are positive, so nothing cancels.
@@ -37,7 +37,7 @@ def phi(xp: Any, a: Any, k: int) -> Any:
             after.append(e.rest @ own + sum(lower, (e.ones + 1) * own))
         return near_identity.product(xp, e, e), after[::-1]
 
-    def diagonal_size(xp: Any, state: State) -> Any:
+    def diagonal_size(xp: Xp, state: State) -> Scalar:
         return near_identity.diagonal_size(xp, state[0])
 
     _, phis = doubled_and_checked(xp, scaled, double, (exponential, phis), diagonal_size)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from .._language.program import Program
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX, NUMBER
 from .exponential import exponential
@@ -13,8 +13,10 @@ from .logarithm import inverse, logarithm
 from .normal_form import hermitian_if_due, in_normal_form
 from .singular import identity, is_near_singular_if, null_projector
 
+_Bits = tuple[Condition, Matrix, Matrix, Scalar]
 
-def power(xp: Any, a: Any, p: Any, order: int = 0) -> Any:
+
+def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
     """A^p (log A)^order, which is the derivative of that order in p."""
     p, part, one = xp.real(p), xp.nested_program(), identity(xp, a)
     k = _floor(xp, xp.abs(p))
@@ -23,7 +25,7 @@ def power(xp: Any, a: Any, p: Any, order: int = 0) -> Any:
     fraction, inverts = p - xp.where(p < 0, -k, k), is_finite & (p <= -1)
     needs_log = is_finite & (order > 0 or xp.abs(fraction) > 0)
 
-    def with_logarithm() -> Any:
+    def with_logarithm() -> Matrix:
         regular, null = xp.where(needs_log, a, one), None
         if xp.context.is_last_resort:
             null = _null_space(part, regular, p > 0)
@@ -31,9 +33,9 @@ def power(xp: Any, a: Any, p: Any, order: int = 0) -> Any:
         x = exponential(part, (log := logarithm(part, regular)) * fraction)
         for _ in range(order):
             x = x @ log
-        return x - x @ null if null else x
+        return x if null is None else x - x @ null
 
-    def inverted() -> Any:
+    def inverted() -> Matrix:
         return xp.where(inverts, inverse(part, xp.where(inverts, a, one)), a)
 
     x = xp.branch(needs_log, with_logarithm, one)
@@ -41,16 +43,16 @@ def power(xp: Any, a: Any, p: Any, order: int = 0) -> Any:
     return hermitian_if_due(xp, a)(x) * xp.where(is_finite, 1.0, math.nan)
 
 
-def _null_space(xp: Any, a: Any, is_wanted: Any) -> Any:
+def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
     """The projector on it, where that `is_wanted` and A is singular; else zero."""
     form = in_normal_form(xp, a)
     return form.restored(null_projector(xp, form.b, is_near_singular_if(xp, is_wanted, form.b)))
 
 
-def _times_whole_power(xp: Any, x: Any, base: Any, k: Any) -> Any:
+def _times_whole_power(xp: Xp, x: Matrix, base: Matrix, k: Scalar) -> Matrix:
     """X base^k, by the bits of k."""
 
-    def next_bit(state: Any) -> Any:
+    def next_bit(state: _Bits) -> _Bits:
         _, x, base, k = state
         half = _floor(xp, 0.5 * k)
         x = xp.branch(k > 2 * half, lambda: xp.where(k > 2 * half, x @ base, x), x)
@@ -59,7 +61,7 @@ def _times_whole_power(xp: Any, x: Any, base: Any, k: Any) -> Any:
     return xp.iterate(next_bit, (k > 0, x, base, k), xp.precision.max_exponent)[1]
 
 
-def _floor(xp: Any, x: Any) -> Any:
+def _floor(xp: Xp, x: Scalar) -> Scalar:
     return -xp.ceil(-x)
 
 

@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import Program
+from .._language.protocol import Column, Condition, Matrix, Scalar, Steps, Xp
 from .._language.status import Status
 from .._language.trace import COLUMN, MATRIX, Port
 from . import near_identity
@@ -24,14 +25,16 @@ class _Running(NamedTuple):
     """The product so far, and the state of the check that the steps do not cancel each other."""
 
     total: NearIdentity
-    ratio: Any = 0.0
-    cancels: Any = False
+    ratio: Scalar = 0.0
+    cancels: Condition = False
 
 
-def product(xp: Any, ones: Any, rests: Any, whole: bool = False, checked: bool = True) -> Any:
+def product(
+    xp: Xp, ones: Steps, rests: Steps, whole: bool = False, checked: bool = True
+) -> Matrix | NearIdentity:
     """⋯ E_2 E_1."""
 
-    def step(before: _Running, *factor: Any) -> Any:
+    def step(before: _Running, *factor: Matrix) -> tuple[_Running, object]:
         return _after(xp, before, NearIdentity(*factor), checked), None
 
     last, _ = xp.fold(step, _Running(_identity(xp, rests)), ones, rests)
@@ -40,38 +43,38 @@ def product(xp: Any, ones: Any, rests: Any, whole: bool = False, checked: bool =
 
 
 def partial_products(
-    xp: Any,
-    ones: Any,
-    rests: Any,
-    first_ones: Any,
-    first_rest: Any,
+    xp: Xp,
+    ones: Steps,
+    rests: Steps,
+    first_ones: Column | None,
+    first_rest: Matrix | None,
     inclusive: bool,
     whole: bool,
     checked: bool = True,
-) -> Any:
+) -> Steps:
     """E_k ⋯ E_1 P for each k, or without E_k if not `inclusive`. P is the product so far."""
 
-    def step(before: _Running, *factor: Any) -> Any:
+    def step(before: _Running, *factor: Matrix) -> tuple[_Running, object]:
         after = _after(xp, before, NearIdentity(*factor), checked)
         given = (after if inclusive else before).total
         return after, near_identity.as_matrix(xp, given) if whole else given
 
-    first = NearIdentity(first_ones, first_rest) if first_rest else _identity(xp, rests)
+    first = _identity(xp, rests) if first_rest is None else NearIdentity(first_ones, first_rest)
     last, each = xp.fold(step, _Running(first), ones, rests)
     xp.flag(checked and last.cancels, Status.CANCELLED)
     return each
 
 
 def backward(
-    xp: Any,
-    ones: Any,
-    rests: Any,
-    sources: Any,
-    last: Any,
-    earlier: Any,
+    xp: Xp,
+    ones: Steps,
+    rests: Steps,
+    sources: Steps,
+    last: Matrix | None,
+    earlier: Steps,
     adjoints: bool,
     each: bool,
-) -> Any:
+) -> Steps:
     """M_k = S_k + M_(k+1) E_(k+1), from the end of the run, where `last` is the next run's M E.
 
     M_k is the adjoint of the gradient of the product up to step k, and the `sources` S_k, or their
@@ -79,23 +82,27 @@ def backward(
     any product of the `earlier` steps. A level above passes its sources through no step.
     """
 
-    def step(carried: Any, one: Any, rest: Any, source: Any, before: Any) -> Any:
-        own = carried + xp.adjoint(source) if source and adjoints else carried
+    def step(
+        carried: Matrix, one: Column, rest: Matrix, source: Matrix | None, before: Matrix | None
+    ) -> tuple[Matrix, Matrix]:
+        own = carried + xp.adjoint(source) if source is not None and adjoints else carried
         onward = own @ rest + own * xp.as_row(one)
         return (
-            onward + source if source and not adjoints else onward,
-            before @ own if before else own,
+            onward + source if source is not None and not adjoints else onward,
+            own if before is None else before @ own,
         )
 
-    start = last or xp.broadcast_to(0.0, MATRIX, rests.kind)
+    start = xp.broadcast_to(0.0, MATRIX, xp.kind_of(rests)) if last is None else last
     return xp.fold(step, start, ones, rests, sources, earlier, reverse=True)[each]
 
 
-def _identity(xp: Any, like: Any) -> NearIdentity:
-    return NearIdentity(xp.broadcast_to(1.0, COLUMN), xp.broadcast_to(0.0, MATRIX, like.kind))
+def _identity(xp: Xp, like: Steps) -> NearIdentity:
+    return NearIdentity(
+        xp.broadcast_to(1.0, COLUMN), xp.broadcast_to(0.0, MATRIX, xp.kind_of(like))
+    )
 
 
-def _after(xp: Any, before: _Running, factor: NearIdentity, checked: bool) -> _Running:
+def _after(xp: Xp, before: _Running, factor: NearIdentity, checked: bool) -> _Running:
     """The product is NaN from the step at which it has cancelled twice in a row.
 
     The ratio is that of a squaring, with E_ii T_ii for X_ii², and E T for X².
@@ -116,21 +123,21 @@ def _after(xp: Any, before: _Running, factor: NearIdentity, checked: bool) -> _R
     return xp.branch(terms > _LEAST_TERM, check, _Running(total, 0.0, before.cancels))
 
 
-def factor(xp: Any, a: Any, **options: Any) -> NearIdentity:
+def factor(xp: Xp, a: Matrix, **options: Any) -> NearIdentity:
     return near_identity.release(xp, split_exponential(xp, a, **options))
 
 
-def chain(xp: Any, steps: Any, sources: Any) -> Any:
+def chain(xp: Xp, steps: Steps, sources: Steps) -> tuple[Matrix, Steps]:
     """M_k = S_k + M_(k−1) e^A_(k−1) for each k, and the last M e^A, all in one fold.
 
     In double-double it so rounds no factor to a single number.
     """
 
-    def step(carried: Any, a: Any, source: Any) -> Any:
+    def step(carried: Matrix, a: Matrix, source: Matrix) -> tuple[Matrix, Matrix]:
         own, e = carried + source, split_exponential(xp.nested_program(), a)
         return own @ near_identity.as_matrix(xp, e), own
 
-    return xp.fold(step, xp.broadcast_to(0.0, MATRIX, steps.kind), steps, sources)
+    return xp.fold(step, xp.broadcast_to(0.0, MATRIX, xp.kind_of(steps)), steps, sources)
 
 
 _COLUMNS, _MATRICES = Port(COLUMN, is_sequence=True), Port(MATRIX, is_sequence=True)

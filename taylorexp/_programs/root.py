@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import Program
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX
 from .normal_form import in_normal_form, typical_eigenvalue
@@ -27,26 +28,26 @@ def cut_bits(bits: int) -> int:
 
 
 class Root(NamedTuple):
-    x: Any
-    is_right: Any
-    is_slow: Any  # whether it took as many steps as an eigenvalue of about u would
+    x: Matrix
+    is_right: Condition
+    is_slow: Condition  # whether it took as many steps as an eigenvalue of about u would
 
 
-def square_root(xp: Any, a: Any) -> Any:
+def square_root(xp: Xp, a: Matrix) -> Matrix:
     form = in_normal_form(xp, a)
     b, null = form.b, None
     if xp.context.is_last_resort:
         null = null_projector(xp, b, is_near_singular_if(xp, form.is_finite, b))
-    x, is_right, is_slow = root(xp, b + null if null else b, form.is_triangular)
+    x, is_right, is_slow = root(xp, b if null is None else b + null, form.is_triangular)
     # Near a singular matrix the root is as accurate as the entries allow, but not its derivative.
     is_suspect = xp.logical_not(is_right) | (xp.context.differentiated and is_slow)
-    is_singular = not null and is_near_singular_if(xp, is_suspect & form.is_finite, b)
+    is_singular = null is None and is_near_singular_if(xp, is_suspect & form.is_finite, b)
     xp.flag(xp.logical_not(is_right) & form.is_finite, Status.NOT_CONVERGED)
     xp.flag(is_singular, Status.NEAR_SINGULAR)
-    return form.restored((x - x @ null if null else x) * xp.power_of_two(form.exponent))
+    return form.restored((x if null is None else x - x @ null) * xp.power_of_two(form.exponent))
 
 
-def root(xp: Any, a: Any, is_triangular: Any, most: Any = None) -> Root:
+def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None) -> Root:
     """Of a matrix in normal form, in at `most` so many steps."""
     bits, n = xp.precision.bits, xp.n
     # Each step doubles an eigenvalue's angle from the cut, or the root of a small one.
@@ -74,7 +75,9 @@ def root(xp: Any, a: Any, is_triangular: Any, most: Any = None) -> Root:
     return Root(x, is_right, steps > xp.data_bits // 2 - 2)
 
 
-def _means(xp: Any, a: Any, start: Any, most: Any, turn: Any) -> tuple[Any, Any, Any]:
+def _means(
+    xp: Xp, a: Matrix, start: Scalar, most: Scalar, turn: Scalar
+) -> tuple[Matrix, Condition, Scalar]:
     """(P, Q) ← ((P + Q)/2, 2 P T), with T = (P + Q)⁻¹ Q, from μ² = `start`.
 
     It returns the limit, whether that was reached, and the number of steps.
@@ -96,12 +99,12 @@ def _means(xp: Any, a: Any, start: Any, most: Any, turn: Any) -> tuple[Any, Any,
         goes_on = xp.norm(xp.plus_diagonal(2 * t, -1.0)) > small
         return goes_on, 0.5 * total, (2 * p) @ t, steps + 1
 
-    first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, a.kind), mu)
+    first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, xp.kind_of(a)), mu)
     goes_on, p, q, steps = xp.iterate(step, (True, first, a * inverse, 0.0), most)
     return 0.5 * (p + q), xp.logical_not(goes_on), steps
 
 
-def _largest_row(xp: Any, x: Any) -> Any:
+def _largest_row(xp: Xp, x: Matrix) -> Scalar:
     return xp.max(xp.sum(xp.abs(x), axis=-1))
 
 

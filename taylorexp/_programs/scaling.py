@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._language.program import CANCELLING_NORM
+from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._schemes.ladder import Ladder
 from . import cancellation, extremes, far_entries, shift
@@ -20,20 +21,22 @@ _UNIFORM_SQUARINGS = 2
 class Scaled(NamedTuple):
     """A = 2^squarings (X + shift I)."""
 
-    x: Any
-    square: Any  # X², wherever the scheme needs it
-    effective_norm: Any  # which chooses the scheme
-    squarings: Any
+    x: Matrix
+    square: Matrix  # X², wherever the scheme needs it
+    effective_norm: Scalar  # which chooses the scheme
+    squarings: Scalar
     most_squarings: float  # a constant bound on them
-    shift: Any = 0.0
-    square_is_zero: Any = False
-    may_lose_signs: Any = False  # whether an entry that must not be negative could come out so
-    may_underflow: Any = False  # whether the powers may fill with subnormal numbers
-    may_cancel: Any = False  # whether the squarings are to be checked for cancellation
-    first_ratio: Any = 0.0  # with which that check starts
+    shift: Scalar = 0.0
+    square_is_zero: Condition = False
+    may_lose_signs: Condition = (
+        False  # whether an entry that must not be negative could come out so
+    )
+    may_underflow: Condition = False  # whether the powers may fill with subnormal numbers
+    may_cancel: Condition = False  # whether the squarings are to be checked for cancellation
+    first_ratio: Scalar = 0.0  # with which that check starts
 
 
-def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
+def scale(xp: Xp, a: Matrix, ladder: Ladder, shifts: bool = False) -> Scaled:
     """X, X², s and μ with A = 2^s (X + μI), where μ = 0 unless it `shifts`.
 
     A matrix that is not finite, or whose norm is over the limit, becomes all NaN.
@@ -61,7 +64,9 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
     far = far_entries.needs_of(xp, ladder, pattern, norm, y.norm)
 
     # 3. Square it, since every scheme past order 1 begins so.
-    y2 = xp.branch(far.effective_norm > xp.setting(ladder.square_above), lambda: y.x @ y.x, 0.0)
+    y2: Any = xp.branch(
+        far.effective_norm > xp.setting(ladder.square_above), lambda: y.x @ y.x, 0.0
+    )
 
     # 4. Halve it until ‖X²‖^½ is within θ.
     allowed = xp.minimum(cap, most) - huge.halvings
@@ -89,14 +94,14 @@ def scale(xp: Any, a: Any, ladder: Ladder, shifts: bool = False) -> Scaled:
     )
 
 
-def _uniformly(xp: Any, a: Any, ladder: Ladder, norm: Any, squarings: float) -> Scaled:
+def _uniformly(xp: Xp, a: Matrix, ladder: Ladder, norm: Scalar, squarings: float) -> Scaled:
     valid = norm <= xp.limit()
     xp.flag(xp.logical_not(valid), Status.INVALID)
     x = xp.rescaled(a, xp.where(valid, 2.0**-squarings, math.nan), direction=1.0)
     return Scaled(x, x @ x, math.inf if ladder.entrywise else xp.bound, squarings, squarings)
 
 
-def _squarings_for_bound(xp: Any, ladder: Ladder) -> float:
+def _squarings_for_bound(xp: Xp, ladder: Ladder) -> float:
     if xp.bound == math.inf:
         return math.inf
     theta = ladder.thetas[-1]
@@ -106,15 +111,22 @@ def _squarings_for_bound(xp: Any, ladder: Ladder) -> float:
 
 
 def _count_halvings(
-    xp: Any, ladder: Ladder, y: Shifted, square: Any, far: Needs, valid: Any, norm: Any, most: Any
-) -> tuple[Any, Any, Any]:
+    xp: Xp,
+    ladder: Ladder,
+    y: Shifted,
+    square: Matrix,
+    far: Needs,
+    valid: Condition,
+    norm: Scalar,
+    most: Scalar,
+) -> tuple[Matrix, Scalar, Condition]:
     """Y² without its noise; ⌈log₂ (β / θ)⌉ for β = ‖Y²‖^½, from 0 to `most`; and whether Y² = 0.
 
     β can stand in for ‖Y‖, since ‖Y^k‖ ≤ ‖Y‖ β^(k−1) for every k. `norm` is that of A.
     """
     is_over = far.effective_norm > xp.setting(ladder.thetas[-1])
 
-    def counted() -> tuple[Any, Any, Any]:
+    def counted() -> tuple[Matrix, Scalar, Condition]:
         counts = valid & is_over
         measured = square, xp.where(counts, xp.norm(square), 1.0)
         may_be_noise = xp.bound > CANCELLING_NORM and norm > CANCELLING_NORM
@@ -126,7 +138,9 @@ def _count_halvings(
     return xp.branch(is_over, counted, (square, 0.0, False))
 
 
-def _without_noise(xp: Any, y: Shifted, square: Any, square_norm: Any) -> tuple[Any, Any]:
+def _without_noise(
+    xp: Xp, y: Shifted, square: Matrix, square_norm: Scalar
+) -> tuple[Matrix, Scalar]:
     """Y² and its norm, or zeros where |Y²|_ij ≤ 16 u |Y_ij| (|Y_ii| + |Y_jj|) in every entry.
 
     Those are two of the entry's terms, and 16 allows for the rounding of the others. A fused
@@ -136,7 +150,7 @@ def _without_noise(xp: Any, y: Shifted, square: Any, square_norm: Any) -> tuple[
     noise = 2.0 ** (4 - xp.precision.bits * (1.75 if xp.context.will_widen else 1))
     is_small = square_norm <= noise * y.norm * (2 * y.norm)  # which follows, and is quicker
 
-    def entry_by_entry() -> tuple[Any, Any]:
+    def entry_by_entry() -> tuple[Matrix, Scalar]:
         diagonal = xp.abs(xp.diagonal(y.x))
         has_signal = xp.any(xp.abs(square) > noise * xp.abs(y.x) * (diagonal + xp.as_row(diagonal)))
         is_noise = is_small & xp.logical_not(has_signal)
@@ -145,13 +159,15 @@ def _without_noise(xp: Any, y: Shifted, square: Any, square_norm: Any) -> tuple[
     return xp.branch(is_small, entry_by_entry, (square, square_norm))
 
 
-def _halved(xp: Any, k: Any, y: Any, square: Any, mu: Any) -> tuple[Any, Any, Any]:
+def _halved(
+    xp: Xp, k: Scalar, y: Matrix, square: Matrix, mu: Scalar
+) -> tuple[Matrix, Matrix, Scalar]:
     """Y / 2^k, Y² / 4^k and μ / 2^k.
 
     The direction of a derivative could underflow, so `doubled` halves that later, step by step.
     """
 
-    def halved() -> tuple[Any, Any, Any]:
+    def halved() -> tuple[Matrix, Matrix, Scalar]:
         factor = xp.power_of_two(-k)
         quartered = xp.rescaled(square, factor * factor, direction=factor)
         return xp.rescaled(y, factor, direction=1.0), quartered, mu * factor
@@ -159,7 +175,7 @@ def _halved(xp: Any, k: Any, y: Any, square: Any, mu: Any) -> tuple[Any, Any, An
     return xp.branch(k > 0, halved, (y, square, mu))
 
 
-def _may_underflow(xp: Any, least_size: Any, norm: Any, mean: Any) -> Any:
+def _may_underflow(xp: Xp, least_size: Scalar, norm: Scalar, mean: Scalar) -> Condition:
     """Whether an entry is under 2^−24 of the norm, which is zero to single precision, as in a band.
 
     Or whether the matrix decays by e^−(max_exponent / 2), which is most of the dtype's range.

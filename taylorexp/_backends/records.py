@@ -10,6 +10,7 @@ import atexit
 import ctypes
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial
@@ -119,8 +120,11 @@ def _remedy(launch: CpuLaunch, args: int) -> None:
     )
     address = fields[HEADER.index("statuses")]
     statuses = np.frombuffer(ctypes.string_at(address, count), np.uint8).copy()
-    _, status = remedied(task.call, NUMPY_OPERATIONS, operands, Run(outputs, statuses))
-    report(status, operands[0].dtype)
+    try:
+        _, status = remedied(task.call, NUMPY_OPERATIONS, operands, Run(outputs, statuses))
+        report(status, operands[0].dtype)
+    except Warning as warning:  # a filter made it an error, which compiled code cannot pass on
+        warnings.showwarning(warning, type(warning), "<compiled code>", 0)
 
 
 def _array(task: Task, count: int, fields: dict[tuple[str, str], int], name: str) -> np.ndarray:

@@ -81,7 +81,8 @@ class Call(NamedTuple):
 
     @property
     def has_solves(self) -> bool:
-        return bool(self.trace(SINGLE, False, 2).counts["solve"])
+        given = self.given + (True,) * (len(self.program.ports) - len(self.given))
+        return bool(self._replace(given=given).trace(SINGLE, False, 2).counts["solve"])
 
     @property
     def has_parameters(self) -> bool:

@@ -265,7 +265,8 @@ class Tracer(Xp):
             return after, rebuilt(outputs, map(self._padded, leaves(outputs)))
 
         shapes: list[Shape] = []
-        block, result = self.nested(body, parameters)
+        flags, (block, result) = self.flags, self.nested(body, parameters)
+        assert self.flags.doubt is flags.doubt, "no loop may flag"
         node = self.record("fold", [*given, *used], [block], (len(given), reverse))
         for x in given:
             self.result_of(node, x.shape, x.kind)

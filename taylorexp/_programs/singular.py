@@ -54,6 +54,11 @@ def null_projector(xp: Xp, b: Matrix, is_singular: Condition) -> Matrix:
 
     first: _Purifying = True, start, True
     goes_on, p, _ = xp.iterate(purified, first, _MOST_STEPS)
+    # The derivative of that is lost in terms of size 1/ε. With R = (B + P)⁻¹ and P held constant,
+    # R P R has the same value, and once purified it has the right derivative.
+    p = xp.corrected(0.0 * b, is_singular, p)
+    resolvent = xp.solve(xp.where(is_singular, b + p, one), one)
+    p = purified((True, resolvent @ p @ resolvent, True))[1]
     # The terms of B P, and not the norms, so that a small diagonal entry is not taken for zero.
     terms = xp.max(xp.sum(xp.abs(b) * xp.as_row(xp.sum(xp.abs(p), axis=-1)), axis=-1))
     is_null = xp.max(xp.abs(b @ p)) <= 16 * roundoff * terms + roundoff**2

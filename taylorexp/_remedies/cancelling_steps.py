@@ -30,5 +30,12 @@ def adjoint_gradients(request: Request, a: np.ndarray, upstream: np.ndarray) -> 
 
 
 def _chain(request: Request, *arrays: np.ndarray) -> list[np.ndarray]:
-    call = Call(CHAIN, Request(engine=request.engine), (True, True), len(arrays[0]), is_last_resort=True, spare_bits=1)
+    call = Call(
+        CHAIN,
+        Request(engine=request.engine),
+        (True, True),
+        len(arrays[0]),
+        is_last_resort=True,
+        spare_bits=1,
+    )
     return run_on_numpy(call, [x.astype(np.result_type(x, float)) for x in arrays]).outputs

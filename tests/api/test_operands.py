@@ -208,7 +208,7 @@ def test_a_direction_that_is_not_finite_spoils_only_its_derivative(library):
 
 
 @matrix_functions
-def test_overflow_stays_in_its_matrix_and_numpy_warns_once(auto, function):
+def test_overflow_stays_in_its_matrix_and_the_host_warns_once(auto, function):
     a = gaussian((40, 2, 2), 1, "complex128")
     a[[3, 30]] = 1e200 * np.array([[1 + 1j, 1], [0, 2 + 1j]])
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -216,7 +216,7 @@ def test_overflow_stays_in_its_matrix_and_numpy_warns_once(auto, function):
     assert np.flatnonzero(~np.isfinite(result).all((1, 2))).tolist() == [3, 30]
     assert [(w.category, "overflow" in str(w.message)) for w in caught] == [
         (RuntimeWarning, True)
-    ] * ("numpy" in auto.name)
+    ] * ("device" not in auto.name and "mlx" not in auto.name)
     assert all("taylorexp/_" not in w.filename for w in caught)
 
 

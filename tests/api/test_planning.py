@@ -122,6 +122,7 @@ def test_plan_has_the_shape_of_the_stack(portable):
             assert (counts.shape, counts.dtype) == (shape[:-2], whole)
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("outlier", [gaussian((4, 4), 1e200), np.diag([-1e200, 1, 2, 3])])
 def test_one_huge_matrix_adds_only_its_own_products(engine, products, outlier):
     import torch

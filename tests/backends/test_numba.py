@@ -155,5 +155,5 @@ def test_squarings_that_cancel():
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_failure_to_make_a_matrix_again_is_raised(monkeypatch):
     monkeypatch.setattr("taylorexp._backends.records._remedy", lambda *_: 1 / 0)
-    with pytest.raises(RuntimeError, match="made a matrix again"):
+    with pytest.raises(RuntimeError, match="computed a matrix again"):
         numba.njit(lambda a: tx.expm(a))(stored_cases("cancelling")[0]["a"])

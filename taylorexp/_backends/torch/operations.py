@@ -14,6 +14,7 @@ from ..._engines.portable.host import HostOperations
 from ..._engines.portable.in_place import InPlaceOperations
 from ..._engines.portable.operations import Operations
 from ..._engines.request import Array, UnreadableError
+from ..._language.status import Status
 from ..._schemes.table import Row
 from ..numpy import NUMPY
 from . import private
@@ -73,6 +74,12 @@ class RecordedOperations(_TensorOperations):
 
     def constant(self, x: Array) -> Array:
         return x.detach()
+
+    def overflow(self, result: Array, valid: Array | None) -> Status:
+        is_traced = torch.compiler.is_compiling() or type(result) is not torch.Tensor
+        if is_traced or not result.is_cpu or private.is_observed(result):
+            return Status.OK
+        return Status.OK if result.detach().sum().isfinite() else HOST.overflow(result, valid)
 
     def read(self, x: Array) -> float:
         if x.is_meta or private.is_batched_or_fake(x) or torch.jit.is_tracing():

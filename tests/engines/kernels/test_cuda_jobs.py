@@ -190,7 +190,8 @@ def test_whole_powers_of_any_matrix():
     even, inverse, root = power.power(*call, a, np.array([4, -1, 0.25]), None).outputs[0]
     np.testing.assert_allclose(even[:2], [36 * np.eye(2), a[1]])
     np.testing.assert_allclose(inverse[0], a[0] / 6)
-    assert np.isnan([even[2], inverse[1], *root]).all()
+    np.testing.assert_allclose(root[1], a[1], atol=1e-14)
+    assert np.isnan([even[2], inverse[1], root[0], root[2]]).all()
 
 
 @pytest.mark.exhaustive

@@ -25,7 +25,7 @@ def count(monkeypatch):
     monkeypatch.setattr(backend.TorchBackend, "is_on_device", lambda *_: True)
     monkeypatch.setattr(backend.TorchBackend, "takes_half", lambda _, x: x.itemsize == 2)
     monkeypatch.setattr(backend.TorchBackend, "is_plain", lambda *_: False)
-    monkeypatch.setattr(backend.TorchBackend, "has_fall_back", lambda *_: False)
+    monkeypatch.setattr(backend.TorchBackend, "is_on_host", lambda *_: False)
     monkeypatch.setattr(private, "is_observed", lambda _: False)  # the counter is no transform
     for module in backend, autograd:
         monkeypatch.setattr(module, "HOST", device)
@@ -56,15 +56,15 @@ def stack(*shape, norm=4):
         (tx.expm, [stack(9, 64, 64)], 2, 4),
         *[(tx.expm, [stack(9, 128, 128, norm=norm)], 2, 4) for norm in (4, 30, 1000)],
         (tx.expm, [stack(9, 4, 4).astype("float16")], 2, 4),
-        (tx.logm, [stack(9, 4, 4).astype("float16")], 1, 2),
+        (tx.logm, [stack(9, 4, 4).astype("float16")], 2, 4),
         (lambda a, b, q: tx.discretize(a, 0.5, b=b, q=q), [stack(9, 16, 16)] * 3, 3, 6),
         (tx.expm_product, [stack(1000, 4, 4)], 4, 10),
         (lambda a: tx.expm_product(a, cumulative=True), [stack(1000, 4, 4)], 6, 14),
         (tx.expm_multiply, [stack(9, 8, 8), stack(9, 8, 8)[..., :1]], 3, None),
-        (tx.logm, [stack(9, 16, 16)], 1, 2),
-        (tx.sqrtm, [stack(9, 16, 16)], 1, 2),
-        (lambda a: tx.powm(a, -2.6), [stack(9, 16, 16)], 1, 2),
-        (tx.powm, [stack(9, 16, 16), np.array([0.3, 2], "float32")], 1, 5),
+        (tx.logm, [stack(9, 16, 16)], 2, 4),
+        (tx.sqrtm, [stack(9, 16, 16)], 2, 4),
+        (lambda a: tx.powm(a, -2.6), [stack(9, 16, 16)], 2, 4),
+        (tx.powm, [stack(9, 16, 16), np.array([0.3, 2], "float32")], 4, 13),
     ],
 )
 def test_a_call_with_a_kernel_has_few_launches_and_no_read(

@@ -28,11 +28,11 @@ def run(device, *inputs, team=(3, 2), **options):
     """With one `team`, of so many blocks and such a tile."""
     a, (blocks, tile) = inputs[0], team
     task = task_for(a.dtype, len(inputs), len(a), a.shape[-1], **options)
-    (stage,) = stages_for(task)
-    launch = CudaLaunch(task, device, [device.build(stage.text, "taylorexp_kernel")])
-    arguments = stage.grid(1).arguments
+    stages = stages_for(task)
+    launch = CudaLaunch(task, device, [device.build(x.text, "taylorexp_kernel") for x in stages])
+    arguments = stages[0].grid(1).arguments
     arguments[4:6] = blocks, tile
-    launch._grids = [Grid(blocks, 256, blocks > 1, arguments)]
+    launch._grids = [Grid(blocks, 256, blocks > 1, arguments), *(x.grid(1) for x in stages[1:])]
     return launch.run(inputs)[0]
 
 
@@ -113,7 +113,7 @@ def test_one_kernel_serves_every_size(function):
 @pytest.mark.parametrize(("count", "n"), [(1, 65), (3, 1000), (10**6, 128), (100, 300)])
 @pytest.mark.parametrize("multiprocessors", [1, 40, 132, 400])
 def test_a_grid_is_resident_and_fits_its_scratch_memory(count, n, multiprocessors):
-    (stage,) = stages_for(task_for("float32", 1, count, n))
+    stage, _ = stages_for(task_for("float32", 1, count, n))
     grid, source = stage.grid(multiprocessors), stage.source
     teams = grid.blocks // grid.arguments[4]
     assert 0 < grid.blocks <= min(512, multiprocessors * source.resident)

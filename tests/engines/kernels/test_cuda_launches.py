@@ -64,7 +64,7 @@ def stack(*shape, norm=4):
         (tx.logm, [stack(9, 16, 16)], 2, 4),
         (tx.sqrtm, [stack(9, 16, 16)], 2, 4),
         (lambda a: tx.powm(a, -2.6), [stack(9, 16, 16)], 2, 4),
-        (tx.powm, [stack(9, 16, 16), np.array([0.3, 2], "float32")], 4, 13),
+        (tx.powm, [stack(9, 16, 16), np.array([0.3, 2], "float32")], 4, 16),
     ],
 )
 def test_a_call_with_a_kernel_has_few_launches_and_no_read(

@@ -1,64 +1,151 @@
-"""Functions of large Hermitian matrices, for which the library's `eigh` is the quicker way."""
+"""Which matrices of a call go by the library's `eigh`, and joining them with the rest."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._engines.call import Call
-from .._engines.portable.numpy import in_numpy
 from .._engines.portable.operations import Operations
-from .._engines.request import Array
+from .._engines.request import Array, Outcome, Request, UnreadableError
+from .._language.status import Status
+from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import LOGARITHM
+from .._programs.power import POWER
 from .._programs.root import SQUARE_ROOT
-from .._remedies.spectral import EXPONENTS
+from .spectrum import Spectrum, is_hermitian
 
-# From these sizes on `eigh` is the quicker.
-EIGH_FROM = {LOGARITHM: 24, SQUARE_ROOT: 48}
+# From these sizes on `eigh` is the quicker, and for the exponential from this 1-norm on.
+EIGH_FROM = {LOGARITHM: 20, POWER: 20, SQUARE_ROOT: 32, EXPONENTIAL: 256}
+_LEAST_NORM = 64.0
 _BLOCK_ENTRIES = 2**18
+# Some of a flat stack's matrices, by their places, and their spectrum.
+Part = tuple[np.ndarray, Spectrum]
+ByProgram = Callable[[Sequence[Array]], Outcome]
 
 
-def by_eigh(call: Call, ops: Operations, inputs: Sequence[Array]) -> Any:
-    """For a stack that is Hermitian and safely positive definite, or else None."""
-    xp, shape, n = ops.xp, inputs[0].shape, inputs[0].shape[-1]
-    if not (ops.on_host and n >= EIGH_FROM.get(call.program, np.inf)) or 0 in shape:
-        return None
-    p = EXPONENTS[call.program]
-    a, e, *_ = [*(in_numpy(x).reshape(-1, n, n) for x in inputs), None]
-    if call.request.engine != "auto" or not np.array_equal(a[:, 0], a[:, :, 0].conj()):
-        return None
-    from .._remedies.spectral import hermitian
+def may_apply(call: Call, ops: Operations, a: Array) -> bool:
+    is_large = a.shape[-1] >= EIGH_FROM.get(call.program, np.inf) and 0 not in a.shape
+    is_default = is_large and not call.length and call.request == Request()
+    return is_default and hasattr(getattr(ops.xp, "linalg", None), "eigh")
 
-    def in_library(function: Any, *arrays: Any) -> Any:
-        return function(
-            *(
-                xp.asarray(np.array(x), device=ops.device(inputs[0]))
-                if xp.__name__[-5:] != "numpy"
-                else x
-                for x in arrays
+
+def by_eigh(
+    call: Call,
+    ops: Operations,
+    arrays: Sequence[Array],
+    by_program: ByProgram,
+    kept: list[Part] | None,
+) -> Outcome | None:
+    """Return None if no matrix goes by `eigh`. Each is decided alone, and the rest go `by_program`.
+
+    An empty list `kept` is filled with the decompositions. Given them again, it returns the
+    derivative alone.
+    """
+    xp, shape, device = ops.xp, arrays[0].shape, ops.device(arrays[0])
+    stacks = [xp.reshape(x, (-1, *x.shape[-2:])) for x in arrays]
+    count, has_value = stacks[0].shape[0], not kept
+    is_done, outputs = np.zeros(count, bool), list[Array]()
+
+    def put(places: np.ndarray, pieces: Sequence[Array]) -> None:
+        pieces = [xp.astype(x, stacks[0].dtype, copy=False) for x in pieces]
+        if len(places) == count:
+            outputs[:] = pieces
+            return
+        outputs[:] = outputs or [
+            xp.empty(stacks[0].shape, dtype=x.dtype, device=device) for x in pieces
+        ]
+        ends = np.flatnonzero(np.diff(places, append=-1) != 1).tolist()
+        for start, end in zip([-1, *ends], ends, strict=False):  # each run of neighbours
+            for whole, piece in zip(outputs, pieces, strict=True):
+                whole[int(places[start + 1]) : int(places[end]) + 1, ...] = piece[
+                    start + 1 : end + 1, ...
+                ]
+
+    with ops.guard(arrays[0]), suppress(UnreadableError):
+        for places, spectrum in [*kept] if kept else _parts(call, ops, stacks):
+            pieces = [spectrum.value()] if has_value else []
+            pieces += (
+                [spectrum.derivative(_at(ops, stacks[-1], places))] if call.is_derivative else []
             )
-        )
+            put(places, pieces)
+            is_done[places] = ops.read_all(spectrum.is_right)
+            if kept is not None and has_value:
+                kept.append((places, spectrum))
+    if not outputs:
+        return None
+    status = Status.OK
+    if (rest := np.flatnonzero(~is_done)).size:
+        pieces, status = by_program([_at(ops, x, rest) for x in stacks])
+        put(rest, pieces[-len(outputs) :])
+    return Outcome([xp.reshape(x, shape) for x in outputs], status)
 
-    outputs, length = [np.empty_like(a) for _ in inputs], max(1, _BLOCK_ENTRIES // n**2)
-    for part in (slice(k, k + length) for k in range(0, len(a), length)):
-        is_served = np.isfinite(x := a[part]).all() and hermitian.is_evenly_scaled(x).all()
-        if not (is_served and np.array_equal(x, hermitian.adjoint(x))):
-            return None
-        values, vectors = map(in_numpy, in_library(xp.linalg.eigh, x))
-        # Near I the logarithm is small, and the eigenvalues' errors would not be.
-        is_near_one = p is None and (np.abs(values - 1).max(-1) < 0.25).any()
-        if is_near_one or (values[:, 0] <= 16 * n * np.finfo(a.dtype).eps * values[:, -1]).any():
-            return None
-        with np.errstate(all="ignore"):
-            found = hermitian.by_eigenvectors(
-                values,
-                vectors,
-                e if e is None else e[part],
-                p,
-                lambda *x: in_numpy(in_library(xp.matmul, *x)),
+
+def _parts(call: Call, ops: Operations, stacks: list[Array]) -> Iterator[Part]:
+    xp, (count, n, _) = ops.xp, stacks[0].shape
+    # One pair of entries rules most stacks out, in no time.
+    corner = np.abs(ops.read_all(xp.reshape(stacks[0][:, :2, :2], (-1,)))).reshape(-1, 4)
+    if not (np.abs(corner[:, 1] - corner[:, 2]) <= 1e-3 * corner.max(1)).any():
+        return
+    length = max(1, _BLOCK_ENTRIES // n**2)
+    for start in range(0, count, length):
+        block = [x[start : min(start + length, count), ...] for x in stacks]
+        for h, is_chosen, turns in _candidates(call, ops, block):
+            if (places := np.flatnonzero(ops.read_all(is_chosen))).size:
+                h = _at(ops, h, places)
+                h = xp.real(h) if ops.is_complex(h) and not ops.read_any(xp.imag(h) != 0) else h
+                p = xp.real(_at(ops, block[1], places)[:, 0, :]) if call.has_parameters else 0.5
+                yield start + places, Spectrum(ops, call.program, h, p, turns)
+
+
+def _candidates(
+    call: Call, ops: Operations, stacks: Sequence[Array]
+) -> Iterator[tuple[Array, Array, bool]]:
+    """Yield H, whether each matrix goes by `eigh`, and whether A is iH."""
+    xp, a = ops.xp, stacks[0]
+    if call.program is not EXPONENTIAL:
+        p = xp.real(stacks[1][:, 0, 0]) if call.has_parameters else None
+        is_chosen = is_hermitian(ops, a, False)
+        yield a, is_chosen if p is None else is_chosen & (p != xp.round(p)), False
+        return
+    # A network's far entries, and all of a rate matrix's, need more than the accuracy of a norm.
+    is_large, is_signed = ops.norm(a) > _LEAST_NORM, ops.min_off_diagonal(xp.real(a)) < 0
+    is_dense = xp.all((a != 0) | (ops.identity(a) != 0), axis=(-2, -1))
+    yield a, is_large & xp.reshape(is_signed, (-1,)) & is_dense & is_hermitian(ops, a, True), False
+    if ops.is_complex(a):
+        yield (h := a * -1j), is_large & is_hermitian(ops, h, True), True
+
+
+def _at(ops: Operations, x: Array, places: np.ndarray) -> Array:
+    if places[-1] - places[0] + 1 == len(places):
+        return x[int(places[0]) : int(places[-1]) + 1, ...]
+    return ops.take(x, ops.xp.asarray(places, device=ops.device(x)))
+
+
+def in_a_graph(
+    call: Call, ops: Operations, arrays: Sequence[Array], by_program: Callable[[], Array]
+) -> Array:
+    """Return the call's last output, with the choices left to a compiler's branches."""
+    xp, shape = ops.xp, arrays[0].shape
+    stacks = [xp.reshape(x, (-1, *x.shape[-2:])) for x in arrays]
+    p = xp.real(stacks[1][:, 0, :]) if call.has_parameters else 0.5
+    found = xp.zeros_like(stacks[0]), xp.zeros(stacks[0].shape[:1], dtype=xp.bool)
+
+    def with_spectrum(h: Array, is_chosen: Array, turns: bool) -> Any:
+        h = xp.where(is_chosen[:, None, None], h, ops.identity(h))
+        spectrum = Spectrum(ops, call.program, h, p, turns)
+        x = spectrum.derivative(stacks[-1]) if call.is_derivative else spectrum.value()
+        is_done = is_chosen & spectrum.is_right
+        return xp.where(is_done[:, None, None], x, found[0]), is_done | found[1]
+
+    with ops.guard(arrays[0]):
+        for candidate in _candidates(call, ops, stacks):
+            found = ops.either(
+                candidate[1], partial(with_spectrum, *candidate), partial(tuple, found)
             )
-        for whole, piece in zip(outputs, found, strict=True):
-            whole[part] = piece
-    return [xp.asarray(x.reshape(shape), device=ops.device(inputs[0])) for x in outputs]
+        x, is_done = xp.reshape(found[0], shape), xp.reshape(found[1], (*shape[:-2], 1, 1))
+        return ops.either(~is_done, lambda: xp.where(is_done, x, by_program()), lambda: x)

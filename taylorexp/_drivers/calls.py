@@ -2,40 +2,98 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from .._engines import running
 from .._engines.call import Call
+from .._engines.choice import choice_for, engine_for
 from .._engines.memory import Memory
 from .._engines.portable import driver
+from .._engines.portable.numpy import in_numpy
 from .._engines.portable.operations import Operations
-from .._engines.request import HALF_BITS, Array, Outcome, name_of
+from .._engines.request import HALF_BITS, Array, Outcome, Run, name_of
 from .._language.program import CANCELLING_NORM
+from .._language.status import Status
+from .._programs.exponential import EXPONENTIAL
+from .._programs.root import SQUARE_ROOT
 from .._remedies.table import remedied
 from .._schemes.ladder import DOUBLE
-from .by_eigh import EIGH_FROM, by_eigh
+from . import by_eigh
+
+_PROBED_FROM = 128
 
 
-def run(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) -> Outcome:
-    """On arrays of one dtype. That is a working dtype, or for a plain call any real one."""
+def run(
+    call: Call,
+    ops: Operations,
+    memory: Memory,
+    arrays: Sequence[Array],
+    kept: list[by_eigh.Part] | None = None,
+) -> Outcome:
+    """On arrays of one dtype. That is a working dtype, or for a plain call any real one.
+
+    `kept` is as in `by_eigh`.
+    """
     xp, a = ops.xp, arrays[0]
     if name_of(a.dtype) in HALF_BITS:
         if found := running.by_kernel(call, memory, arrays):
             return Outcome(found.outputs)
         outputs, _ = run(call, ops, memory, [xp.astype(x, xp.float32) for x in arrays])
         return Outcome([xp.astype(x, a.dtype) for x in outputs])
-    if call.program in EIGH_FROM and (outputs := by_eigh(call, ops, arrays)):
-        return Outcome(outputs)
+    if by_eigh.may_apply(call, ops, a) and _may_read(call, ops, memory, arrays):
+        by_program = partial(_by_program, call, ops, memory)
+        if outcome := by_eigh.by_eigh(call, ops, arrays, by_program, kept):
+            return outcome
+    return _by_program(call, ops, memory, arrays)
+
+
+def _may_read(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) -> bool:
+    """On a device, only where the portable engine would read at every step of an iteration."""
+    if engine_for("auto") != "auto" or ops.traces_derivatives or memory.capturing():
+        return False
+    if ops.on_host or call.program is EXPONENTIAL:
+        return ops.on_host
+    call, arrays = call.as_batch(ops.xp, arrays) if call.has_parameters else (call, arrays)
+    return not choice_for(call, memory, arrays).launch
+
+
+def _looks_singular(ops: Operations, a: Array) -> bool:
+    """For one large matrix, whose root would take 40 steps to fail. One solve tells."""
+    is_large = a.shape[-1] >= _PROBED_FROM and math.prod(a.shape[:-2]) == 1
+    if not (is_large and ops.on_host):
+        return False
+    x = in_numpy(a).reshape(a.shape[-2:])
+    with np.errstate(all="ignore"):
+        try:
+            growth = np.abs(np.linalg.solve(x, np.cos(np.arange(len(x), dtype=x.dtype) ** 2))).max()
+        except np.linalg.LinAlgError:
+            growth = np.inf
+        return bool(
+            np.isfinite(x).all() and growth * np.abs(x).max() > 2.0 ** (ops.precision(a).bits - 6)
+        )
+
+
+def _by_program(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) -> Outcome:
+    xp, a = ops.xp, arrays[0]
     if not ops.on_host and _always_takes_last_resort(call, ops, a):
         found = running.by_kernel(call, memory, arrays)
         return Outcome(found.outputs if found else run_in_a_graph(call, ops, arrays, False))
+    if call.program is SQUARE_ROOT and _looks_singular(ops, a):
+        flagged = Run(
+            [xp.empty_like(x) for x in arrays], np.full(1, Status.NEAR_SINGULAR, np.uint8)
+        )
+        return remedied(call, ops, arrays, flagged)
     if not call.has_parameters:
         return remedied(call, ops, arrays, running.run(call, ops, memory, arrays))
     if 0 in a.shape:
         return Outcome([0 * a] * (1 + call.is_derivative))
     call, arrays = call.as_batch(xp, arrays)
-    outputs, status = run(call, ops, memory, arrays)
+    outputs, status = _by_program(call, ops, memory, arrays)
     return Outcome([xp.reshape(x, a.shape) for x in outputs], status)
 
 

@@ -73,7 +73,7 @@ class Call(NamedTuple):
             return call._replace(data_bits=precision.bits * self.has_solves), True
         if not self.has_solves:
             return call._replace(spare_bits=1), False
-        return (call, False) if self.program.takes_singular else None
+        return (call, False) if self.program.takes_singular or precision == SINGLE else None
 
     def as_batch(self, xp: Any, arrays: Sequence[Array]) -> tuple[Call, list[Array]]:
         """A call on stacks with the same batch axes, as a call on a `Batch`."""

@@ -10,7 +10,7 @@ from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._schemes.related import atanh_ladder
 from .normal_form import in_normal_form
-from .root import Root, root
+from .root import Root, flag_near_half_turn, may_be_singular, root
 from .singular import identity, is_near_singular, is_near_singular_if
 from .tables import evaluate
 
@@ -20,44 +20,58 @@ _SUBTRACTED = 4
 _MOST_ROOTS = 60
 # Past this norm Z is so far from normal that the solve for it may have lost digits.
 _LARGEST_Z = 8.0
-_State = tuple[Condition, Matrix, Matrix, Matrix, Scalar, Condition, Condition]
+_State = tuple[Condition, Matrix, Matrix, Matrix, Scalar, Condition, Scalar]
 
 
 def logarithm(xp: Xp, a: Matrix, trusting: bool = False) -> Matrix:
     """If `trusting`, the caller has seen the eigenvalues, and a root takes as long as it needs."""
+    return logarithm_and_steps(xp, a, trusting)[0]
+
+
+def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matrix, Scalar]:
+    """Return log A, and the steps of its first root, which tell how the eigenvalues spread."""
     form, ladder = in_normal_form(xp, a), atanh_ladder(xp.precision)
     most = 500.0 if trusting else None
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
 
     def step(state: _State) -> _State:
-        _, x, less, _, roots, is_right, is_slow = state
+        _, x, less, _, roots, is_right, first_steps = state
 
         def next_root() -> Root:
             found, is_first = root(xp, x, form.is_triangular, most), roots < 0
-            return Root(xp.where(is_first, x, found.x), found.is_right | is_first, found.is_slow)
+            return Root(xp.where(is_first, x, found.x), found.is_right | is_first, found.steps)
 
-        x, is_a_root, was_slow = xp.branch(roots >= 0, next_root, Root(x, True, False))
+        x, is_a_root, steps = xp.branch(roots >= 0, next_root, Root(x, True, 0.0))
         more = xp.plus_diagonal(x, 1.0)
         plain, is_late = xp.plus_diagonal(x, -1.0), roots + 1 >= _SUBTRACTED
         less = xp.branch(is_late, lambda: xp.where(is_late, xp.solve(more, less), plain), plain)
         z, is_right = xp.solve(more, less), is_right & is_a_root
         is_small = xp.norm(z @ z) <= theta
-        goes_on, is_slow = is_right & xp.logical_not(is_small), is_slow | (was_slow & (roots >= 0))
-        return goes_on, x, less, z, roots + 1, is_right, is_slow
+        goes_on = is_right & xp.logical_not(is_small)
+        return (
+            goes_on,
+            x,
+            less,
+            z,
+            roots + 1,
+            is_right,
+            xp.where(xp.equal(roots, 0.0), steps, first_steps),
+        )
 
     # The first step takes no root.
-    start: _State = True, form.b, form.b, form.b, -1.0, True, False
-    goes_on, _, _, z, roots, is_right, is_slow = xp.iterate(step, start, _MOST_ROOTS)
+    start: _State = True, form.b, form.b, form.b, -1.0, True, 0.0
+    goes_on, _, _, z, roots, is_right, steps = xp.iterate(step, start, _MOST_ROOTS)
     is_right = (
         is_right & xp.logical_not(goes_on) & (form.is_triangular | (xp.norm(z) <= _LARGEST_Z))
     )
     has_failed = xp.logical_not(is_right) & form.is_finite
     xp.flag(has_failed, Status.NOT_CONVERGED)
-    is_suspect = not trusting and has_failed | is_slow
+    flag_near_half_turn(xp, form.b, steps)
+    is_suspect = not trusting and has_failed | may_be_singular(xp, steps)
     xp.flag(is_near_singular_if(xp, is_suspect, form.b), Status.NEAR_SINGULAR)
     log = (z @ evaluate(xp, ladder.schemes[0], z @ z) + z) * xp.power_of_two(roots + 1)
-    return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4)))
+    return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4))), steps
 
 
 def inverse(xp: Xp, a: Matrix) -> Matrix:

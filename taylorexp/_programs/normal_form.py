@@ -70,14 +70,24 @@ def _quartered(xp: Xp, a: Matrix, times: Scalar) -> Matrix:
     return a * factor * factor
 
 
+def is_hermitian(xp: Xp, a: Matrix) -> Condition:
+    return xp.max(xp.abs(a - xp.adjoint(a))) <= 0
+
+
 def hermitian_if_due(xp: Xp, a: Matrix) -> Callable[[Matrix], Matrix]:
-    """A function that makes f(A) exactly Hermitian if A is."""
-    is_hermitian = xp.max(xp.abs(a - xp.adjoint(a))) <= 0
-    return lambda x: xp.branch(is_hermitian, lambda: hermitian_where_near(xp, is_hermitian, x), x)
+    """A function that makes the root, logarithm or inverse of A exactly Hermitian if A is.
 
+    A skew part over √u / 4 is no rounding error, but a negative eigenvalue's, and stays. So does
+    one that is all of a diagonal entry, however small.
+    """
 
-def hermitian_where_near(xp: Xp, is_due: Condition, x: Matrix) -> Matrix:
-    """A skew part over √u / 4 is no rounding error, but a negative eigenvalue's, and stays."""
-    mean = 0.5 * x + 0.5 * xp.adjoint(x)
-    is_near = xp.norm(x - mean) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x)
-    return xp.corrected(x, is_due & is_near, mean)
+    def where_near(x: Matrix) -> Matrix:
+        mean = xp.hermitian_part(x)
+        is_near = xp.norm(x - mean) <= 2.0 ** (-xp.precision.bits / 2 - 2) * xp.norm(x)
+        if xp.is_complex(x):
+            rows = xp.sum(xp.abs(x), axis=-1)
+            is_near = is_near & xp.logical_not(xp.any(xp.abs(xp.imag(xp.diagonal(x))) > 0.5 * rows))
+        return xp.corrected(x, is_due & is_near, mean)
+
+    is_due = is_hermitian(xp, a)
+    return lambda x: xp.branch(is_due, lambda: where_near(x), x)

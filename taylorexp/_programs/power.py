@@ -8,12 +8,15 @@ from .._language.program import Program
 from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX, NUMBER
+from .cancellation import is_too_much, largest_on_diagonal
 from .exponential import exponential
-from .logarithm import inverse, logarithm
-from .normal_form import hermitian_if_due, in_normal_form
+from .logarithm import inverse, logarithm_and_steps
+from .normal_form import in_normal_form, is_hermitian
 from .singular import identity, is_near_singular_if, null_projector
 
-_Bits = tuple[Condition, Matrix, Matrix, Scalar]
+_Bits = tuple[Condition, Matrix, Matrix, Scalar, Scalar, Condition]
+# The derivative of exp(f log A) may lose so many bits before its matrix is flagged.
+_MOST_BITS_LOST = 10
 
 
 def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
@@ -25,22 +28,31 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
     fraction, inverts = p - xp.where(p < 0, -k, k), is_finite & (p <= -1)
     needs_log = is_finite & (order > 0 or xp.abs(fraction) > 0)
 
-    def with_logarithm() -> Matrix:
+    def with_logarithm() -> tuple[Matrix, Condition]:
         regular, null = xp.where(needs_log, a, one), None
         if xp.context.is_last_resort:
             null = _null_space(part, regular, p > 0)
             regular = regular + null * xp.where((norm := xp.norm(regular)) > 0, norm, 1.0)
-        x = exponential(part, (log := logarithm(part, regular)) * fraction)
+        log, steps = logarithm_and_steps(part, regular)
+        if xp.context.differentiated and not xp.context.is_last_resort:
+            # The derivative of log A has terms 1/λ, and that of A^p only λ^(p − 1), or 1.
+            lost = (2 * steps - 6) * xp.clip(p, 0.0, 1.0) - (xp.precision.bits - xp.data_bits)
+            xp.flag(needs_log & (lost > _MOST_BITS_LOST), Status.NOT_CONVERGED)
+        x = exponential(xp.nested_program(is_last_resort=False), log * fraction)
         for _ in range(order):
             x = x @ log
-        return x if null is None else x - x @ null
+        return x if null is None else x - x @ null, is_hermitian(xp, log) | xp.logical_not(
+            needs_log
+        )
 
     def inverted() -> Matrix:
         return xp.where(inverts, inverse(part, xp.where(inverts, a, one)), a)
 
-    x = xp.branch(needs_log, with_logarithm, one)
-    x = _times_whole_power(xp, x, xp.branch(inverts, inverted, a), xp.where(is_finite, k, 0.0))
-    return hermitian_if_due(xp, a)(x) * xp.where(is_finite, 1.0, math.nan)
+    x, is_definite = xp.branch(needs_log, with_logarithm, (one, True))
+    x = times_whole_power(xp, x, xp.branch(inverts, inverted, a), xp.where(is_finite, k, 0.0))
+    is_due = is_definite & is_hermitian(xp, a)
+    x = xp.branch(is_due, lambda: xp.corrected(x, is_due, xp.hermitian_part(x)), x)
+    return x * xp.where(is_finite, 1.0, math.nan)
 
 
 def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
@@ -49,16 +61,34 @@ def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
     return form.restored(null_projector(xp, form.b, is_near_singular_if(xp, is_wanted, form.b)))
 
 
-def _times_whole_power(xp: Xp, x: Matrix, base: Matrix, k: Scalar) -> Matrix:
-    """X base^k, by the bits of k."""
+def times_whole_power(xp: Xp, x: Matrix, base: Matrix, k: Scalar) -> Matrix:
+    """X base^k, by the bits of k. The matrix is flagged if the squarings cancel."""
 
     def next_bit(state: _Bits) -> _Bits:
-        _, x, base, k = state
-        half = _floor(xp, 0.5 * k)
+        _, x, base, k, last_ratio, cancels = state
+        half, size = _floor(xp, 0.5 * k), largest_on_diagonal(xp, base)
         x = xp.branch(k > 2 * half, lambda: xp.where(k > 2 * half, x @ base, x), x)
-        return half > 0, x, xp.branch(half > 0, lambda: base @ base, base), half
+        base = xp.branch(half > 0, lambda: base @ base, base)
+        ratio = size * (size / (largest_on_diagonal(xp, base) + xp.precision.least_normal))
+        is_judged = (half > 0) & (size > 0) & (xp.max(xp.abs(base)) > 0)
+        return (
+            half > 0,
+            x,
+            base,
+            half,
+            ratio,
+            cancels | (is_judged & is_too_much(last_ratio, ratio)),
+        )
 
-    return xp.iterate(next_bit, (k > 0, x, base, k), xp.precision.max_exponent)[1]
+    start: _Bits = k > 0, x, base, k, 0.0, False
+    _, x, _, _, _, cancels = xp.iterate(next_bit, start, xp.precision.max_exponent)
+    xp.flag(not xp.context.will_widen and cancels, Status.CANCELLED)
+    return x
+
+
+def whole_power(xp: Xp, a: Matrix, k: Scalar) -> Matrix:
+    """A^k for k ≥ 0. It has no solve, and so runs in double-double."""
+    return times_whole_power(xp, identity(xp, a), a, xp.real(k))
 
 
 def _floor(xp: Xp, x: Scalar) -> Scalar:
@@ -66,3 +96,4 @@ def _floor(xp: Xp, x: Scalar) -> Scalar:
 
 
 POWER = Program("powm", power, (MATRIX, NUMBER), takes_engine=False, takes_singular=True)
+WHOLE_POWER = Program("whole power", whole_power, (MATRIX, NUMBER))

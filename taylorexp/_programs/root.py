@@ -13,13 +13,15 @@ from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX
 from .normal_form import in_normal_form, typical_eigenvalue
-from .singular import is_near_singular_if, null_projector
+from .singular import identity, is_near_singular_if, null_projector
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
 _ATTEMPTS, _NEXT_START = 4, 2.7
 # An eigenvalue on the negative axis takes dozens of steps, and so often meets that. Later attempts
 # turn a complex μ by these angles. That moves the cut, so they must agree with the first attempt.
 _FIRST_TURN, _NEXT_TURN = 1 / 8, 1 / 4
+# In so few steps no eigenvalue is under about 1e-4 of the largest.
+_FEW_STEPS = 8
 
 
 def cut_bits(bits: int) -> int:
@@ -30,7 +32,12 @@ def cut_bits(bits: int) -> int:
 class Root(NamedTuple):
     x: Matrix
     is_right: Condition
-    is_slow: Condition  # whether it took as many steps as an eigenvalue of about u would
+    steps: Scalar  # about log₂ √(largest eigenvalue / least), and 3 more
+
+
+def may_be_singular(xp: Xp, steps: Scalar) -> Condition:
+    """Whether a root took as many steps as an eigenvalue of about u would need."""
+    return steps > xp.data_bits // 2 - 2
 
 
 def square_root(xp: Xp, a: Matrix) -> Matrix:
@@ -38,13 +45,32 @@ def square_root(xp: Xp, a: Matrix) -> Matrix:
     b, null = form.b, None
     if xp.context.is_last_resort:
         null = null_projector(xp, b, is_near_singular_if(xp, form.is_finite, b))
-    x, is_right, is_slow = root(xp, b if null is None else b + null, form.is_triangular)
+    x, is_right, steps = root(xp, b if null is None else b + null, form.is_triangular)
     # Near a singular matrix the root is as accurate as the entries allow, but not its derivative.
-    is_suspect = xp.logical_not(is_right) | (xp.context.differentiated and is_slow)
+    is_suspect = xp.logical_not(is_right) | (
+        xp.context.differentiated and may_be_singular(xp, steps)
+    )
     is_singular = null is None and is_near_singular_if(xp, is_suspect & form.is_finite, b)
     xp.flag(xp.logical_not(is_right) & form.is_finite, Status.NOT_CONVERGED)
     xp.flag(is_singular, Status.NEAR_SINGULAR)
+    flag_near_half_turn(xp, b, steps)
     return form.restored((x if null is None else x - x @ null) * xp.power_of_two(form.exponent))
+
+
+def flag_near_half_turn(xp: Xp, b: Matrix, steps: Scalar) -> None:
+    """In single precision, flag a real matrix with an eigenvalue within about 0.14 of −1.
+
+    The rounding of a rotation is magnified by π over that gap. The remedy removes it first.
+    """
+    if xp.precision.bits > 24 or xp.context.is_last_resort or xp.is_complex(b):
+        return
+
+    def is_near() -> Condition:
+        w = xp.abs(xp.solve(xp.plus_diagonal(b, 1.0), identity(xp, b)))
+        return may_be_near & (xp.sum(w * xp.adjoint(w)) > 100.0)
+
+    may_be_near = (steps > 5) & (xp.min(xp.diagonal(b)) < 0)
+    xp.flag(xp.branch(may_be_near, is_near, False), Status.NOT_CONVERGED)
 
 
 def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None) -> Root:
@@ -59,9 +85,17 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
         _, first, _, start, _, turn = state
         x, has_converged, steps = _means(xp, a, start, most, turn)
         terms = _largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)))  # ‖ |X| |X| ‖
-        is_right = has_converged & (_largest_row(xp, x @ x - a) <= allowed * terms)
+        residual = xp.abs(x @ x - a)
+        is_right = has_converged & (_largest_row(xp, residual) <= allowed * terms)
+        is_right = is_right & xp.branch(
+            steps > _FEW_STEPS,
+            lambda: (steps <= _FEW_STEPS) | _keeps_small_rows(xp, x, residual, 32 * allowed),
+            True,
+        )
         if xp.is_complex(a):
             is_same = (turn <= 0) | (xp.norm(x - first) <= 2.0 ** (-bits / 2) * xp.norm(x))
+            if xp.context.differentiated:  # each step near the cut doubles the derivative's error
+                is_same = is_same & ((turn > 0) | (steps <= bits // 4 + 4))
             is_right = is_right & is_same
             x = xp.where(is_right | (turn <= 0), x, first)
             turn = xp.where(turn > 0, _NEXT_TURN * turn, xp.where(has_converged, _FIRST_TURN, 0.0))
@@ -72,7 +106,7 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
 
     start = 0.7 * typical_eigenvalue(xp, a)  # not 1, which a half turn would meet at once
     _, x, is_right, _, steps, _ = xp.iterate(attempt, (True, a, False, start, 0.0, 0.0), _ATTEMPTS)
-    return Root(x, is_right, steps > xp.data_bits // 2 - 2)
+    return Root(x, is_right, steps)
 
 
 def _means(
@@ -102,6 +136,21 @@ def _means(
     first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, xp.kind_of(a)), mu)
     goes_on, p, q, steps = xp.iterate(step, (True, first, a * inverse, 0.0), most)
     return 0.5 * (p + q), xp.logical_not(goes_on), steps
+
+
+def _keeps_small_rows(xp: Xp, x: Matrix, residual: Matrix, allowed: Scalar) -> Condition:
+    """Whether each row and column of the residual is small beside its own terms.
+
+    Pivoting can mix a large block into a small one, which no norm shows.
+    """
+
+    def has_bad_row(x: Matrix, residual: Matrix) -> Condition:
+        terms = xp.sum(x * xp.as_row(xp.sum(x, axis=-1)), axis=-1)
+        return xp.any(xp.sum(residual, axis=-1) > allowed * terms + xp.precision.least_normal)
+
+    sizes = xp.abs(x)
+    has_bad_column = has_bad_row(xp.adjoint(sizes), xp.adjoint(residual))
+    return xp.logical_not(has_bad_row(sizes, residual) | has_bad_column)
 
 
 def _largest_row(xp: Xp, x: Matrix) -> Scalar:

@@ -14,6 +14,7 @@ from . import (
     _gradients,
     _jobs,
     _logarithms,
+    _real_jobs,
     _related,
     _scale,
     _sparse,
@@ -37,6 +38,7 @@ _CPU = {
     "compiled": _compiled.inside_compilers,
     "related": _related.related_functions,
     "logarithms": _logarithms.logarithms,
+    "covariances": _real_jobs.real_jobs,
 }
 _CUDA = {
     "gpu": _gpu.beside_pytorch,

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jax.interpreters import mlir
 
-from ..._drivers import calls
+from ..._drivers import by_eigh, calls
 from ..._engines import choice
 from ..._engines.call import Call
 from ..._engines.kernels.launch import Launch
 from ..._engines.log import DEBUG, LOG
 from ..._engines.memory import NUMPY_MEMORY, DeviceMemory, Memory
 from ..._engines.request import HALF_BITS, Array, BrokenKernelError, NoKernelError, Request
+from ..._programs.exponential import EXPONENTIAL
 from . import description, ffi
 from .operations import PLAIN
 
@@ -67,8 +68,19 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
             outputs = calls.run_in_a_graph(call, PLAIN, [a.mT if transposed else a, *others], wide)
         return outputs if call.length else outputs[-1:]
 
-    lowered = with_parameters if call.has_parameters else partial(run, call, transposed)
-    return mlir.lower_fun(lowered, multiple_results=True)(context, *inputs)
+    lowered: Any = with_parameters if call.has_parameters else partial(run, call, transposed)
+
+    def with_eigh(*arrays: Array) -> Sequence[Array]:
+        a, *others = arrays
+        is_default = choice.engine_for("auto") == "auto" and a.dtype.name not in HALF_BITS
+        # Off the CPU, `eigh` is slower than the exponential's products.
+        gains = call.program is not EXPONENTIAL or _platform_of(context) == "cpu"
+        if not (_can_call(context) and is_default and gains and by_eigh.may_apply(call, PLAIN, a)):
+            return lowered(*arrays)
+        given = [a.mT if transposed else a, *others]
+        return [by_eigh.in_a_graph(call, PLAIN, given, lambda: lowered(*arrays)[0])]
+
+    return mlir.lower_fun(with_eigh, multiple_results=True)(context, *inputs)
 
 
 def _needs_kernel(call: Call) -> bool:

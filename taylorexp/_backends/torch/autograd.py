@@ -85,11 +85,19 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
-        ctx.call = call
+        ctx.call, ctx.kept = call, []
         ctx.save_for_backward(a, e, p)
-        return _run(a, e, p, call)
+        return _run(a, e, p, call, ctx.kept)
 
-    backward = staticmethod(Differentiable.backward)
+    @staticmethod
+    def backward(ctx: Any, upstream: Array) -> tuple[Array | None, ...]:
+        """It needs no second `eigh`, if the forward pass took one."""
+        if not ctx.kept or torch.is_grad_enabled() or any(ctx.needs_input_grad[1:]):
+            return Differentiable.backward(ctx, upstream)
+        a, e, p = ctx.saved_tensors
+        if e is not None or not is_ordinary(upstream):
+            return Differentiable.backward(ctx, upstream)
+        return _run(a, upstream.mH, p, ctx.call, ctx.kept).mH.resolve_conj(), None, None, None
 
 
 def eagerly(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
@@ -175,11 +183,13 @@ def plain(x: Array) -> Array:
     return x.resolve_conj().resolve_neg() if is_lazy(x) else x
 
 
-def run_engine(program: Program, request: Request, inputs: Sequence[Array]) -> list[Array]:
+def run_engine(
+    program: Program, request: Request, inputs: Sequence[Array], kept: Any = None
+) -> list[Array]:
     """Out of autograd's sight."""
     place = (HOST, HOST_MEMORY) if inputs[0].is_cpu else (DEVICE, memory_on(inputs[0].device))
     call = Call(program, request, (True,) * len(inputs))
-    outputs, status = calls.run(call, *place, [*map(plain, inputs)])
+    outputs, status = calls.run(call, *place, [*map(plain, inputs)], kept)
     if status:  # it cannot pass through autograd
         report(status, inputs[0].dtype)
     return outputs
@@ -195,10 +205,10 @@ def _call_operator(a: Array, e: Array | None, p: Array | None, call: Call) -> Ar
     return operator(a, e, call.program.name, json.dumps(fixed), max_norm, engine)
 
 
-def _run(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
+def _run(a: Array, e: Array | None, p: Array | None, call: Call, kept: Any = None) -> Array:
     if e is not None and (e.shape, e.dtype, e.device) != (a.shape, a.dtype, a.device):
         raise ValueError("the matrix and the direction must agree in shape, dtype and device")
-    outputs = run_engine(call.program, call.request, [x for x in (a, p, e) if x is not None])
+    outputs = run_engine(call.program, call.request, [x for x in (a, p, e) if x is not None], kept)
     # `data` is no view as far as autograd knows, so the user may change the result in place.
     return outputs[-1].contiguous().data
 

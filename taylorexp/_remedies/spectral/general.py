@@ -14,11 +14,14 @@ from ..._engines.request import Request
 from ..._language.status import Status
 from ..._programs.exponential import EXPONENTIAL
 from ..._programs.logarithm import TRUSTING_LOGARITHM
-from ..._programs.power import POWER
-from ..._programs.root import cut_bits
+from ..._programs.power import WHOLE_POWER
+from ..._programs.root import SQUARE_ROOT, cut_bits
 from . import hermitian
 from .half_turn import real_logarithm
-from .schur import schur, triangular_root
+from .schur import block_order, schur, triangular_root
+
+# Past this spread of the eigenvalues, a Schur form's errors would show in the small ones.
+_GRADED = 1e3
 
 
 def power_times_logarithm(
@@ -27,9 +30,11 @@ def power_times_logarithm(
     """A^p (log A)^order, as `function_of` returns it. A whole p needs no logarithm."""
     if p is None or p != int(p):
         found, status = function_of(a, e, p, bits)
+        if found is None and p and p > 0 and not order and (found := _if_noise(a, e, p, bits)):
+            status = Status.OK
     else:
         base, status = inverse_of(a, e, bits) if p < 0 else ([a] if e is None else [a, e], 0)
-        found = base and _run(POWER, base, np.full((1, 1), abs(p), a.dtype))
+        found = base and _run(WHOLE_POWER, base, np.full((1, 1), abs(p), a.dtype), spare_bits=1)
     if order and found:
         log, status = function_of(a, e, None, bits)
         for _ in range(order):
@@ -52,11 +57,20 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     values, size = np.diagonal(t), np.abs(t).max() * math.sqrt(n)
     noise = 0.0 if is_exact else 4 * roundoff * size
     is_small = np.abs(values) <= noise
+    spread = size / np.abs(values).min()
+    if (
+        e is not None
+        and p
+        and p > 0
+        and p != 0.5
+        and (found := _by_eigenvectors(t, right @ e @ left, p, spread))
+    ):
+        return [(left @ x @ right).real if is_real else left @ x @ right for x in found], Status.OK
+    if spread > _GRADED and not is_exact and (graded := _if_graded(a, e, p, bits)):
+        return graded, Status.OK
     if p == 0.5:  # rounding moves a null space's eigenvalues by their condition number
         is_small |= (np.abs(values) <= 64 * noise) & (values.real <= 0)
         values = np.where(is_small, 0, values)
-    elif is_small.any() and (graded := _if_graded(a, e, p, bits)):
-        return graded, Status.OK
     elif (values[is_small].real <= 0).any():
         return None, Status.SINGULAR
     # A real result must pair off the eigenvalues that rounding could move across the axis.
@@ -91,20 +105,68 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     return [x.real if is_real else x for x in outputs], status
 
 
+def _by_eigenvectors(t: np.ndarray, e: np.ndarray, p: float, spread: float) -> Any:
+    """T^p and its derivative, if that loses less than the logarithm's terms 1/λ would."""
+    values, vectors = np.linalg.eig(t)
+    is_on_cut = (values.real <= 0) & (np.abs(values.imag) <= 1e-4 * np.abs(values))
+    if is_on_cut.any() or not np.linalg.cond(vectors) ** 2 < min(spread ** min(p, 1), 1e12) / 8:
+        return None
+    f, inverse = values**p, np.linalg.inv(vectors)
+    inner = (inverse @ e @ vectors) * hermitian.divided_differences(values, f, p)
+    return [(vectors * f) @ inverse, vectors @ inner @ inverse]
+
+
 def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.ndarray] | None:
-    """The iteration keeps the small eigenvalues that the entries settle. A Schur form does not."""
+    """The iteration keeps the small eigenvalues that the entries settle. A Schur form does not.
+
+    In a block upper triangle, no pivot mixes one block into another.
+    """
     if inverse_of(a, None, bits)[1]:
         return None
-    outputs = _run(TRUSTING_LOGARITHM, [a] if e is None else [a, e])
+    order = block_order(a)
+    there, back = np.ix_(order, order), np.ix_(*[np.argsort(order)] * 2)
+    outputs = [x[there] for x in (a, e) if x is not None]
+    outputs = _run(SQUARE_ROOT if p == 0.5 else TRUSTING_LOGARITHM, outputs)
     if not np.isfinite(outputs).all():
         return None
-    return _run(EXPONENTIAL, [p * x for x in outputs]) if p else outputs
+    outputs = _run(EXPONENTIAL, [p * x for x in outputs]) if p and p != 0.5 else outputs
+    return [x[back] for x in outputs]
 
 
-def _run(program: Any, inputs: list[np.ndarray], *parameters: np.ndarray) -> list[np.ndarray]:
-    """On one matrix and any direction, with no check for cancellation."""
+def _if_noise(a: np.ndarray, e: Any, p: float, bits: int) -> list[np.ndarray] | None:
+    """A^p where A has none, but is X Y of low rank to within rounding: X (Y X)^(p − 1) Y.
+
+    A small product of two density matrices has errors of size u, not u ‖A‖. So the factors are
+    taken to be of size 1 at least, unless A is too small to be their rounding error.
+    """
+    u, sizes, vh = np.linalg.svd(a)
+    noise = 2.0 ** (2 - bits) * max(sizes[0], float(sizes[0] > 2.0 ** (-2 * bits)))
+    is_triangular = not (np.triu(a, 1).any() and np.tril(a, -1).any())
+    if len(a) == 1 or sizes[-1] > noise or (is_triangular and sizes[0] > noise):
+        return None
+    n, rank = len(a), np.count_nonzero(sizes > noise)
+    x, y = u[:, :rank], sizes[:rank, None] * vh[:rank]
+    if e is not None:
+        # Factors of [[A, E], [0, A]], for the part of E that keeps the rank.
+        moved = (e - x @ (x.conj().T @ e)) @ vh[:rank].conj().T / sizes[:rank]
+        x, y = np.block([[x, moved], [0 * x, x]]), np.block([[y, x.conj().T @ e], [0 * y, y]])
+    core = (y @ x)[:rank, :rank]
+    if rank and np.linalg.svd(core, compute_uv=False)[-1] > 256 * noise:
+        found, status = function_of(core, e if e is None else (y @ x)[:rank, rank:], p - 1, 53)
+        if not status:
+            power = np.block([found, [0 * core, found[0]]]) if found[1:] else found[0]
+            return np.hsplit((x @ power @ y)[:n], len(found))
+    # For two pure states the one eigenvalue is ‖A‖², which is then noise too.
+    is_noise = sizes[1] <= noise and sizes[0] ** 2 <= 1024 * noise and sizes[0] < 0.125
+    return [0 * a] * (1 + (e is not None)) if is_noise else None
+
+
+def _run(
+    program: Any, inputs: list[np.ndarray], *parameters: np.ndarray, **how: Any
+) -> list[np.ndarray]:
+    """On one matrix and any direction, as its last resort."""
     arrays = [inputs[0], *parameters, *inputs[1:]]
-    call = Call(program, Request(), (True,) * len(arrays), is_last_resort=True)
+    call = Call(program, Request(), (True,) * len(arrays), is_last_resort=True, **how)
     call, arrays = call.as_batch(np, arrays)
     return [x[0, 0] for x in driver.run(NUMPY_OPERATIONS, call, arrays).outputs]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -39,31 +38,27 @@ def eigenpairs(a: np.ndarray, roundoff: float) -> tuple[np.ndarray, np.ndarray, 
     return values, vectors, noise * np.abs(values).max()
 
 
-def by_eigenvectors(
-    values: np.ndarray, vectors: np.ndarray, e: Any, p: float | None, matmul: Callable[..., Any]
-) -> list[np.ndarray]:
+def _by_eigenvectors(values: np.ndarray, vectors: np.ndarray, e: Any, p: float | None) -> Any:
     """A^p, or log A if `p` is None, and any derivative along E. Negative values come complex."""
     f = np.log(values) if p is None else np.where(values == 0, 0, values**p)
-    x = matmul(vectors * f[..., None, :], adjoint(vectors))
-    is_hermitian = (f.imag == 0).all(-1)[..., None, None]
-    x = (
-        np.where(is_hermitian, 0.5 * (x + adjoint(x)), x)
-        if np.iscomplexobj(f)
-        else 0.5 * (x + adjoint(x))
-    )
+    x = (vectors * f) @ adjoint(vectors)
+    x = x if f.imag.any() else 0.5 * (x + adjoint(x))
     if e is None:
         return [x]
-    inner = matmul(matmul(adjoint(vectors), e), vectors) * _divided_differences(values, f, p)
-    return [x, matmul(matmul(vectors, inner), adjoint(vectors))]
+    inner = (adjoint(vectors) @ e @ vectors) * divided_differences(values, f, p)
+    return [x, vectors @ inner @ adjoint(vectors)]
 
 
-def _divided_differences(values: np.ndarray, f: np.ndarray, p: float | None) -> np.ndarray:
-    x, y, fx, fy = values[..., :, None], values[..., None, :], f[..., :, None], f[..., None, :]
-    change = ((y - x) / x).real
-    # For close values, f(y) − f(x) would cancel.
-    near = np.log1p(change) if p is None else np.expm1(p * np.log1p(change)) * fx
-    near = np.where(change == 0, 1 if p is None else p * fx, near / change) / x
-    found = np.where(np.abs(change) < 0.5, near, (fy - fx) / (y - x))
+def divided_differences(values: np.ndarray, f: np.ndarray, p: float | None) -> np.ndarray:
+    """(f(y) − f(x)) / (y − x) for each pair of eigenvalues, which may be complex."""
+    x, y, fx, fy = values[:, None], values, f[:, None], f
+    # For close values on one side of the cut, f(y) − f(x) would cancel.
+    is_near = (abs(y - x) < 0.5 * abs(x)) & ((x.real > 0) | ((x.imag < 0) == (y.imag < 0)))
+    log_ratio = 2 * np.arctanh((y - x) / (y + x))
+    near = log_ratio if p is None else np.expm1(p * log_ratio) * fx
+    found = np.where(
+        x == y, (1 if p is None else p * fx) / x, np.where(is_near, near, fy - fx) / (y - x)
+    )
     # Within a null space the slope is infinite, or zero. Directions that keep the rank have none.
     return np.where((x == 0) & (y == 0), 0, found)
 
@@ -79,5 +74,5 @@ def function_of(a: np.ndarray, e: Any, p: float | None, roundoff: float) -> tupl
         if not np.iscomplexobj(a):
             return (None, Status.NEGATIVE_EIGENVALUE) if (values < 0).sum() % 2 else None
         values = values.astype(complex)
-    outputs = by_eigenvectors(values, vectors, e, p, np.matmul)
+    outputs = _by_eigenvectors(values, vectors, e, p)
     return outputs, Status.NEAR_SINGULAR if needs_inverse and is_small.any() else Status.OK

@@ -18,12 +18,16 @@ class Schur(NamedTuple):
     is_exact: bool
 
 
-def schur(a: np.ndarray) -> Schur:
-    n = len(a)
-    reaches = (a != 0) | np.eye(n, dtype=bool)
-    for _ in range(n.bit_length()):
+def block_order(a: np.ndarray) -> np.ndarray:
+    """An order of the states in which A is block upper triangular, as far as it can be."""
+    reaches = (a != 0) | np.eye(len(a), dtype=bool)
+    for _ in range(len(a).bit_length()):
         reaches = reaches.astype("f") @ reaches.astype("f") > 0
-    order = np.argsort(-reaches.sum(1), kind="stable")
+    return np.lexsort((np.argmax(reaches & reaches.T, 1), -reaches.sum(1)))
+
+
+def schur(a: np.ndarray) -> Schur:
+    n, order = len(a), block_order(a)
     t, q = a[np.ix_(order, order)].astype(complex), np.eye(n, dtype=complex)[:, order]
     if not np.tril(t, -1).any() and np.count_nonzero(np.diagonal(t)) >= n - 1:
         return Schur(t, q, q.T, True)

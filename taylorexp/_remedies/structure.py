@@ -1,0 +1,64 @@
+"""Structure that rounding has blurred, which a remedy may rely on: low rank, and orthogonality."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engines.call import Call
+from .._engines.request import Request, Run
+from .._engines.running import run_on_numpy
+from .._language.program import Program
+from .._programs.logarithm import INVERSE
+from .._programs.power import POWER
+from .._programs.root import SQUARE_ROOT
+
+# In roundoffs: the noise of a product's singular values, and of RᴴR for a rotation.
+_RANK_NOISE, _ROTATION_NOISE = 64, 32
+
+
+def low_rank_power(a: np.ndarray, p: float) -> np.ndarray | None:
+    """A^p = X (Y X)^(p − 1) Y for A = X Y of low rank. None unless rank and result are clear."""
+    if not (p > 0 and np.isfinite(a).all()):
+        return None
+    # The entries may settle small singular values, as those of a graded matrix do.
+    if _run(INVERSE, a).statuses is None:
+        return None
+    u, sizes, vh = np.linalg.svd(a.astype(np.result_type(a, float)))
+    noise = _RANK_NOISE * np.finfo(a.dtype).epsneg * sizes[0]
+    rank = np.count_nonzero(sizes > noise)
+    if not (0 < rank < len(a) and sizes[rank - 1] > 100 * sizes[rank]):
+        return None
+    x, y = u[:, :rank], sizes[:rank, None] * vh[:rank]
+    if np.linalg.svd(core := y @ x, compute_uv=False)[-1] < noise:  # zero is defective
+        return None
+    found = (
+        _run(SQUARE_ROOT, core) if p == 0.5 else _run(POWER, core, np.full((1, 1), p, core.dtype))
+    )
+    if found.statuses is not None:
+        return None
+    return x @ np.linalg.solve(core, found.outputs[0].reshape(core.shape) @ y)
+
+
+def _run(program: Program, *arrays: np.ndarray) -> Run:
+    call = Call(program, Request(), (True,) * len(arrays))
+    return run_on_numpy(*call.as_batch(np, arrays)) if arrays[1:] else run_on_numpy(call, arrays)
+
+
+def with_exact_rotations(a: np.ndarray, roundoff: float) -> np.ndarray:
+    """Return the stack with each rotation, or rigid motion's, orthogonal in the stack's precision.
+
+    Near a half turn, a logarithm magnifies the rounding of R by π over the gap, and is not skew.
+    """
+    a, n = a.copy(), a.shape[-1]
+    for size in (n, n - 1)[: 1 + (n > 2)]:
+        r = a[:, :size, :size]
+        defect = np.eye(size) - r.conj().swapaxes(1, 2) @ r
+        is_due = np.abs(defect).max((1, 2)) <= _ROTATION_NOISE * roundoff
+        if size < n:  # the last row or the last column is that of I
+            is_due &= (
+                np.minimum(*(np.abs(x).max(1) for x in (a[:, -1, :-1], a[:, :-1, -1])))
+                <= _ROTATION_NOISE * roundoff
+            )
+        # One step of R ← R (3I − RᴴR)/2 squares the defect.
+        r += (r @ defect) * (0.5 * is_due)[:, None, None]
+    return a

@@ -63,6 +63,13 @@ def tests(session):
 
 
 @nox.session
+def sweep(session):
+    """Every dense function on every route, on hard matrices. Arguments after -- go to the sweep."""
+    install(session, "cpu-torch", "test", "cuda-checks", extras="fast")
+    session.run("python", "-m", "tests.sweep", *session.posargs)
+
+
+@nox.session
 def example(session):
     """The uranium-238 series, beside SciPy."""
     session.install(".", "scipy")

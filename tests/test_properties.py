@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 import taylorexp as tx
 
 from .cases import DTYPES
-from .every_function import OF_ONE_STACK
+from .every_function import LOGARITHMS, OF_ONE_STACK, in_domain
 from .reference import norm, roundoff
 
 seeded = settings(
@@ -57,7 +57,8 @@ def one_step(method):
 
 
 EVERY = {
-    **OF_ONE_STACK,
+    # The logarithms have other warnings, for the matrices outside their domain.
+    **{name: x for name, x in OF_ONE_STACK.items() if name not in LOGARITHMS},
     "plan": lambda a: tx.plan(a).products,
     **{name: one_step(getattr(tx.integrate, name)) for name in tx.integrate.__all__},
 }
@@ -85,7 +86,7 @@ def test_the_full_range_of_floats_gives_at_most_the_overflow_warning(name, a, en
 @given(a=stacks(wild=False))
 def test_engines_libraries_and_members_agree(name, a):
     function = OF_ONE_STACK[name]
-    a = a / 4 if name == "geometric_sum" else a
+    a = a / 4 if name == "geometric_sum" else in_domain(function, a)
     result = with_engine("fused", function, a)
     agree(with_engine("portable", function, a), result, a)
     agree(with_engine("portable", function, torch.tensor(a.copy())).numpy(), result, a)

@@ -12,7 +12,7 @@ import torch
 import taylorexp as tx
 from tests import reference
 from tests.cases import DTYPES, gaussian
-from tests.every_function import MATRIX_FUNCTIONS, OF_ONE_STACK
+from tests.every_function import LOGARITHMS, MATRIX_FUNCTIONS, OF_ONE_STACK, in_domain
 
 every_function = pytest.mark.parametrize("function", OF_ONE_STACK.values(), ids=OF_ONE_STACK)
 matrix_functions = pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def auto(library, monkeypatch):
 def test_shapes_and_dtypes_are_kept(auto, function, shape):
     # Each dtype has kernels of its own, which take seconds to compile.
     for dtype in ("float32", "complex128") if auto.engine == "fused" and all(shape) else DTYPES:
-        result = auto.call(function, np.full(shape, 0.5, dtype))
+        result = auto.call(function, in_domain(function, np.full(shape, 0.5, dtype)))
         assert (result.shape, result.dtype) == (shape, dtype)
 
 
@@ -51,7 +51,7 @@ def test_integers_and_booleans_take_the_default_dtype(portable, function):
 @every_function
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_is_computed_in_single_and_rounded_once(function, dtype):
-    a = torch.tensor(gaussian((5, 3, 3), 2)).to(dtype)
+    a = torch.tensor(in_domain(function, gaussian((5, 3, 3), 2))).to(dtype)
     assert torch.equal(function(a), function(a.float()).to(dtype))
     if dtype == torch.float16:
         np.testing.assert_array_equal(
@@ -61,7 +61,7 @@ def test_half_precision_is_computed_in_single_and_rounded_once(function, dtype):
 
 @every_function
 def test_whatever_numpy_takes(function):
-    a = gaussian((3, 3), 2)
+    a = in_domain(function, gaussian((3, 3), 2))
     with warnings.catch_warnings(action="ignore"):
         matrix = np.matrix(a)
     for given in a.tolist(), matrix, pandas.DataFrame(a), np.ma.array(a):
@@ -75,7 +75,7 @@ def test_whatever_numpy_takes(function):
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_any_memory_layout_and_no_writing_or_aliasing(monkeypatch, engine, function, n, dtype):
     monkeypatch.setenv("TAYLOREXP_ENGINE", engine)
-    a = gaussian((2, 5, n, n), 3 if n == 3 else 1e-20, dtype)
+    a = in_domain(function, gaussian((2, 5, n, n), 3 if n == 3 else 1e-20, dtype))
     unaligned = np.frombuffer(b"\0" + a.tobytes(), dtype, offset=1).reshape(a.shape)
     views = [
         a,
@@ -102,7 +102,8 @@ def test_any_memory_layout_and_no_writing_or_aliasing(monkeypatch, engine, funct
 
 @every_function
 def test_lazily_conjugated_and_negated_tensors(function):
-    a = torch.tensor(gaussian((9, 3, 3), 3, "complex128"))
+    real, imaginary = (in_domain(function, gaussian((9, 3, 3), 2, seed=k)) for k in range(2))
+    a = torch.tensor(real - 1j * imaginary)
     for lazy in a.conj(), a.mH, a.conj().imag:
         torch.testing.assert_close(
             function(lazy), function(torch.tensor(lazy.numpy(force=True).copy()))
@@ -188,7 +189,7 @@ def test_the_environment_says_what_auto_means(monkeypatch):
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_matrix_that_is_not_finite_spoils_only_itself(auto, function, bad):
     for norm, count in (1e-20, 3), (4, 70):
-        a = gaussian((count, 3, 3), norm)
+        a = in_domain(function, gaussian((count, 3, 3), norm))
         clean = auto.call(function, a)
         a[1, 2, 2] = bad
         result = auto.call(function, a)
@@ -207,8 +208,9 @@ def test_a_direction_that_is_not_finite_spoils_only_its_derivative(library):
     assert (derivative[1] == 1).all()
 
 
-@matrix_functions
-def test_overflow_stays_in_its_matrix_and_numpy_warns_once(auto, function):
+@pytest.mark.parametrize("name", [x for x in MATRIX_FUNCTIONS if x not in LOGARITHMS])
+def test_overflow_stays_in_its_matrix_and_numpy_warns_once(auto, name):
+    function = MATRIX_FUNCTIONS[name]
     a = gaussian((40, 2, 2), 1, "complex128")
     a[[3, 30]] = 1e200 * np.array([[1 + 1j, 1], [0, 2 + 1j]])
     with warnings.catch_warnings(record=True, action="always") as caught:

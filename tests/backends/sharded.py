@@ -9,11 +9,12 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor, init_d
 
 import taylorexp as tx
 from tests.cases import gaussian
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import LOGARITHMS, OF_ONE_STACK
 
 # Five matrices do not divide evenly.
 A, TIMES = torch.tensor(gaussian((5, 4, 4), 3)), torch.tensor([0.5, 2.0], dtype=torch.float64)
 FUNCTIONS = {name: lambda a, t, f=f: f(a) * 1 for name, f in OF_ONE_STACK.items()}
+FUNCTIONS |= {name: lambda a, t, f=f: f(tx.expm(a / 4)) for name, f in LOGARITHMS.items()}
 FUNCTIONS["times"] = lambda a, t: tx.expm(a, t=t)
 FUNCTIONS["vector"] = lambda a, t: tx.expm_multiply(a, t.repeat(2), t=[1, 2])
 FUNCTIONS["product"] = lambda a, t: tx.expm_product(a)

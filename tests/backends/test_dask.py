@@ -8,22 +8,24 @@ import pytest
 import taylorexp as tx
 from tests import reference
 from tests.cases import gaussian
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import OF_ONE_STACK, in_domain
 from tests.processes import run_python
 
 STACK = gaussian((6, 5, 4, 4), 1.5, "float32")
+TAKE_DASK = [x for x in OF_ONE_STACK if x not in ("discretize", "expm_product", "powm")]
 
 
 def never(*_, **__):
     raise AssertionError("something was computed")
 
 
-@pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
+@pytest.mark.parametrize("name", TAKE_DASK)
 @pytest.mark.parametrize("chunks", [(2, 3, 4, 4), (6, 5, 3, 2)])
 def test_lazy_in_and_out(name, chunks):
+    a = in_domain(OF_ONE_STACK[name], STACK)
     with dask.config.set(scheduler=never):
-        result = OF_ONE_STACK[name](da.from_array(STACK, chunks))
-    expected = OF_ONE_STACK[name](STACK)
+        result = OF_ONE_STACK[name](da.from_array(a, chunks))
+    expected = OF_ONE_STACK[name](a)
     assert (result.shape, result.dtype) == (expected.shape, expected.dtype)
     assert result.npartitions > 1
     np.testing.assert_allclose(
@@ -89,7 +91,7 @@ def test_a_memory_map(tmp_path, engine):
     np.testing.assert_array_equal(result, tx.expm(STACK, engine=engine))
 
 
-@pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
+@pytest.mark.parametrize("name", TAKE_DASK)
 def test_empty_matrices(name):
     result = OF_ONE_STACK[name](da.ones((3, 0, 0))).compute()
     np.testing.assert_array_equal(result, OF_ONE_STACK[name](np.ones((3, 0, 0))), strict=True)

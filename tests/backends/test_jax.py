@@ -14,7 +14,7 @@ import taylorexp.jax
 from taylorexp._backends.jax.operations import JaxOperations
 from tests import reference
 from tests.cases import gaussian, hard_cases, networks, stored_cases
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import OF_ONE_STACK, in_domain
 from tests.processes import run_python
 from tests.reference import error
 
@@ -146,7 +146,7 @@ def test_other_functions_under_jit_vmap_and_grad(name):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_complex_input_under_strict_promotion(name):
-    a = A * (0.3 + 0.1j)
+    a = in_domain(OTHERS[name], A * (0.3 + 0.1j))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         jax.eval_shape(lambda x: jax.vjp(OTHERS[name], x)[1](OTHERS[name](x)), a)
         assert jax.eval_shape(OTHERS[name], a).shape == OTHERS[name](a).shape

@@ -8,7 +8,7 @@ import taylorexp as tx
 
 from .. import reference
 from ..cases import gaussian
-from ..every_function import MATRIX_FUNCTIONS, OF_ONE_STACK
+from ..every_function import MATRIX_FUNCTIONS, OF_ONE_STACK, in_domain
 
 SINGLE = 2e-5
 
@@ -32,7 +32,7 @@ def assert_close(x, expected, tolerance=SINGLE):
 @pytest.mark.parametrize("name", OF_ONE_STACK)
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16", "int32", "bool_"])
 def test_other_dtypes_are_computed_in_float32(name, dtype):
-    function, a = OF_ONE_STACK[name], mx.array([[0, 1], [1, 1]]).astype(getattr(mx, dtype))
+    function, a = OF_ONE_STACK[name], mx.array([[1, 0], [1, 1]]).astype(getattr(mx, dtype))
     result = function(a)
     assert result.dtype == (a.dtype if "float" in dtype else mx.float32)
     assert mx.array_equal(result, function(a.astype(mx.float32)).astype(result.dtype))
@@ -84,7 +84,8 @@ def test_every_gradient(name):
     def loss(x):
         return OF_ONE_STACK[name](x).sum()
 
-    a, e = (mx.array(stack("float64", k)[1], mx.float64) for k in range(2))
+    a, e = (in_domain(OF_ONE_STACK[name], stack("float64", k)[1]) for k in range(2))
+    a, e = mx.array(a, mx.float64), mx.array(e, mx.float64)
     difference = (loss(a + 1e-6 * e) - loss(a - 1e-6 * e)).item() / 2e-6
     assert (mx.grad(loss)(a) * e).sum().item() == pytest.approx(difference, rel=1e-6)
 
@@ -101,7 +102,8 @@ def test_discretize_asks_for_a_bound_under_vmap():
 
 @pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
 def test_vmap_needs_no_bound(name):
-    function, a = OF_ONE_STACK[name], mx.array(stack("float64"), mx.float64)
+    function = OF_ONE_STACK[name]
+    a = mx.array(in_domain(function, stack("float64")), mx.float64)
     np.testing.assert_allclose(mx.vmap(function)(a), function(a), rtol=1e-9)
 
 

@@ -14,7 +14,7 @@ from taylorexp._backends.torch.operations import DEVICE
 from taylorexp._backends.torch.precision import full_precision
 from tests import reference
 from tests.cases import gaussian
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import OF_ONE_STACK, in_domain
 from tests.processes import run_python
 
 A, E, G = (torch.tensor(gaussian((3, 3), 3, seed=seed)) for seed in range(3))
@@ -56,7 +56,9 @@ def test_gradcheck_in_every_mode(engine, dtype, function):
 )
 def test_every_other_function_is_differentiable(name, dtype):
     norms = [0.3, 1] if name == "geometric_sum" else [0 if name != "expm_cond" else 1, 9]
-    a = torch.tensor(gaussian((2, 3, 3), norms, dtype), requires_grad=True)
+    a = torch.tensor(
+        in_domain(OF_ONE_STACK[name], gaussian((2, 3, 3), norms, dtype)), requires_grad=True
+    )
     assert gradcheck(OF_ONE_STACK[name], [a], check_forward_ad=True, fast_mode=True)
 
 

@@ -10,11 +10,12 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import taylorexp as tx
 from tests.cases import gaussian
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import LOGARITHMS, OF_ONE_STACK
 from tests.processes import output_of, run_python, start_python
 
 FUNCTIONS = {
-    **OF_ONE_STACK,
+    # "the way back" gives the logarithms input that they take.
+    **{name: x for name, x in OF_ONE_STACK.items() if name not in LOGARITHMS},
     "expm at NumPy's times": lambda a: tx.expm(a, t=np.array([0.5, -1.0])),
     "expm_multiply at times": lambda a: tx.expm_multiply(a, a[0, 0], t=[0.5, 1j]),
     "discretize, held input": lambda a: tx.discretize(a, a[0, 0], b=a[0, 1]).b,

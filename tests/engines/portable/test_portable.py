@@ -21,7 +21,7 @@ from taylorexp._engines.request import Request
 from taylorexp._programs.exponential import EXPONENTIAL
 from tests import libraries, reference
 from tests.cases import birth_chain, gaussian, hard_cases
-from tests.every_function import OF_ONE_STACK
+from tests.every_function import OF_ONE_STACK, in_domain
 from tests.processes import ROOT
 from tests.reference import error
 
@@ -155,6 +155,7 @@ def test_single_precision_needs_no_double(name, dtype):
     a = gaussian((2, 3, 3), [1, 2], dtype) - np.float32(name != "geometric_sum") * 9 * np.eye(
         3, dtype=dtype
     )
+    a = in_domain(OF_ONE_STACK[name], a)
     result = libraries.load("strict-no_float64").call(OF_ONE_STACK[name], a)
     np.testing.assert_allclose(result, OF_ONE_STACK[name](a), atol=1e-5 * np.abs(result).max())
 

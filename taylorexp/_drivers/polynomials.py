@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from functools import reduce
+from operator import or_
 from typing import Any
 
 from .._engines.call import Call
@@ -9,11 +12,15 @@ from .._engines.portable.driver import in_chunks, run_chunk
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Job, Outcome, Request, Run
 from .._language.program import Program
+from .._language.status import Status
 from .._programs.tables import evaluate
 from .._schemes.baselines import paterson_stockmeyer_width
 from .._schemes.related import GEOMETRIC_9
 from .backend import Backend
 
+# A squaring has cancelled if max |X_ii|² is so many times max |(X²)_ii|. Under the least entry, what
+# it loses is no more than the rounding of the sum's first term, I.
+_MOST_LOST, _LEAST_ENTRY = 1e3, 100.0
 _NINE_TERMS = Program("A + … + A⁸", lambda xp, a: evaluate(xp, GEOMETRIC_9, a))
 
 
@@ -40,10 +47,11 @@ def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
     return value
 
 
-def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
+def geometric_sum(ops: Operations, a: Array, k: int, flags: list[Array]) -> Array:
     """Two products for each bit of k (Westreich 1989), and no inverse.
 
-    Ψ(2m, A) = (I + A) Ψ(m, A²) and Ψ(2m + 1, A) = I + (A + A²) Ψ(m, A²).
+    Ψ(2m, A) = (I + A) Ψ(m, A²) and Ψ(2m + 1, A) = I + (A + A²) Ψ(m, A²). `flags` gains
+    the matrices whose squarings cancel, for each squaring where that may be so.
     """
     if k < 2:
         return ops.add_diagonal(0 * a, float(k))
@@ -51,6 +59,10 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
     done = factor = None
     while k > 3 and k != 9:
         square = ops.multiply_add(a, a)
+        if ops.may_hold((before := _largest_on_diagonal(ops, a)) > _LEAST_ENTRY):
+            after = _largest_on_diagonal(ops, square)
+            is_lost = (after > 0) & (before * before > _MOST_LOST * after)
+            flags.append(is_lost & (before > _LEAST_ENTRY))
         if k % 2:
             head = ops.identity(a) if factor is None else factor
             done = head if done is None else done + head
@@ -66,6 +78,10 @@ def geometric_sum(ops: Operations, a: Array, k: int) -> Array:
     return value if done is None else value + done
 
 
+def _largest_on_diagonal(ops: Operations, x: Array) -> Array:
+    return ops.xp.max(ops.xp.abs(ops.diagonal(ops.constant(x))), axis=-1)[:, None, None]
+
+
 def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array) -> Outcome:
     """Highest degree first."""
     ops, xp = backend.ops_for(a, coefficients), backend.ops.xp
@@ -75,7 +91,19 @@ def _of_coefficients(backend: Backend, _: Request, a: Array, coefficients: Array
 
 def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
     k = dict(request.options).get("k", 0)
-    return _in_chunks(backend, backend.ops_for(a), geometric_sum, a, k, None)
+    is_on_host, doubts = backend.is_on_host(a), []
+
+    def checked(ops: Operations, x: Array, k: int) -> Array:
+        """There is no remedy. On the host the value stays, with a warning; elsewhere it is NaN."""
+        value = geometric_sum(ops, x, k, flags := list[Array]())
+        if not flags:
+            return value
+        cancels = reduce(or_, flags)
+        doubts.append(is_on_host and ops.read_any(cancels, False))
+        return value if is_on_host else ops.xp.where(cancels, math.nan, value)
+
+    outcome = _in_chunks(backend, backend.ops_for(a), checked, a, k, None)
+    return Outcome(outcome.outputs, outcome.status | Status(Status.CANCELLED * any(doubts)))
 
 
 def _in_chunks(

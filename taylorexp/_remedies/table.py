@@ -29,7 +29,7 @@ REMEDIES: dict[Status, tuple[Remedy, Remedy]] = {
 }
 # What the user is told of a matrix that is left with each status.
 WARNINGS = {
-    Status.CANCELLED: "has products that cancel too much even for higher precision, so its result "
+    Status.CANCELLED: "has products that cancel too much for the precision, so its result "
     "is NaN or may be wrong; pass its Schur form, in which nothing cancels",
     Status.NOT_CONVERGED: "has a result that is out of range, or could not be found",
     Status.NEAR_SINGULAR: "is singular or defective to working precision, so its result may be "

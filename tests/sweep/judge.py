@@ -51,13 +51,20 @@ class Case:
         return f"{self.name} {kind}, {self.family}, {self.a.dtype}, n = {len(self.a)}"
 
     def _truth_at(self, changes):
-        """The truth with each operand's entries multiplied by 1 + its `changes`."""
+        """The truth with each operand's entries multiplied by 1 + its `changes`.
+
+        The noise integral and the condition number are stable in norm only. For those, each entry
+        of A moves by that share of the largest one, as in a condition number.
+        """
+        is_normwise = self.name in ("discretize_q", "expm_cond") and self.family != "mixed_units"
 
         def moved(x, change):
             return truths.exact(x) + truths.entrywise(truths.exact(x), truths.exact(change))
 
         def compute():
             a, e = moved(self.a, changes[0]), moved(self.e, changes[1])
+            if is_normwise:
+                a = truths.exact(self.a) + truths.exact(changes[0] * float(abs(self.a).max()))
             if self.g is None:
                 return self.function.truth(a, e)
             g = moved(self.g, changes[2, : len(self.g), : len(self.g)])

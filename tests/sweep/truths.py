@@ -34,8 +34,9 @@ def evaluate(function):
     for bits in (320 * 2**k for k in range(7)):
         with ctx.workprec(bits):
             balls = function()
-            allowed = largest(balls) * 1e-25 + arb(2) ** -1100
-            if all(x.rad() < allowed for x in balls.entries()):
+            # In mixed units, an entry far below the largest still counts.
+            floor = largest(balls) * arb(2) ** -600 + arb(2) ** -1100
+            if all(x.rad() < abs(x.mid()) * 1e-25 + floor for x in balls.entries()):
                 return rounded(balls)
     raise ArithmeticError("no precision was enough")
 

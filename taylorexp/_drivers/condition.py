@@ -52,7 +52,8 @@ def _condition(backend: Backend, request: Request, a: Array) -> tuple[Array, Arr
     def derivative(a: Array, e: Array) -> Array:
         return backend.derivative(EXPONENTIAL, request, *xp.broadcast_arrays(a[:, None, ...], e))
 
-    value = frobenius_norm(ops, backend.compute(EXPONENTIAL, request, x).outputs[0])
+    # L(A, I) = exp(A). Computed so, it shares the errors of L, which cancel in the quotient.
+    value = frobenius_norm(ops, derivative(x, ops.identity(x))[:, 0, ...])
     number = _derivative_norm(ops, derivative, x) / value * frobenius_norm(ops, a)
     return xp.reshape(valid, batch), xp.reshape(number, batch)
 

@@ -18,8 +18,8 @@ from .._schemes.baselines import paterson_stockmeyer_width
 from .._schemes.related import GEOMETRIC_9
 from .backend import Backend
 
-# A squaring has cancelled if max |X_ii|² is so many times max |(X²)_ii|. Under the least entry, what
-# it loses is no more than the rounding of the sum's first term, I.
+# A squaring has cancelled if max |X_ii|² is so many times max |(X²)_ii|. Under the least entry,
+# what it loses is no more than the rounding of the sum's first term, I.
 _MOST_LOST, _LEAST_ENTRY = 1e3, 100.0
 _NINE_TERMS = Program("A + … + A⁸", lambda xp, a: evaluate(xp, GEOMETRIC_9, a))
 
@@ -55,14 +55,19 @@ def geometric_sum(ops: Operations, a: Array, k: int, flags: list[Array]) -> Arra
     """
     if k < 2:
         return ops.add_diagonal(0 * a, float(k))
-    # The sum is always done + factor Ψ(k, a), where None stands for 0 and for I.
-    done = factor = None
-    while k > 3 and k != 9:
-        square = ops.multiply_add(a, a)
-        if ops.may_hold((before := _largest_on_diagonal(ops, a)) > _LEAST_ENTRY):
+
+    def squared(x: Array) -> Array:
+        square = ops.multiply_add(x, x)
+        if ops.may_hold((before := _largest_on_diagonal(ops, x)) > _LEAST_ENTRY):
             after = _largest_on_diagonal(ops, square)
             is_lost = (after > 0) & (before * before > _MOST_LOST * after)
             flags.append(is_lost & (before > _LEAST_ENTRY))
+        return square
+
+    # The sum is always done + factor Ψ(k, a), where None stands for 0 and for I.
+    done = factor = None
+    while k > 3 and k != 9:
+        square = squared(a)
         if k % 2:
             head = ops.identity(a) if factor is None else factor
             done = head if done is None else done + head
@@ -72,7 +77,7 @@ def geometric_sum(ops: Operations, a: Array, k: int, flags: list[Array]) -> Arra
     if k == 9:
         (rest,) = run_chunk(ops, Call(_NINE_TERMS, Request()), [a]).outputs
     else:
-        rest = ops.multiply_add(a, a, a) if k == 3 else a
+        rest = squared(a) + a if k == 3 else a
     rest = rest + ops.identity(a)
     value = rest if factor is None else ops.multiply_add(factor, rest)
     return value if done is None else value + done

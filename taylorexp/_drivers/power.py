@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._engines import running
+from .._engines.call import Call
 from .._engines.request import Array, Job, Outcome, Request
 from .._programs import power as programs
+from .._programs.logarithm import LOGARITHM
 from .._programs.root import SQUARE_ROOT
 from .backend import Backend
+from .many_times import at_times
 
 # Every dtype holds each whole number up to this.
 EXACT_WHOLE = 2**24
@@ -18,11 +22,36 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: Any = 
     xp = backend.ops.xp
     if number == 0.5:
         return backend.compute(SQUARE_ROOT, request, a)
-    if isinstance(number, int) and abs(number) > EXACT_WHOLE:
-        return _huge_power(backend, request, a, number)
+    if number is not None and abs(number) > EXACT_WHOLE and number % 1 == 0:
+        return _huge_power(backend, request, a, int(number))
+    is_plain = p.ndim and backend.is_plain(a) and backend.is_plain(p)
+    if is_plain and (shared := _with_one_logarithm(backend, request, a, p)):
+        return shared
     shape = (*p.shape, *a.shape)
     p = xp.broadcast_to(xp.reshape(p, (*p.shape, *[1] * a.ndim)), (*shape[:-2], 1, 1))
     return backend.compute(programs.POWER, request, xp.broadcast_to(a, shape), p)
+
+
+def _with_one_logarithm(backend: Backend, request: Request, a: Array, p: Array) -> Outcome | None:
+    """Share log A among the exponents. None if there are few, or if any matrix has a status."""
+    ops, xp = backend.ops_for(a, p), backend.ops.xp
+    wholes = xp.trunc(p)
+    if 0 in a.shape or not xp.all(xp.isfinite(p)) or xp.count_nonzero(p != wholes) < 3:
+        return None
+    (log,), statuses = running.run(
+        Call(LOGARITHM, request), ops, backend.memory, [backend.plain(a)]
+    )
+    if statuses is not None:
+        return None
+    (x,), status = at_times(backend, request, log, p - wholes)
+    with ops.guard(a):
+        if xp.any(wholes != 0):
+            (factors,), more = power(backend, request, a, wholes)
+            x, status = factors @ x, status | more
+        is_hermitian = xp.all(log == ops.adjoint(log), axis=(-2, -1), keepdims=True)
+        is_hermitian &= xp.all(a == ops.adjoint(a), axis=(-2, -1), keepdims=True)
+        x = xp.where(is_hermitian, 0.5 * x + 0.5 * ops.adjoint(x), x) if xp.any(is_hermitian) else x
+    return Outcome([x], status)
 
 
 def _huge_power(backend: Backend, request: Request, a: Array, k: int) -> Outcome:

@@ -72,17 +72,19 @@ class Levels:
         self, backend: Backend, request: Request, steps: NearIdentity, checked: bool = True
     ) -> None:
         """If they are `checked`, a product whose factors cancel is NaN, and `status` says so."""
-        self._backend, self._checked, self.status = backend, checked, Status.OK
+        self._backend, self.status = backend, Status.OK
+        has_remedy = backend.is_on_host(steps.rest) and backend.is_unwatched(steps.rest)
+        self._check = checked * ("wary" if has_remedy else "sharp")
         self._request = Request(engine=request.engine).with_options(may_overflow=True)
         self._levels: list[Sequence[Array]] = [[_with_two_axes(backend.ops.xp, x) for x in steps]]
         self._length = backend.run_length(
-            programs.PRODUCT, self._request.with_options(checked=checked), *self._levels[0]
+            programs.PRODUCT, self._request.with_options(check=self._check), *self._levels[0]
         )
         while self._levels[-1][0].shape[0] > self._length:
             self._levels.append(self._outputs(programs.PRODUCT, *self._levels[-1]))
 
-    def _outputs(self, program: Any, *operands: Any, **options: bool) -> list[Array]:
-        options |= {} if program is programs.BACKWARD else {"checked": self._checked}
+    def _outputs(self, program: Any, *operands: Any, **options: Any) -> list[Array]:
+        options |= {} if program is programs.BACKWARD else {"check": self._check}
         request = self._request.with_options(**options)
         outputs, status = self._backend.run(program, request, *operands, length=self._length)
         self.status |= status

@@ -30,15 +30,15 @@ class _Running(NamedTuple):
 
 
 def product(
-    xp: Xp, ones: Steps, rests: Steps, whole: bool = False, checked: bool = True
+    xp: Xp, ones: Steps, rests: Steps, whole: bool = False, check: str = "sharp"
 ) -> Matrix | NearIdentity:
     """⋯ E_2 E_1."""
 
     def step(before: _Running, *factor: Matrix) -> tuple[_Running, object]:
-        return _after(xp, before, NearIdentity(*factor), checked), None
+        return _after(xp, before, NearIdentity(*factor), check), None
 
     last, _ = xp.fold(step, _Running(_identity(xp, rests)), ones, rests)
-    xp.flag(checked and last.cancels, Status.CANCELLED)
+    xp.flag(bool(check) and last.cancels, Status.CANCELLED)
     return near_identity.as_matrix(xp, last.total) if whole else last.total
 
 
@@ -50,18 +50,18 @@ def partial_products(
     first_rest: Matrix | None,
     inclusive: bool,
     whole: bool,
-    checked: bool = True,
+    check: str = "sharp",
 ) -> Steps:
     """E_k ⋯ E_1 P for each k, or without E_k if not `inclusive`. P is the product so far."""
 
     def step(before: _Running, *factor: Matrix) -> tuple[_Running, object]:
-        after = _after(xp, before, NearIdentity(*factor), checked)
+        after = _after(xp, before, NearIdentity(*factor), check)
         given = (after if inclusive else before).total
         return after, near_identity.as_matrix(xp, given) if whole else given
 
     first = _identity(xp, rests) if first_rest is None else NearIdentity(first_ones, first_rest)
     last, each = xp.fold(step, _Running(first), ones, rests)
-    xp.flag(checked and last.cancels, Status.CANCELLED)
+    xp.flag(bool(check) and last.cancels, Status.CANCELLED)
     return each
 
 
@@ -102,25 +102,27 @@ def _identity(xp: Xp, like: Steps) -> NearIdentity:
     )
 
 
-def _after(xp: Xp, before: _Running, factor: NearIdentity, checked: bool) -> _Running:
+def _after(xp: Xp, before: _Running, factor: NearIdentity, check: str) -> _Running:
     """The product is NaN from the step at which it has cancelled twice in a row.
 
-    The ratio is that of a squaring, with E_ii T_ii for X_ii², and E T for X².
+    The ratio is that of a squaring, with E_ii T_ii for X_ii², and E T for X². A `check` is "" for
+    none, "wary" if a remedy follows, and else "sharp": half of the digits must be lost.
     """
     total = near_identity.release(xp, near_identity.product(xp, factor, before.total))
-    if not checked:
+    if not check:
         return before._replace(total=total)
     first, second = (xp.diagonal(x.rest) + x.ones for x in (factor, before.total))
     terms = xp.max(xp.abs(first * second))
 
-    def check() -> _Running:
+    def checked() -> _Running:
         ratio = terms / (near_identity.diagonal_size(xp, total) + xp.precision.least_normal)
         ratio = xp.where(terms > _LEAST_TERM, ratio, 0.0)
-        cancels = before.cancels | is_too_much(before.ratio, ratio)
+        is_grave = check == "wary" or before.ratio * ratio > 2.0 ** (xp.precision.bits / 2)
+        cancels = before.cancels | (is_grave & is_too_much(before.ratio, ratio))
         rest = total.rest * xp.where(cancels, math.nan, 1.0)
         return _Running(total._replace(rest=rest), ratio, cancels)
 
-    return xp.branch(terms > _LEAST_TERM, check, _Running(total, 0.0, before.cancels))
+    return xp.branch(terms > _LEAST_TERM, checked, _Running(total, 0.0, before.cancels))
 
 
 def factor(xp: Xp, a: Matrix, **options: Any) -> NearIdentity:

@@ -99,3 +99,15 @@ def test_the_callers_mode_decides_whether_subnormals_are_flushed():
         print((tx.expm(a)[:, 0, 1] == 1e-310).all())
     """
     assert run_python(code) == "True\n"
+
+
+@pytest.mark.parametrize("route", ["numpy", "device", "jax"])
+def test_a_boost_and_its_undoing_is_no_nan(route):
+    steps = 2.5 * np.array([1, 1, -1, -1.0])[:, None, None] * np.array([[0, 1], [1, 0]])
+    np.testing.assert_allclose(ROUTES[route](tx.expm_product)(steps), np.eye(2), atol=1e-11)
+
+
+@pytest.mark.parametrize("p", [2**24 + 1, 2.0**24 + 1])
+def test_a_whole_exponent_is_not_rounded_to_the_dtype(p):
+    cycle = np.eye(3, dtype="f")[[1, 2, 0]]
+    assert (tx.powm(cycle, p) == cycle @ cycle).all()

@@ -161,7 +161,9 @@ def verdict_on(case, route):
     ):
         return Verdict("warned")
     with np.errstate(all="ignore"):
-        return judge(case, result.astype(complex), route.reaches_host)
+        # `geometric_sum` promises a device no read.
+        is_blind = case.name == "geometric_sum" and route.engine == "portable"
+        return judge(case, result.astype(complex), route.reaches_host and not is_blind)
 
 
 def cases_for(names, routes, seed, count):

@@ -279,6 +279,7 @@ class Operations:
             return xp.sum(xp.abs(self.diagonal(y)), axis=-1)
 
         def squared(_: Any, y: Array) -> Array:
+            y = y + self.adjoint(y)  # or the phase of a rounding error would double each time
             y = y * (1 / self.clip(trace(y), 2.0**-60, math.inf))[:, None, None]
             return self.product(y, y)
 

@@ -88,8 +88,9 @@ def by_eigh(
 def _parts(call: Call, ops: Operations, stacks: list[Array]) -> Iterator[Part]:
     xp, (count, n, _) = ops.xp, stacks[0].shape
     # One pair of entries rules most stacks out, in no time.
-    corner = np.abs(ops.read_all(xp.reshape(stacks[0][:, :2, :2], (-1,)))).reshape(-1, 4)
-    if not (np.abs(corner[:, 1] - corner[:, 2]) <= 1e-3 * corner.max(1)).any():
+    row, below = (xp.abs(x) for x in (stacks[0][:, 0, :], stacks[0][:, 1, 0]))
+    allowed = xp.max(row, axis=-1) * 2.0 ** (11 - ops.precision(row).bits)
+    if not ops.read_any(xp.abs(row[:, 1] - below) <= allowed):
         return
     length = max(1, _BLOCK_ENTRIES // n**2)
     for start in range(0, count, length):

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from .._engines import running
 from .._engines.call import Call
@@ -16,16 +13,14 @@ from .._engines.memory import Memory
 from .._engines.portable import driver
 from .._engines.portable.numpy import in_numpy
 from .._engines.portable.operations import Operations
-from .._engines.request import HALF_BITS, Array, Outcome, Run, name_of
+from .._engines.request import HALF_BITS, Array, Outcome, name_of
 from .._language.program import CANCELLING_NORM
-from .._language.status import Status
 from .._programs.exponential import EXPONENTIAL
 from .._programs.root import SQUARE_ROOT
+from .._remedies.structure import root_if_low_rank
 from .._remedies.table import remedied
 from .._schemes.ladder import DOUBLE
 from . import by_eigh
-
-_PROBED_FROM = 128
 
 
 def run(
@@ -62,32 +57,14 @@ def _may_read(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Arra
     return not choice_for(call, memory, arrays).launch
 
 
-def _looks_singular(ops: Operations, a: Array) -> bool:
-    """For one large matrix, whose root would take 40 steps to fail. One solve tells."""
-    is_large = a.shape[-1] >= _PROBED_FROM and math.prod(a.shape[:-2]) == 1
-    if not (is_large and ops.on_host):
-        return False
-    x = in_numpy(a).reshape(a.shape[-2:])
-    with np.errstate(all="ignore"):
-        try:
-            growth = np.abs(np.linalg.solve(x, np.cos(np.arange(len(x), dtype=x.dtype) ** 2))).max()
-        except np.linalg.LinAlgError:
-            growth = np.inf
-        return bool(
-            np.isfinite(x).all() and growth * np.abs(x).max() > 2.0 ** (ops.precision(a).bits - 6)
-        )
-
-
 def _by_program(call: Call, ops: Operations, memory: Memory, arrays: Sequence[Array]) -> Outcome:
     xp, a = ops.xp, arrays[0]
     if not ops.on_host and _always_takes_last_resort(call, ops, a):
         found = running.by_kernel(call, memory, arrays)
         return Outcome(found.outputs if found else run_in_a_graph(call, ops, arrays, False))
-    if call.program is SQUARE_ROOT and _looks_singular(ops, a):
-        flagged = Run(
-            [xp.empty_like(x) for x in arrays], np.full(1, Status.NEAR_SINGULAR, np.uint8)
-        )
-        return remedied(call, ops, arrays, flagged)
+    is_lone_root = call.program is SQUARE_ROOT and not call.is_derivative and a.ndim == 2
+    if is_lone_root and ops.on_host and (root := root_if_low_rank(in_numpy(a))) is not None:
+        return Outcome([xp.asarray(root, dtype=a.dtype, device=ops.device(a))])
     if not call.has_parameters:
         return remedied(call, ops, arrays, running.run(call, ops, memory, arrays))
     if 0 in a.shape:

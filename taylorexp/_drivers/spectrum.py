@@ -82,18 +82,20 @@ class Spectrum:
     def _divided_differences(self) -> Array:
         """In forms that do not cancel for close eigenvalues."""
         xp, x, y = self._ops.xp, self._values[:, :, None], self._values[:, None, :]
-        low = xp.minimum(x, y)
-        # Equal eigenvalues are moved apart by far less than their rounding.
-        least = 2.0 ** (-self._ops.precision(x).bits - 8)
-        gap = xp.abs(x - y) + (least if self._program is EXPONENTIAL else least * low)
-        if self._turns:
+        fx, fy = self._f[:, :, None], self._f[:, None, :]
+        # Equal eigenvalues are moved apart by one rounding.
+        least = 2.0 ** (1 - self._ops.precision(x).bits)
+        if self._program is EXPONENTIAL:
+            gap = xp.abs(x - y) + least**2
+            if not self._turns:
+                return xp.maximum(fx, fy) * (-xp.expm1(-gap) / gap)
             half = self._ops.complex(xp.cos(0.5 * x), xp.sin(0.5 * x))
             return half * xp.matrix_transpose(half) * (xp.sin(0.5 * gap) / (0.5 * gap))
+        # The rounding of the ratio cancels between its logarithm and the gap.
+        low = xp.minimum(x, y)
+        ratio = self._ops.clip(xp.maximum(x, y) / low, 1 + least, math.inf)
+        gap = (ratio - 1) * low
         if self._program is LOGARITHM:
-            return xp.log1p(gap / low) / gap
-        larger = xp.maximum(self._f[:, :, None], self._f[:, None, :])
-        if self._program is EXPONENTIAL:
-            return larger * (-xp.expm1(-gap) / gap)
-        p = self._p + xp.zeros_like(self._values[:, :1])
-        change = xp.expm1(-xp.abs(p)[:, :, None] * xp.log1p(gap / low))
-        return larger * (change / gap) * -xp.sign(p)[:, :, None]
+            return xp.log(ratio) / gap
+        p = (self._p + xp.zeros_like(self._values[:, :1]))[:, :, None]
+        return xp.maximum(fx, fy) * (xp.expm1(-xp.abs(p) * xp.log(ratio)) / gap) * -xp.sign(p)

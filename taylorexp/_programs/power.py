@@ -14,7 +14,7 @@ from .logarithm import inverse, logarithm_and_steps
 from .normal_form import in_normal_form, is_hermitian
 from .singular import identity, is_near_singular_if, null_projector
 
-_Bits = tuple[Condition, Matrix, Matrix, Scalar, Scalar, Condition]
+_Bits = tuple[Condition, Matrix, Matrix, Scalar, Scalar, Condition, Condition]
 # The derivative of exp(f log A) may lose so many bits before its matrix is flagged.
 _MOST_BITS_LOST = 10
 
@@ -49,7 +49,13 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
         return xp.where(inverts, inverse(part, xp.where(inverts, a, one)), a)
 
     x, is_definite = xp.branch(needs_log, with_logarithm, (one, True))
-    x = times_whole_power(xp, x, xp.branch(inverts, inverted, a), xp.where(is_finite, k, 0.0))
+    x = times_whole_power(
+        xp,
+        x,
+        xp.logical_not(needs_log),
+        xp.branch(inverts, inverted, a),
+        xp.where(is_finite, k, 0.0),
+    )
     is_due = is_definite & is_hermitian(xp, a)
     x = xp.branch(is_due, lambda: xp.corrected(x, is_due, xp.hermitian_part(x)), x)
     return x * xp.where(is_finite, 1.0, math.nan)
@@ -61,34 +67,31 @@ def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
     return form.restored(null_projector(xp, form.b, is_near_singular_if(xp, is_wanted, form.b)))
 
 
-def times_whole_power(xp: Xp, x: Matrix, base: Matrix, k: Scalar) -> Matrix:
-    """X base^k, by the bits of k. The matrix is flagged if the squarings cancel."""
+def times_whole_power(xp: Xp, x: Matrix, is_one: Condition, base: Matrix, k: Scalar) -> Matrix:
+    """X base^k, by the bits of k. Where X `is_one`, it is I. Squarings that cancel are flagged."""
 
     def next_bit(state: _Bits) -> _Bits:
-        _, x, base, k, last_ratio, cancels = state
+        _, x, base, k, last_ratio, cancels, is_one = state
         half, size = _floor(xp, 0.5 * k), largest_on_diagonal(xp, base)
-        x = xp.branch(k > 2 * half, lambda: xp.where(k > 2 * half, x @ base, x), x)
+        multiplies = (is_odd := k > 2 * half) & xp.logical_not(is_one)
+        factor = xp.branch(multiplies, lambda: xp.where(is_one, base, x @ base), base)
+        x = xp.where(is_odd, factor, x)
         base = xp.branch(half > 0, lambda: base @ base, base)
         ratio = size * (size / (largest_on_diagonal(xp, base) + xp.precision.least_normal))
-        is_judged = (half > 0) & (size > 0) & (xp.max(xp.abs(base)) > 0)
-        return (
-            half > 0,
-            x,
-            base,
-            half,
-            ratio,
-            cancels | (is_judged & is_too_much(last_ratio, ratio)),
-        )
+        is_judged = (half > 0) & (size > 0) & is_too_much(last_ratio, ratio)
+        # A nilpotent matrix ends in exact zeros.
+        is_lost = xp.branch(is_judged, lambda: is_judged & (xp.max(xp.abs(base)) > 0), False)
+        return half > 0, x, base, half, ratio, cancels | is_lost, is_one & xp.logical_not(is_odd)
 
-    start: _Bits = k > 0, x, base, k, 0.0, False
-    _, x, _, _, _, cancels = xp.iterate(next_bit, start, xp.precision.max_exponent)
+    start: _Bits = k > 0, x, base, k, 0.0, False, is_one
+    _, x, _, _, _, cancels, _ = xp.iterate(next_bit, start, xp.precision.max_exponent)
     xp.flag(not xp.context.will_widen and cancels, Status.CANCELLED)
     return x
 
 
 def whole_power(xp: Xp, a: Matrix, k: Scalar) -> Matrix:
     """A^k for k ≥ 0. It has no solve, and so runs in double-double."""
-    return times_whole_power(xp, identity(xp, a), a, xp.real(k))
+    return times_whole_power(xp, identity(xp, a), True, a, xp.real(k))
 
 
 def _floor(xp: Xp, x: Scalar) -> Scalar:

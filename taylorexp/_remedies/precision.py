@@ -13,12 +13,10 @@ from .._engines.running import run_on_numpy
 from .._language.status import Status
 from .._programs.root import SQUARE_ROOT
 from .spectral import by_schur_form
-from .structure import low_rank_power, with_exact_rotations
+from .structure import LOW_RANK_FROM, low_rank_power, with_exact_rotations
 
 # Two runs in double-double, which round differently, must agree to this.
 _AGREEMENT = 1e-4
-# From this size on, an SVD and a small power take less time than the program's last resort.
-_COMPRESSED_FROM = 128
 
 
 def in_double(call: Call, stacks: list[np.ndarray]) -> Run | None:
@@ -31,7 +29,7 @@ def through_the_range(call: Call, stacks: list[np.ndarray]) -> Run | None:
         return None
     a, *others = stacks
     is_value = call.program is SQUARE_ROOT or (others and not call.request.options)
-    if a.shape[-1] >= _COMPRESSED_FROM and is_value and not call.is_derivative:
+    if a.shape[-1] >= LOW_RANK_FROM and is_value and not call.is_derivative:
         exponents = others[0].real.ravel() if others else np.full(len(a), 0.5)
         found = [*map(low_rank_power, a, exponents)]
         if all(x is not None for x in found):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._engines.call import Call
@@ -14,6 +16,8 @@ from .._programs.root import SQUARE_ROOT
 
 # In roundoffs: the noise of a product's singular values, and of RᴴR for a rotation.
 _RANK_NOISE, _ROTATION_NOISE = 64, 32
+# From this size on, an SVD and a small power take less time than the program's last resort.
+LOW_RANK_FROM = 128
 
 
 def low_rank_power(a: np.ndarray, p: float) -> np.ndarray | None:
@@ -37,6 +41,18 @@ def low_rank_power(a: np.ndarray, p: float) -> np.ndarray | None:
     if found.statuses is not None:
         return None
     return x @ np.linalg.solve(core, found.outputs[0].reshape(core.shape) @ y)
+
+
+def root_if_low_rank(a: np.ndarray) -> np.ndarray | None:
+    """For a large matrix, whose iteration would take 40 steps to fail. One solve rules most out."""
+    if len(a) < LOW_RANK_FROM:
+        return None
+    with np.errstate(all="ignore"):
+        with suppress(np.linalg.LinAlgError):
+            x = np.linalg.solve(a, np.cos(np.arange(len(a), dtype=a.dtype) ** 2))
+            if np.abs(x).max() * np.abs(a).max() * np.finfo(a.dtype).eps < 1 / 32:
+                return None
+        return low_rank_power(a, 0.5)
 
 
 def _run(program: Program, *arrays: np.ndarray) -> Run:

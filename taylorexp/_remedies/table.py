@@ -68,7 +68,9 @@ def remedied(call: Call, ops: Operations, operands: Sequence[Array], run: Run) -
         report(union(statuses[places]) & ~Status.OVERFLOW, None, call.program.name)
         statuses = statuses & np.uint8(Status.OVERFLOW)
     expected = Status.OVERFLOW if ("may_overflow", True) in call.request.options else Status.OK
-    return Outcome(outputs, union(np.unique(statuses)) & ~(Status.INVALID | expected))
+    return Outcome(
+        outputs, Status(int(np.bitwise_or.reduce(statuses))) & ~(Status.INVALID | expected)
+    )
 
 
 def _apply(call: Call, stacks: list[np.ndarray], statuses: np.ndarray) -> tuple[Any, np.ndarray]:

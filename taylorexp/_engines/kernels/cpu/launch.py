@@ -24,6 +24,7 @@ from .loader import kernel_for, vector_bytes
 _CHUNK_COST = 2**16
 _THREAD_COST = 2**19
 _POLLS = 2000
+_ONE_BYTE = array("B", [0])
 # The most that an unrolled program has in all its branches.
 _UNROLLED_PRODUCTS = 20
 _DONE, _PRODUCTS = map(HEADER.index, ("done", "products"))
@@ -118,7 +119,7 @@ class CpuLaunch(Launch):
             return other.start(fields)
         args = self._args[:]
         args.fromlist(fields)
-        if statuses := self.task.matrices > 1 and array("B", bytes(self.task.matrices)):
+        if statuses := self.task.matrices > 1 and _ONE_BYTE * self.task.matrices:
             args[_STATUSES] = statuses.buffer_info()[0]
         is_quick = self.kernel.is_quick
         work = partial(self._work_quickly, get_ident()) if is_quick else self._work

@@ -87,11 +87,12 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
         terms = _largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)))  # ‖ |X| |X| ‖
         residual = xp.abs(x @ x - a)
         is_right = has_converged & (_largest_row(xp, residual) <= allowed * terms)
-        is_right = is_right & xp.branch(
-            steps > _FEW_STEPS,
-            lambda: (steps <= _FEW_STEPS) | _keeps_small_rows(xp, x, residual, 32 * allowed),
-            True,
-        )
+
+        def has_mixed_blocks() -> Condition:
+            has_zeros = (steps > _FEW_STEPS) & xp.any(xp.abs(a) <= 0)
+            return has_zeros & xp.logical_not(_keeps_small_rows(xp, x, residual, 32 * allowed))
+
+        is_right = is_right & xp.logical_not(xp.branch(steps > _FEW_STEPS, has_mixed_blocks, False))
         if xp.is_complex(a):
             is_same = (turn <= 0) | (xp.norm(x - first) <= 2.0 ** (-bits / 2) * xp.norm(x))
             if xp.context.differentiated:  # each step near the cut doubles the derivative's error
@@ -141,7 +142,7 @@ def _means(
 def _keeps_small_rows(xp: Xp, x: Matrix, residual: Matrix, allowed: Scalar) -> Condition:
     """Whether each row and column of the residual is small beside its own terms.
 
-    Pivoting can mix a large block into a small one, which no norm shows.
+    In a block triangle, pivoting can mix a large block into a small one, which no norm shows.
     """
 
     def has_bad_row(x: Matrix, residual: Matrix) -> Condition:

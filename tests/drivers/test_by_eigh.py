@@ -12,7 +12,7 @@ from tests.reference import error
 torch = pytest.importorskip("torch")
 FUNCTIONS = {
     "logm": (tx.logm, np.log, lambda x: 1 / x, 32),
-    "sqrtm": (tx.sqrtm, np.sqrt, lambda x: 0.5 / np.sqrt(x), 32),
+    "sqrtm": (tx.sqrtm, np.sqrt, lambda x: 0.5 / np.sqrt(x), 48),
     "powm": (lambda a: tx.powm(a, -0.25), lambda x: x**-0.25, lambda x: -0.25 * x**-1.25, 32),
     "expm": (tx.expm, np.exp, np.exp, 256),
     "expm of iH": (

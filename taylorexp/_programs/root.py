@@ -89,7 +89,7 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
         is_right = has_converged & (_largest_row(xp, residual) <= allowed * terms)
 
         def has_mixed_blocks() -> Condition:
-            has_zeros = (steps > _FEW_STEPS) & xp.any(xp.abs(a) <= 0)
+            has_zeros = (steps > _FEW_STEPS) & (xp.min_off_diagonal(xp.abs(a)) <= 0)
             return has_zeros & xp.logical_not(_keeps_small_rows(xp, x, residual, 32 * allowed))
 
         is_right = is_right & xp.logical_not(xp.branch(steps > _FEW_STEPS, has_mixed_blocks, False))

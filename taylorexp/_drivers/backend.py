@@ -74,6 +74,10 @@ class Backend:
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else self.ops.xp.astype(x, dtype)
 
+    def in_double_if_differentiated(self, x: Array) -> Array:
+        """`x` in double precision, if the CPU may be taking a derivative through it."""
+        return x
+
     def contiguous(self, x: Array) -> Array:
         return x
 

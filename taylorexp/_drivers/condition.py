@@ -25,7 +25,9 @@ def _work(backend: Backend, request: Request, a: Array) -> Outcome:
     if 0 in a.shape:
         return Outcome([ops.xp.zeros(a.shape[:-2], dtype=real, device=ops.device(a))])
     with ops.guard(a):
-        return ops.where_valid(*_condition(backend, request, a))
+        # The gradient is a difference of terms that are ‖A‖ times as large.
+        valid, number = _condition(backend, request, backend.in_double_if_differentiated(a))
+        return ops.where_valid(valid, backend.cast(number, real))
 
 
 CONDITION = Job("condition", _work, lambda a: [a[:-2]], is_real=True)

@@ -11,12 +11,16 @@ from .._language.status import Status
 from .._language.trace import COLUMN
 from . import balancing
 
+# Past this ratio of a row's sum to its column's, pivoting would mix large rows into small ones.
+_MOST_GRADING = 64.0
+
 
 class NormalForm(NamedTuple):
     b: Matrix
     exponent: Scalar  # e
     is_triangular: Condition
     is_finite: Condition
+    is_graded: Condition
     # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN if A is not finite.
     restored: Callable[[Matrix], Matrix]
 
@@ -28,16 +32,29 @@ def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
     # No units change √|a_ij a_ji|.
     roots = xp.sqrt(xp.abs(a))
     size = xp.max(roots * xp.adjoint(roots))
-    first = _exponent(xp, xp.where(size > 0, size, largest))
-    norm = xp.norm(b := _quartered(xp, a, first))
+    first = exponent_of(xp, xp.where(size > 0, size, largest))
+    norm = xp.norm(b := quartered(xp, a, first))
 
     def balanced() -> tuple[Matrix, Column, Scalar]:
         units = balancing.exponents_of(xp, b, norm)
-        second = _exponent(xp, typical_eigenvalue(xp, x := balancing.similar(xp, b, units)))
-        return _quartered(xp, x, second), units, second
+        second = exponent_of(xp, typical_eigenvalue(xp, x := balancing.similar(xp, b, units)))
+        return quartered(xp, x, second), units, second
 
     is_large = balancing.may_be_unbalanced(xp, norm)
     b, units, second = xp.branch(is_large, balanced, (b, xp.broadcast_to(0.0, COLUMN), 0.0))
+    rows, columns = (xp.sum(xp.abs(x), axis=-1) for x in (b, xp.adjoint(b)))
+    is_graded = xp.any((rows > _MOST_GRADING * columns) | (columns > _MOST_GRADING * rows))
+
+    limit = xp.precision.max_exponent // 4
+
+    def evened() -> tuple[Matrix, Column]:
+        """D²M becomes D M D, in which the diagonal makes good pivots."""
+        is_due = is_graded & (xp.min(units) > 4 - 2 * limit)  # or the exponents could overflow
+        ratio = xp.where(is_due & (rows > 0) & (columns > 0), rows / columns, 1.0)
+        more = xp.clip(xp.ceil(0.5 * xp.ceil_log2(ratio) - 0.5), -limit, limit)
+        return balancing.similar(xp, b, more), units + more
+
+    b, units = xp.branch(is_graded, evened, (b, units))
     # Pivoting would fill the zeros of a lower triangle.
     is_upper, is_lower = (xp.max(xp.below_diagonal(xp.abs(x))) <= 0 for x in (b, xp.adjoint(b)))
     flips = is_lower & xp.logical_not(is_upper)
@@ -47,10 +64,12 @@ def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
 
     def restored(x: Matrix) -> Matrix:
         x = upright(x)
-        x = xp.branch(is_large, lambda: balancing.similar(xp, x, -units), x)
+        x = xp.branch(is_large | is_graded, lambda: balancing.similar(xp, x, -units), x)
         return keep_symmetry(x) * xp.where(is_finite, 1.0, math.nan)
 
-    return NormalForm(upright(b), first + second, is_upper | is_lower, is_finite, restored)
+    return NormalForm(
+        upright(b), first + second, is_upper | is_lower, is_finite, is_graded, restored
+    )
 
 
 def typical_eigenvalue(xp: Xp, b: Matrix) -> Scalar:
@@ -60,12 +79,12 @@ def typical_eigenvalue(xp: Xp, b: Matrix) -> Scalar:
     return xp.where(size > 0, size, 1.0)
 
 
-def _exponent(xp: Xp, size: Scalar) -> Scalar:
+def exponent_of(xp: Xp, size: Scalar) -> Scalar:
     """It is zero from 1/2 to 2, so that near I nothing cancels in log B + e log 4."""
     return xp.where((size > 0) & (size < math.inf), xp.ceil(0.5 * xp.ceil_log2(size) - 0.5), 0.0)
 
 
-def _quartered(xp: Xp, a: Matrix, times: Scalar) -> Matrix:
+def quartered(xp: Xp, a: Matrix, times: Scalar) -> Matrix:
     factor = xp.power_of_two(-times)
     return a * factor * factor
 

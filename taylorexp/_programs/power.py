@@ -11,7 +11,7 @@ from .._language.trace import MATRIX, NUMBER
 from .cancellation import is_too_much, largest_on_diagonal
 from .exponential import exponential
 from .logarithm import inverse, logarithm_and_steps
-from .normal_form import in_normal_form, is_hermitian
+from .normal_form import exponent_of, in_normal_form, is_hermitian, quartered
 from .singular import identity, is_near_singular_if, null_projector
 
 _Bits = tuple[Condition, Matrix, Matrix, Scalar, Scalar, Condition, Condition]
@@ -33,14 +33,18 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
         if xp.context.is_last_resort:
             null = _null_space(part, regular, p > 0)
             regular = regular + null * xp.where((norm := xp.norm(regular)) > 0, norm, 1.0)
-        log, steps = logarithm_and_steps(part, regular)
+        # A = 4^e B. A large e stays out of exp(f log A), which would lose u |f e| by it.
+        e = exponent_of(xp, xp.max(xp.abs(xp.diagonal(regular))))
+        e = xp.where(xp.abs(e) > 8, e, 0.0)
+        log, steps = logarithm_and_steps(part, quartered(xp, regular, e))
         if xp.context.differentiated and not xp.context.is_last_resort:
             # The derivative of log A has terms 1/λ, and that of A^p only λ^(p − 1), or 1.
             lost = (2 * steps - 6) * xp.clip(p, 0.0, 1.0) - (xp.precision.bits - xp.data_bits)
             xp.flag(needs_log & (lost > _MOST_BITS_LOST), Status.NOT_CONVERGED)
         x = exponential(xp.nested_program(is_last_resort=False), log * fraction)
+        x = xp.branch(xp.abs(e) > 0, lambda: _times_power_of_four(xp, x, e, fraction), x)
         for _ in range(order):
-            x = x @ log
+            x = x @ xp.plus_diagonal(log, e * math.log(4))
         return x if null is None else x - x @ null, is_hermitian(xp, log) | xp.logical_not(
             needs_log
         )
@@ -59,6 +63,14 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
     is_due = is_definite & is_hermitian(xp, a)
     x = xp.branch(is_due, lambda: xp.corrected(x, is_due, xp.hermitian_part(x)), x)
     return x * xp.where(is_finite, 1.0, math.nan)
+
+
+def _times_power_of_four(xp: Xp, x: Matrix, e: Scalar, f: Scalar) -> Matrix:
+    """4^(ef) X, for a whole e. The leading bits of f multiply it exactly."""
+    leading = xp.ceil(4096 * f) * (1 / 4096)
+    whole = xp.ceil(e * leading - 0.5)
+    rest = (e * leading - whole) + e * (f - leading)
+    return quartered(xp, x * xp.exp(rest * math.log(4)), -whole)
 
 
 def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:

@@ -107,6 +107,20 @@ class Case:
         """Whether the matrix is real, with a negative eigenvalue that makes the truth complex."""
         return np.isrealobj(self.a) and self.error(self.truth.real) > self.roundoff
 
+    @property
+    def counts_as_on_the_cut(self):
+        """Whether an eigenvalue is under the negative axis by less than the manual's angle."""
+        if self.function.group != "logarithm" or np.isrealobj(self.a):
+            return False
+        a, most = self.a.astype(complex), 8e-6 if self.roundoff > 1e-10 else 5e-13
+        if (a == a.conj().T).all():
+            return False
+        # The real eigenvalues of a real matrix are on the cut exactly.
+        values, least = (
+            (np.linalg.eigvals(a), -1e-15) if a.imag.any() else (np.linalg.eigvals(a.real), 0)
+        )
+        return ((np.angle(-values) > least) & (np.angle(-values) < most) & (values.imag != 0)).any()
+
     def is_another_branch(self, x):
         """Whether `x` is a real logarithm or power of a half turn, which has no principal one."""
         x, a, p = truths.exact(x), truths.exact(self.a), self.function.exponent
@@ -136,7 +150,7 @@ def judge(case, x, reaches_host):
     if error <= MARGIN * case.roundoff:
         return Verdict("right")
     bound = MARGIN * case.sensitivity
-    if bound >= 1:
+    if bound >= 1 or case.counts_as_on_the_cut:
         return Verdict("ill-posed")
     if error <= bound:
         return Verdict("right")

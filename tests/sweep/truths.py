@@ -208,4 +208,6 @@ def power(p, a, e=None):
         return whole(a) if e is None else frechet(whole, a, e)
     if e is not None and is_singular(a):
         raise NoDerivativeError
+    if largest(a) == 0:
+        return a
     return spectral(lambda z: (p * principal_log(z)).exp(), a, e)

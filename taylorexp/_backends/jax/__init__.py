@@ -39,6 +39,10 @@ class JaxBackend(Backend):
         except Exception:
             return None
 
+    def in_double_if_differentiated(self, x: Array) -> Array:
+        is_due = jax.config.jax_enable_x64 and jax.default_backend() == "cpu"
+        return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if is_due else x
+
     def real_dtype(self, dtype: Any) -> Any:
         return jnp.finfo(dtype).dtype
 

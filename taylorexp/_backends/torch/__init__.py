@@ -90,6 +90,10 @@ class TorchBackend(Backend):
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else x.to(dtype)
 
+    def in_double_if_differentiated(self, x: Array) -> Array:
+        is_due = x.is_cpu and x.requires_grad
+        return x.to(torch.promote_types(x.dtype, torch.float64)) if is_due else x
+
     def real_dtype(self, dtype: Any) -> Any:
         return _REAL.get(dtype, dtype)
 

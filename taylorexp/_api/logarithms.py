@@ -5,7 +5,9 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-from .._drivers.power import power
+import numpy as np
+
+from .._drivers.power import EXACT_WHOLE, power
 from .._engines.request import Array
 from .._programs.logarithm import LOGARITHM
 from .._programs.root import SQUARE_ROOT
@@ -51,5 +53,17 @@ def powm(a: Any, p: Any, /, *, engine: Engine = "auto") -> Array:
     if is_complex(operands.backend, p):
         raise ValueError("p must be real, got a complex one")
     number = int(p) if isinstance(p, numbers.Integral) else p if isinstance(p, float) else None
+    if wholes := _huge_wholes(p):
+        xp = operands.backend.ops.xp
+        return xp.reshape(
+            xp.stack([powm(a, k, engine=engine) for k in wholes]), (*np.shape(p), *np.shape(a))
+        )
     backend, (a, p), _ = operands
     return operands.deliver(*power(backend, request, a, p, number))[0]
+
+
+def _huge_wholes(p: Any) -> list[Any]:
+    """Return a list's or a NumPy array's exponents, if the dtype might round an integer of them."""
+    each = p.ravel().tolist() if type(p) is np.ndarray and p.ndim and p.dtype.kind in "iu" else p
+    is_flat = isinstance(each, (list, tuple)) and all(isinstance(k, (int, float)) for k in each)
+    return [*each] if is_flat and any(abs(k) > EXACT_WHOLE for k in each) else []

@@ -17,7 +17,7 @@ from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import LOGARITHM
 from .._programs.power import POWER
 from .._programs.root import SQUARE_ROOT
-from .spectrum import Spectrum, is_hermitian
+from .spectrum import Spectrum, suits_eigh
 
 # From these sizes on `eigh` is the quicker, and for the exponential from this 1-norm on.
 EIGH_FROM = {LOGARITHM: 20, POWER: 20, SQUARE_ROOT: 48, EXPONENTIAL: 256}
@@ -59,12 +59,12 @@ def by_eigh(
         outputs[:] = outputs or [
             xp.empty(stacks[0].shape, dtype=x.dtype, device=device) for x in pieces
         ]
-        ends = np.flatnonzero(np.diff(places, append=-1) != 1).tolist()
-        for start, end in zip([-1, *ends], ends, strict=False):  # each run of neighbours
-            for whole, piece in zip(outputs, pieces, strict=True):
-                whole[int(places[start + 1]) : int(places[end]) + 1, ...] = piece[
-                    start + 1 : end + 1, ...
-                ]
+        first, length = int(places[0]), int(places[-1] - places[0]) + 1
+        span, order = slice(first, first + length), np.arange(length)
+        order[places - first] = length + np.arange(len(places))
+        for whole, piece in zip(outputs, pieces, strict=True):
+            both = xp.concat([whole[span, ...], piece])
+            whole[span, ...] = ops.take(both, xp.asarray(order, device=device))
 
     with ops.guard(arrays[0]), suppress(UnreadableError):
         for places, spectrum in [*kept] if kept else _parts(call, ops, stacks):
@@ -110,15 +110,12 @@ def _candidates(
     xp, a = ops.xp, stacks[0]
     if call.program is not EXPONENTIAL:
         p = xp.real(stacks[1][:, 0, 0]) if call.has_parameters else None
-        is_chosen = is_hermitian(ops, a, False)
+        is_chosen = suits_eigh(ops, a, call.program)
         yield a, is_chosen if p is None else is_chosen & (p != xp.round(p)), False
         return
-    # A network's far entries, and all of a rate matrix's, need more than the accuracy of a norm.
-    is_large, is_signed = ops.norm(a) > _LEAST_NORM, ops.min_off_diagonal(xp.real(a)) < 0
-    is_dense = xp.all((a != 0) | (ops.identity(a) != 0), axis=(-2, -1))
-    yield a, is_large & xp.reshape(is_signed, (-1,)) & is_dense & is_hermitian(ops, a, True), False
-    if ops.is_complex(a):
-        yield (h := a * -1j), is_large & is_hermitian(ops, h, True), True
+    is_large = ops.norm(a) > _LEAST_NORM
+    for h, turns in [(a, False), *([(a * -1j, True)] if ops.is_complex(a) else [])]:
+        yield h, is_large & suits_eigh(ops, h, EXPONENTIAL), turns
 
 
 def _at(ops: Operations, x: Array, places: np.ndarray) -> Array:

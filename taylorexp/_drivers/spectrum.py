@@ -13,6 +13,7 @@ from .._engines.request import Array
 from .._language.program import Program
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import LOGARITHM
+from .._programs.power import POWER
 
 # In roundoffs of the largest entry: the asymmetry that a product such as Q D Qᴴ is left with.
 _ASYMMETRY = 16
@@ -20,17 +21,22 @@ _ASYMMETRY = 16
 _MOST_GRADING = 100
 
 
-def is_hermitian(ops: Operations, a: Array, of_exponential: bool) -> Array:
+def suits_eigh(ops: Operations, a: Array, program: Program) -> Array:
     """Whether each matrix is Hermitian to rounding, and of a kind that `eigh` loses nothing on."""
-    xp, both = ops.xp, (-2, -1)
-    asymmetry = xp.max(xp.abs(a - ops.adjoint(a)), axis=both)
-    if of_exponential:
-        off_diagonal = xp.abs(a) * (1 - xp.real(ops.identity(a)))
-        scales, largest = xp.max(off_diagonal, axis=-1), xp.max(xp.abs(a), axis=both)
-    else:  # the diagonal of a definite matrix bounds its other entries
-        largest = xp.max(scales := xp.real(ops.diagonal(a)), axis=-1)
+    xp, both, sizes = ops.xp, (-2, -1), ops.xp.abs(a)
+    off_diagonal = sizes * (1 - xp.real(ops.identity(a)))
+    # Each row has an entry of ordinary size off the diagonal: A is neither graded nor near I.
+    scales, largest = xp.max(off_diagonal, axis=-1), xp.max(sizes, axis=both)
+    if program is not EXPONENTIAL:
+        scales = xp.minimum(scales, xp.real(ops.diagonal(a)))
     is_even = (largest <= _MOST_GRADING * xp.min(scales, axis=-1)) & (largest < math.inf)
-    return is_even & (asymmetry <= largest * (_ASYMMETRY * 2.0 ** -ops.precision(a).bits))
+    asymmetry = xp.max(xp.abs(a - ops.adjoint(a)), axis=both)
+    suits = is_even & (asymmetry <= largest * (_ASYMMETRY * 2.0 ** -ops.precision(a).bits))
+    if program not in (EXPONENTIAL, POWER):
+        return suits
+    # A network's far entries, and all of a rate or a transition matrix's, need more than a norm.
+    least, lowest = (xp.reshape(ops.min_off_diagonal(x), (-1,)) for x in (sizes, xp.real(a)))
+    return suits & (least > 0) & (lowest < 0)
 
 
 class Spectrum:
@@ -46,7 +52,9 @@ class Spectrum:
         xp, n = ops.xp, h.shape[-1]
         self._ops, self._program, self._p, self._turns = ops, program, p, turns
         values, self._vectors = xp.linalg.eigh(h)
-        noise = values[:, -1:] * (4 * math.sqrt(n) * 2.0 ** -ops.precision(h).bits)
+        # The least eigenvalue must keep ten bits, and the gaps must stay clear of underflow.
+        precision = ops.precision(h)
+        noise = values[:, -1:] * 2.0 ** (10 - precision.bits) + 2.0 ** (-precision.max_exponent / 2)
         if program is EXPONENTIAL:
             f, is_right = (
                 ops.complex(xp.cos(values), xp.sin(values)) if turns else xp.exp(values),

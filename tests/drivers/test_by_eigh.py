@@ -98,3 +98,16 @@ def test_a_large_product_of_low_rank(p):
     h, values = hadamard(128) / 128**0.5, np.geomspace(1e-3, 1, 20)
     x, y = h[:, :20] + h[:, 20:40], h[:20]
     assert error(tx.powm((x * values) @ y, p), (x * values**p) @ y) < 1e-11
+
+
+def test_a_symmetric_transition_matrix_keeps_every_entry():
+    rates = 1 - 20 * np.eye(20)
+    found = tx.powm(torch.tensor(tx.expm(1e-6 * rates), dtype=torch.float32), 1 / 12).numpy()
+    np.testing.assert_allclose(found[rates > 0], 1e-6 / 12, 1e-3)
+
+
+def test_the_gradient_at_a_tiny_matrix():
+    a = problem("logm", "float64")[0]
+    tiny = torch.tensor(1e-304 * a, requires_grad=True)
+    tx.logm(tiny).trace().backward()
+    assert error(1e-304 * tiny.grad.numpy() @ a, np.eye(len(a))) < 1e-10

@@ -67,6 +67,8 @@ def test_the_fidelity_of_pure_states_at_every_small_overlap():
         (tx.sqrtm, np.diag([1, -1e-18 + 0j]), [], np.diag([1, 1e-9j])),
         (tx.sqrtm, np.diag(np.float32([1, 1e-13])), [], np.diag([1, 1e-13**0.5])),
         (tx.powm, -np.eye(2), [2**53 + 1], -np.eye(2)),
+        (tx.powm, -np.eye(2), [np.array([2**53 + 1, 2])], [-np.eye(2), np.eye(2)]),
+        (tx.powm, [[2.0**800]], [0.375], [[2.0**300]]),
         (tx.powm, -np.eye(2, dtype="f"), [-(2**24) - 1], -np.eye(2)),
     ],
 )

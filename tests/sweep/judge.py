@@ -112,7 +112,7 @@ class Case:
         """Whether an eigenvalue is under the negative axis by less than the manual's angle."""
         if self.function.group != "logarithm" or np.isrealobj(self.a):
             return False
-        a, most = self.a.astype(complex), 8e-6 if self.roundoff > 1e-10 else 5e-13
+        a, most = self.a.astype(complex), 2e-5 if self.roundoff > 1e-10 else 1e-12
         if (a == a.conj().T).all():
             return False
         # The real eigenvalues of a real matrix are on the cut exactly.

@@ -36,7 +36,7 @@ CALLS = {
     "powm by the fall-back": [({"p": 1.5}, ())],
     "discretization": [({}, ()), ({}, (2,)), ({}, (3,))],
     "gradients of a discretization": [({"with_dt": True}, x) for x in [(), (2, 6), (3, 7)]],
-    "product of a run": [({}, ()), ({"whole": True, "checked": False}, ())],
+    "product of a run": [({}, ()), ({"whole": True, "check": ""}, ())],
     "partial products of a run": [
         ({"inclusive": True, "whole": True}, ()),
         ({"inclusive": False, "whole": False}, (2, 3)),

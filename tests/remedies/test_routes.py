@@ -79,6 +79,7 @@ def test_ctrl_c_during_a_remedy(compiler):
     code = f"""
         import signal, {library}, numpy as np, taylorexp as tx
         from taylorexp._remedies import table
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         table._apply = lambda *_: signal.raise_signal(signal.SIGINT)
         try:
             np.asarray({compiler}(lambda a: tx.logm(a))(-np.eye(2, dtype="f")))

@@ -420,7 +420,7 @@ def test_every_cupy_name_in_the_source_exists():
     paths = [*(ROOT / "taylorexp").rglob("*.py"), *(ROOT / "gpu_tests").glob("*.py")]
     # In these `xp` is the tracer, and never CuPy.
     traced = "_programs/*", "_language/derivative.py", "_language/tracer.py", "_language/program.py"
-    traced += "_language/double_double.py", "_integrators/tolerance.py"
+    traced += "_language/eager.py", "_language/double_double.py", "_integrators/tolerance.py"
     text = "\n".join(path.read_text() for path in paths if not any(map(path.match, traced)))
     for root, pattern in (cupy, r"(?<![\w.])cupy\.(\w[\w.]*\w)"), (xp, r"\bxp\.(\w[\w.]*\w)"):
         names = set(re.findall(pattern, text))

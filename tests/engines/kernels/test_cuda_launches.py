@@ -26,6 +26,7 @@ def count(monkeypatch):
     monkeypatch.setattr(backend.TorchBackend, "takes_half", lambda _, x: x.itemsize == 2)
     monkeypatch.setattr(backend.TorchBackend, "is_plain", lambda *_: False)
     monkeypatch.setattr(backend.TorchBackend, "is_on_host", lambda *_: False)
+    monkeypatch.setattr(operations.RecordedOperations, "overflow", Device.overflow)
     monkeypatch.setattr(private, "is_observed", lambda _: False)  # the counter is no transform
     for module in backend, autograd:
         monkeypatch.setattr(module, "HOST", device)

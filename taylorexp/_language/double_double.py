@@ -13,9 +13,9 @@ from .tracer import Tracer
 
 
 def widen(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
-    """The results of `body`, rounded to one word.
+    """The results of `body`, rounded to the working precision.
 
-    Numbers and columns stay in one word. Their errors only change the polynomial, and so commute
+    Numbers and columns are not widened. Their errors only change the polynomial, and so commute
     with A.
     """
     given = [(x, xp.broadcast_to(0.0, x.shape, x.kind) if varies(x) else None) for x in operands]
@@ -23,7 +23,7 @@ def widen(xp: Tracer, body: Block, operands: list[Any]) -> list[Any]:
 
 
 class _DoubleDouble(Pairs):
-    """A pair is (high, low). The low word is None for whatever is exact, or only a measurement."""
+    """A pair is (high, low). The low part is None for whatever is exact, or only a measurement."""
 
     def control(self, node: Node, args: list[Pair]) -> list[Pair]:
         if node.op != "fold":
@@ -65,7 +65,7 @@ class _DoubleDouble(Pairs):
         return [*zip(self.copied(node, highs), self.copied(node, lows), strict=True)]
 
     def _times(self, x: Pair, factor: Any) -> Pair:
-        """Dekker's product, by a factor that is in one word."""
+        """Dekker's product, by a factor in the working precision."""
         xp, (high, low) = self.xp, x
         if xp.is_complex(factor):
             # The language takes no parts of a matrix, which would have no derivative.

@@ -146,7 +146,7 @@ def _without_noise(
     Those are two of the entry's terms, and 16 allows for the rounding of the others. A fused
     multiply-add leaves such noise where the products of a nilpotent matrix cancel.
     """
-    # Two words are sure of 1.75 times the bits of one.
+    # Double-double is sure of 1.75 times the bits of the working precision.
     noise = 2.0 ** (4 - xp.precision.bits * (1.75 if xp.context.will_widen else 1))
     is_small = square_norm <= noise * y.norm * (2 * y.norm)  # which follows, and is quicker
 

@@ -68,7 +68,7 @@ def longest_walk(n: int, derivative: bool) -> int:
 
 
 def short_ladder(scheme: Scheme, precision: Precision) -> Ladder:
-    """For wider numbers, where each product takes long to compile and more squarings do no harm.
+    """For double-double, where each product takes long to compile and more squarings do no harm.
 
     The scheme matches the Taylor series of its function up to order 4.
     """

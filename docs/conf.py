@@ -2,7 +2,7 @@ from importlib.metadata import version as _version
 
 project = html_title = "taylorexp"
 release = _version(project)
-autodoc_mock_imports = ["jax"]
+autodoc_mock_imports = ["taylorexp._backends.jax", "jax"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 html_theme = "furo"

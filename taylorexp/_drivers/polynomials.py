@@ -47,7 +47,7 @@ def polynomial(ops: Operations, a: Array, coefficients: Array) -> Array:
     return value
 
 
-def geometric_sum(ops: Operations, a: Array, k: int, flags: list[Array]) -> Array:
+def geometric_sum(ops: Operations, a: Array, k: int, most_lost: float, flags: list[Array]) -> Array:
     """Two products for each bit of k (Westreich 1989), and no inverse.
 
     Ψ(2m, A) = (I + A) Ψ(m, A²) and Ψ(2m + 1, A) = I + (A + A²) Ψ(m, A²). `flags` gains
@@ -60,7 +60,7 @@ def geometric_sum(ops: Operations, a: Array, k: int, flags: list[Array]) -> Arra
         square = ops.multiply_add(x, x)
         if ops.may_hold((before := _largest_on_diagonal(ops, x)) > _LEAST_ENTRY):
             after = _largest_on_diagonal(ops, square)
-            is_lost = (after > 0) & (before * before > _MOST_LOST * after)
+            is_lost = (after > 0) & (before * before > most_lost * after)
             flags.append(is_lost & (before > _LEAST_ENTRY))
         return square
 
@@ -100,12 +100,16 @@ def _of_terms(backend: Backend, request: Request, a: Array) -> Outcome:
 
     def checked(ops: Operations, x: Array, k: int) -> Array:
         """There is no remedy. On the host the value stays, with a warning; elsewhere it is NaN."""
-        value = geometric_sum(ops, x, k, flags := list[Array]())
+        # NaN needs a graver loss than a warning does.
+        most_lost = _MOST_LOST * (1 if is_on_host else 30)
+        value = geometric_sum(ops, x, k, most_lost, flags := list[Array]())
         if not flags:
             return value
         cancels = reduce(or_, flags)
         doubts.append(is_on_host and ops.read_any(cancels, False))
-        return value if is_on_host else ops.xp.where(cancels, math.nan, value)
+        # Multiplying, unlike selecting, makes the gradient NaN too.
+        factor = ops.xp.where(cancels, math.nan, ops.xp.ones_like(value[:, :1, :1]))
+        return value if is_on_host else value * factor
 
     outcome = _in_chunks(backend, backend.ops_for(a), checked, a, k, None)
     return Outcome(outcome.outputs, outcome.status | Status(Status.CANCELLED * any(doubts)))

@@ -42,7 +42,7 @@ class _DoubleDouble(Pairs):
     def operation(self, node: Node, args: list[Pair]) -> list[Pair]:
         xp, op, highs = self.xp, node.op, [x for x, _ in args]
         is_wide = varies(node.results[0]) and any(low is not None for _, low in args)
-        if not is_wide or op in ("abs", "solve"):
+        if not is_wide or op == "abs":
             return [(x, None) for x in self.copied(node, highs)]
         args = [(x, 0.0 if low is None else low) for x, low in args]
         if op == "weighted_sums":
@@ -50,6 +50,8 @@ class _DoubleDouble(Pairs):
                 [self._times(args[k], weight) for k, weight in terms(row)] for row in node.data[1]
             )
             return [reduce(_add, row) for row in rows]
+        if op == "solve":
+            return [self._solve(*args)]
         if op == "matmul":
             return [reduce(_add, [*self._product(*args[:2]), *args[2:]])]
         if op == "multiply":
@@ -63,6 +65,12 @@ class _DoubleDouble(Pairs):
         # The rest move or choose entries.
         lows = [highs[0] if op == "where" and not k else low for k, (_, low) in enumerate(args)]
         return [*zip(self.copied(node, highs), self.copied(node, lows), strict=True)]
+
+    def _solve(self, a: Pair, b: Pair) -> Pair:
+        """One step of iterative refinement, with the residual in double-double."""
+        first = self.xp.solve(a[0], b[0])
+        residual, _ = reduce(_add, [b, *self._product(a, (-first, 0.0))])
+        return _two_sum(first, self.xp.solve(a[0], residual))
 
     def _times(self, x: Pair, factor: Any) -> Pair:
         """Dekker's product, by a factor in the working precision."""

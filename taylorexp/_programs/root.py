@@ -56,7 +56,7 @@ def square_root(xp: Xp, a: Matrix) -> Matrix:
     flag_near_half_turn(xp, b, steps)
     if xp.context.differentiated and not xp.context.is_last_resort:
         # The iteration loses digits of the derivative that such a matrix's entries settle.
-        is_settled = form.is_triangular | (xp.precision.bits == 24 and form.is_graded)
+        is_settled = form.is_triangular | form.is_graded
         is_spread = steps > xp.precision.bits // 6 + 3
         xp.flag(is_settled & is_spread & form.is_finite, Status.NOT_CONVERGED)
     return form.restored((x if null is None else x - x @ null) * xp.power_of_two(form.exponent))

@@ -38,7 +38,7 @@ def through_the_range(call: Call, stacks: list[np.ndarray]) -> Run | None:
 
 
 def in_double_double(call: Call, stacks: list[np.ndarray]) -> Run | None:
-    if call.has_solves:  # which double-double lacks
+    if call.has_solves:  # a root's iteration in double-double would take too long to compile
         return by_schur_form(call, stacks)
     (outputs, _), (others, _) = (_run(call, stacks, spare_bits=bits) for bits in (1, 2))
     x, y = (max(each, key=np.size) for each in (outputs, others))

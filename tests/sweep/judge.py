@@ -175,8 +175,10 @@ def verdict_on(case, route):
     ):
         return Verdict("warned")
     with np.errstate(all="ignore"):
-        # `geometric_sum` promises a device no read.
-        is_blind = case.name == "geometric_sum" and route.engine == "portable"
+        # `geometric_sum` has no kernel, and promises a device or XLA no read.
+        is_blind = case.name == "geometric_sum" and (
+            route.engine == "portable" or route.package == "jax"
+        )
         return judge(case, result.astype(complex), route.reaches_host and not is_blind)
 
 

@@ -58,6 +58,11 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     noise = 0.0 if is_exact else 4 * roundoff * size
     is_small = np.abs(values) <= noise
     spread = size / np.abs(values).min()
+    rows = np.abs(a).max(1), np.abs(a).max(0)
+    is_graded = is_small.any() or any(x.max() > _GRADED**0.5 * x.min() for x in rows)
+    is_graded = is_graded and spread > _GRADED and not is_exact
+    if is_graded and (graded := _if_graded(a, e, p, bits)):
+        return graded, Status.OK
     if (
         e is not None
         and p
@@ -66,8 +71,6 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
         and (found := _by_eigenvectors(t, right @ e @ left, p, spread))
     ):
         return [(left @ x @ right).real if is_real else left @ x @ right for x in found], Status.OK
-    if spread > _GRADED and not is_exact and (graded := _if_graded(a, e, p, bits)):
-        return graded, Status.OK
     if p == 0.5:  # rounding moves a null space's eigenvalues by their condition number
         is_small |= (np.abs(values) <= 64 * noise) & (values.real <= 0)
         values = np.where(is_small, 0, values)
@@ -126,10 +129,13 @@ def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.nda
     order = block_order(a)
     there, back = np.ix_(order, order), np.ix_(*[np.argsort(order)] * 2)
     outputs = [x[there] for x in (a, e) if x is not None]
-    outputs = _run(SQUARE_ROOT if p == 0.5 else TRUSTING_LOGARITHM, outputs)
+    # A derivative loses about the root of the spread, which double-double makes up for.
+    spare = int(e is not None and len(a) <= 32)
+    outputs = _run(SQUARE_ROOT if p == 0.5 else TRUSTING_LOGARITHM, outputs, spare_bits=spare)
     if not np.isfinite(outputs).all():
         return None
-    outputs = _run(EXPONENTIAL, [p * x for x in outputs]) if p and p != 0.5 else outputs
+    if p and p != 0.5:
+        outputs = _run(EXPONENTIAL, [p * x for x in outputs], spare_bits=spare)
     return [x[back] for x in outputs]
 
 

@@ -307,7 +307,13 @@ def test_numbers_reach_the_device_without_a_wait(numbers):
     torch.testing.assert_close(made.cpu(), TORCH.from_numbers(numbers, like.cpu()), rtol=0, atol=0)
 
 
-@pytest.mark.usefixtures("_no_numbers")
+@pytest.fixture
+def _portable(monkeypatch):
+    """A kernel would wait once, for its check."""
+    monkeypatch.setenv("TAYLOREXP_ENGINE", "portable")
+
+
+@pytest.mark.usefixtures("_no_numbers", "_portable")
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.vmap])
 def test_numbers_reach_the_device_under_a_transform(transform):
     def total(a):
@@ -334,7 +340,7 @@ BOUNDED = {
 }
 
 
-@pytest.mark.usefixtures("_no_numbers")
+@pytest.mark.usefixtures("_no_numbers", "_portable")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("max_norm", [4, 1000])
 @pytest.mark.parametrize("name", BOUNDED)
@@ -374,7 +380,7 @@ def test_the_portable_engine_is_captured_with_no_warm_up():
         assert tx.expm(x, t=0.5, max_norm=4).shape == x.shape
 
 
-@pytest.mark.usefixtures("_no_numbers")
+@pytest.mark.usefixtures("_no_numbers", "_portable")
 @pytest.mark.filterwarnings("ignore:The CUDA Graph is empty")
 def test_reduce_overhead_records_the_portable_engine(monkeypatch, tmp_path):
     # Triton wants the driver as a file, and this graph has no kernel of Triton's.

@@ -14,6 +14,7 @@ from .._drivers import calls
 from .._drivers.backend import Backend
 from .._drivers.second_derivative import second_derivative
 from .._engines.call import Call
+from .._engines.portable.numpy import NUMPY_OPERATIONS
 from .._engines.portable.operations import Operations, State
 from .._engines.request import Array, Outcome, Request, UnreadableError
 from .._language.program import Program
@@ -86,6 +87,12 @@ class MlxOperations(Operations):
         rows = [a.real, -a.imag], [a.imag, a.real]
         real = self.concat([self.concat(row, -1) for row in rows], -2)
         return self.complex(*mx.split(self.solve(real, self.concat([b.real, b.imag], -2)), 2, -2))
+
+
+class ReadingOperations(MlxOperations):
+    def solve(self, a: Array, b: Array) -> Array:
+        """MLX's own raises for the whole stack if one matrix is singular."""
+        return mx.array(NUMPY_OPERATIONS.solve(self.read_all(a), self.read_all(b)), dtype=b.dtype)
 
 
 class DifferentiatedOperations(MlxOperations):
@@ -208,6 +215,6 @@ class MlxBackend(Backend):
 
 
 _XP = _Namespace()
-PLAIN, BLIND = MlxOperations(_XP), BlindOperations(_XP)
+PLAIN, BLIND = ReadingOperations(_XP), BlindOperations(_XP)
 DIFFERENTIATED = DifferentiatedOperations(_XP)
 MLX = MlxBackend("mlx", DIFFERENTIATED)

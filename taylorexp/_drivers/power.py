@@ -6,7 +6,7 @@ from typing import Any
 
 from .._engines import running
 from .._engines.call import Call
-from .._engines.request import Array, Job, Outcome, Request
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError
 from .._programs import power as programs
 from .._programs.logarithm import LOGARITHM
 from .._programs.root import SQUARE_ROOT
@@ -29,7 +29,15 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: Any = 
         return shared
     shape = (*p.shape, *a.shape)
     p = xp.broadcast_to(xp.reshape(p, (*p.shape, *[1] * a.ndim)), (*shape[:-2], 1, 1))
-    return backend.compute(programs.POWER, request, xp.broadcast_to(a, shape), p)
+    try:
+        return backend.compute(programs.POWER, request, xp.broadcast_to(a, shape), p)
+    except UnreadableError:  # as under `mx.compile`, which has no loop whose length depends on data
+        if number is None or number < 0 or number % 1:
+            raise
+    x = 0 * xp.sum(a, axis=(-2, -1), keepdims=True) + backend.ops.identity(a)
+    for bit in f"{int(number):b}":
+        x = x @ x @ a if bit == "1" else x @ x
+    return Outcome([x])
 
 
 def _with_one_logarithm(backend: Backend, request: Request, a: Array, p: Array) -> Outcome | None:

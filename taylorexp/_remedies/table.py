@@ -114,7 +114,10 @@ class _Part:
             return whole
         order = np.arange(count := math.prod(self._batch))
         order[self._places] = count + np.arange(len(part))
-        stacks = xp.reshape(whole, (count, *part.shape[1:])), xp.asarray(part, device=device)
+        stacks = (
+            xp.reshape(whole, (count, *part.shape[1:])),
+            xp.asarray(part, dtype=whole.dtype, device=device),
+        )
         return xp.reshape(
             ops.take(xp.concat(stacks), xp.asarray(order, device=device)), whole.shape
         )

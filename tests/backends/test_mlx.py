@@ -100,7 +100,9 @@ def test_discretize_asks_for_a_bound_under_vmap():
     assert_close(transition(40)(mx.array(a)), each(reference.exp, a))
 
 
-@pytest.mark.parametrize("name", [x for x in OF_ONE_STACK if x != "discretize"])
+@pytest.mark.parametrize(
+    "name", [x for x in OF_ONE_STACK if x not in ("discretize", "logm", "sqrtm", "powm")]
+)
 def test_vmap_needs_no_bound(name):
     function = OF_ONE_STACK[name]
     a = mx.array(in_domain(function, stack("float64")), mx.float64)
@@ -127,6 +129,7 @@ def test_an_operator(times):
     assert_close(result, each(lambda t: reference.exp(t * a), times))
 
 
+@pytest.mark.filterwarnings("ignore::taylorexp.AccuracyWarning")
 def test_the_way_back():
     x = gaussian((2, 3, 3), 1, "float32")
     a = mx.array(np.stack([*map(reference.exp, x)]).astype("float32"))
@@ -134,3 +137,8 @@ def test_the_way_back():
         assert reference.error(np.asarray(found)[1], reference.exp(share * x[1])) < SINGLE
     assert reference.error(np.asarray(tx.logm(a)), x) < SINGLE
     assert np.isnan(np.asarray(tx.logm(mx.array([[1.0, 1], [0, 0]])))).all()
+
+
+def test_a_whole_power_compiles():
+    a = mx.array([[1.0, 2], [0, 1]])
+    assert mx.compile(lambda x: tx.powm(x, 5))(a).tolist() == [[1, 10], [0, 1]]

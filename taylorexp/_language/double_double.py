@@ -96,7 +96,7 @@ class _DoubleDouble(Pairs):
             high = _rounded(x, bits // 2)
             return high, _rounded(x, bits) - high
         offset = 2.0 ** math.ceil(bits / 2) * x
-        high = (x + offset) - offset
+        high = _rounded_by(offset, x)
         return high, x - high
 
     def _product(self, x: Pair, y: Pair) -> list[Pair]:
@@ -119,9 +119,14 @@ class _DoubleDouble(Pairs):
             exponent = xp.ceil_log2(size) + xp.setting(bits - done * kept)
             offset = xp.power_of_two(xp.clip(exponent, -limit, limit))
             offset = offset * (1 + 1j) if rest.kind == Kind.COMPLEX else offset
-            slices.append((rest + offset) - offset)
+            slices.append(_rounded_by(offset, rest))
             rest = rest - slices[-1]
         return [*slices, rest + low]
+
+
+def _rounded_by(offset: Any, x: Any) -> Any:
+    """Round x to the offset's last place. XLA would fold a complex (x + offset) − offset to x."""
+    return (offset + x) - offset
 
 
 def _rounded(x: float, bits: int) -> float:

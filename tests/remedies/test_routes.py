@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import taylorexp as tx
+from tests.cases import stored_cases
 from tests.processes import run_python
+from tests.reference import error
 
 HALF = np.full((2, 2), 0.5)
 NAN = np.full((2, 2), np.nan)
@@ -112,3 +114,9 @@ def test_a_boost_and_its_undoing_is_no_nan(route):
 def test_a_whole_exponent_is_not_rounded_to_the_dtype(p):
     cycle = np.eye(3, dtype="f")[[1, 2, 0]]
     assert (tx.powm(cycle, p) == cycle @ cycle).all()
+
+
+@pytest.mark.exhaustive
+def test_complex_squarings_that_cancel_under_xla():
+    case = next(x for x in stored_cases("cancelling") if x["name"] == "rotnil_0_complex128")
+    assert error(ROUTES["xla"](tx.expm)(case["a"]), case["expected"]) <= case["bound"]

@@ -26,7 +26,6 @@ from .._engines.kernels.cpu.loader import kernel_for
 from .._engines.kernels.launch import OPERAND, Task, fields_of
 from .._engines.portable.numpy import NUMPY_OPERATIONS
 from .._engines.request import Run
-from .._language.status import Status
 from .._lazy import BUILDING
 from .._remedies.table import remedied, report
 
@@ -150,8 +149,7 @@ def publish(key: int, launch: Any, fields: Sequence[int]) -> np.ndarray:
     launch = launch.for_fields([*fields])
     own, header = launch.template()
     own |= {"key": key, "next": 0, "fields": len(names), "arrays": len(places)}
-    is_probing = ("may_overflow", True) in launch.task.call.request.options
-    own["needs"] = int(~(Status.INVALID | Status.OVERFLOW * is_probing))
+    own["needs"] = int(~launch.task.call.request.unreported)
     own["interrupt"] = ctypes.cast(ctypes.pythonapi.PyErr_SetInterrupt, ctypes.c_void_p).value
     own["remedy"] = ctypes.cast(_callback, ctypes.c_void_p).value
     own["optimise"] = ctypes.cast(_optimise, ctypes.c_void_p).value

@@ -59,12 +59,9 @@ def by_eigh(
         outputs[:] = outputs or [
             xp.empty(stacks[0].shape, dtype=x.dtype, device=device) for x in pieces
         ]
-        first, length = int(places[0]), int(places[-1] - places[0]) + 1
-        span, order = slice(first, first + length), np.arange(length)
-        order[places - first] = length + np.arange(len(places))
+        span = slice(int(places[0]), int(places[-1]) + 1)
         for whole, piece in zip(outputs, pieces, strict=True):
-            both = xp.concat([whole[span, ...], piece])
-            whole[span, ...] = ops.take(both, xp.asarray(order, device=device))
+            whole[span, ...] = ops.replaced(whole[span, ...], places - span.start, piece)
 
     with ops.guard(arrays[0]), suppress(UnreadableError):
         for places, spectrum in [*kept] if kept else _parts(call, ops, stacks):

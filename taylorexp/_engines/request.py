@@ -40,6 +40,11 @@ class Request(NamedTuple):
     engine: str = "auto"
     options: Options = ()
 
+    @property
+    def unreported(self) -> Status:
+        """The statuses that the caller is not to be warned of."""
+        return Status.INVALID | Status.OVERFLOW * (("may_overflow", True) in self.options)
+
     def with_options(self, **more: Any) -> Request:
         return self._replace(options=tuple({**dict(self.options), **more}.items()))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,10 +66,7 @@ def remedied(call: Call, ops: Operations, operands: Sequence[Array], run: Run) -
             outputs = [*map(part.put, outputs, found)]
         report(union(statuses[places]) & ~Status.OVERFLOW, None, call.program.name)
         statuses = statuses & np.uint8(Status.OVERFLOW)
-    expected = Status.OVERFLOW if ("may_overflow", True) in call.request.options else Status.OK
-    return Outcome(
-        outputs, Status(int(np.bitwise_or.reduce(statuses))) & ~(Status.INVALID | expected)
-    )
+    return Outcome(outputs, Status(int(np.bitwise_or.reduce(statuses))) & ~call.request.unreported)
 
 
 def _apply(call: Call, stacks: list[np.ndarray], statuses: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -112,12 +108,6 @@ class _Part:
         if ops.on_host and (view := in_numpy(whole)).flags.writeable:
             (view if view.ndim > 2 else view[None])[self._indices] = part
             return whole
-        order = np.arange(count := math.prod(self._batch))
-        order[self._places] = count + np.arange(len(part))
-        stacks = (
-            xp.reshape(whole, (count, *part.shape[1:])),
-            xp.asarray(part, dtype=whole.dtype, device=device),
-        )
-        return xp.reshape(
-            ops.take(xp.concat(stacks), xp.asarray(order, device=device)), whole.shape
-        )
+        stack = xp.reshape(whole, (-1, *part.shape[1:]))
+        given = xp.asarray(part, dtype=whole.dtype, device=device)
+        return xp.reshape(ops.replaced(stack, self._places, given), whole.shape)

@@ -162,6 +162,13 @@ class Operations:
     def copy(self, x: Array) -> Array:
         return self.xp.asarray(x, copy=True)
 
+    def replaced(self, stack: Array, places: np.ndarray, part: Array) -> Array:
+        """Return a copy of `stack` with the matrices of `part` at these `places`."""
+        order = np.arange(count := stack.shape[0])
+        order[places] = count + np.arange(len(places))
+        indices = self.xp.asarray(order, device=self.device(stack))
+        return self.take(self.xp.concat([stack, part]), indices)
+
     def take(self, x: Array, indices: Array) -> Array:
         return self.xp.take(x, indices, axis=0)
 

@@ -20,7 +20,7 @@ from .._programs.root import SQUARE_ROOT
 from .spectrum import Spectrum, suits_eigh
 
 # From these sizes on `eigh` is the quicker, and for the exponential from this 1-norm on.
-EIGH_FROM = {LOGARITHM: 20, POWER: 20, SQUARE_ROOT: 48, EXPONENTIAL: 256}
+EIGH_FROM = {LOGARITHM: 33, POWER: 33, SQUARE_ROOT: 65, EXPONENTIAL: 256}
 _LEAST_NORM = 64.0
 _BLOCK_ENTRIES = 2**18
 # Some of a flat stack's matrices, by their places, and their spectrum.

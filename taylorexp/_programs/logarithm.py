@@ -9,8 +9,8 @@ from .._language.program import Program
 from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._schemes.related import atanh_ladder
-from .normal_form import in_normal_form
-from .root import Root, flag_near_half_turn, may_be_singular, root
+from .normal_form import exponent_of, in_normal_form, quartered
+from .root import Moduli, Root, flag_near_half_turn, may_be_singular, moduli_of, root
 from .singular import identity, is_near_singular, is_near_singular_if
 from .tables import evaluate
 
@@ -20,7 +20,7 @@ _SUBTRACTED = 4
 _MOST_ROOTS = 60
 # Past this norm Z is so far from normal that the solve for it may have lost digits.
 _LARGEST_Z = 8.0
-_State = tuple[Condition, Matrix, Matrix, Matrix, Scalar, Condition, Scalar]
+_State = tuple[Condition, Matrix, Matrix, Matrix, Scalar, Condition, Scalar, Moduli]
 
 
 def logarithm(xp: Xp, a: Matrix, trusting: bool = False) -> Matrix:
@@ -34,12 +34,16 @@ def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matr
     most = 500.0 if trusting else None
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
+    # The fewest roots are needed where the eigenvalues are centred on 1.
+    largest, ratio = moduli_of(xp, form.b)
+    shift = xp.where(ratio > 16, exponent_of(xp, largest / xp.sqrt(ratio)), 0.0)
+    b, moduli = quartered(xp, form.b, shift), Moduli(largest * xp.power_of_two(-2 * shift), ratio)
 
     def step(state: _State) -> _State:
-        _, x, less, _, roots, is_right, first_steps = state
+        _, x, less, _, roots, is_right, first_steps, moduli = state
 
         def next_root() -> Root:
-            found, is_first = root(xp, x, form.is_triangular, most), roots < 0
+            found, is_first = root(xp, x, moduli, form.is_triangular, most), roots < 0
             return Root(xp.where(is_first, x, found.x), found.is_right | is_first, found.steps)
 
         x, is_a_root, steps = xp.branch(roots >= 0, next_root, Root(x, True, 0.0))
@@ -57,11 +61,12 @@ def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matr
             roots + 1,
             is_right,
             xp.where(xp.equal(roots, 0.0), steps, first_steps),
+            Moduli(*(xp.where(roots < 0, size, xp.sqrt(size)) for size in moduli)),
         )
 
     # The first step takes no root.
-    start: _State = True, form.b, form.b, form.b, -1.0, True, 0.0
-    goes_on, _, _, z, roots, is_right, steps = xp.iterate(step, start, _MOST_ROOTS)
+    start: _State = True, b, b, b, -1.0, True, 0.0, moduli
+    goes_on, _, _, z, roots, is_right, steps, _ = xp.iterate(step, start, _MOST_ROOTS)
     is_right = (
         is_right & xp.logical_not(goes_on) & (form.is_triangular | (xp.norm(z) <= _LARGEST_Z))
     )
@@ -71,7 +76,7 @@ def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matr
     is_suspect = not trusting and has_failed | may_be_singular(xp, steps)
     xp.flag(is_near_singular_if(xp, is_suspect, form.b), Status.NEAR_SINGULAR)
     log = (z @ evaluate(xp, ladder.schemes[0], z @ z) + z) * xp.power_of_two(roots + 1)
-    return form.restored(xp.plus_diagonal(log, form.exponent * math.log(4))), steps
+    return form.restored(xp.plus_diagonal(log, (form.exponent + shift) * math.log(4))), steps
 
 
 def inverse(xp: Xp, a: Matrix) -> Matrix:

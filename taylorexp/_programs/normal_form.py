@@ -12,7 +12,7 @@ from .._language.trace import COLUMN
 from . import balancing
 
 # Past this ratio of a row's sum to its column's, pivoting would mix large rows into small ones.
-_MOST_GRADING = 64.0
+_MOST_GRADING = 16.0
 
 
 class NormalForm(NamedTuple):

@@ -15,8 +15,8 @@ from .normal_form import exponent_of, in_normal_form, is_hermitian, quartered
 from .singular import identity, is_near_singular_if, null_projector
 
 _Bits = tuple[Condition, Matrix, Matrix, Scalar, Scalar, Condition, Condition]
-# The derivative of exp(f log A) may lose so many bits before its matrix is flagged.
-_MOST_BITS_LOST = 10
+# The derivative of exp(f log A) may lose this share of its bits before its matrix is flagged.
+_MOST_LOST = 0.2
 
 
 def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
@@ -40,7 +40,7 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
         if xp.context.differentiated and not xp.context.is_last_resort:
             # The derivative of log A has terms 1/λ, and that of A^p only λ^(p − 1), or 1.
             lost = (2 * steps - 6) * xp.clip(p, 0.0, 1.0) - (xp.precision.bits - xp.data_bits)
-            xp.flag(needs_log & (lost > _MOST_BITS_LOST), Status.NOT_CONVERGED)
+            xp.flag(needs_log & (lost > _MOST_LOST * xp.data_bits), Status.NOT_CONVERGED)
         x = exponential(xp.nested_program(is_last_resort=False), log * fraction)
         x = xp.branch(xp.abs(e) > 0, lambda: _times_power_of_four(xp, x, e, fraction), x)
         for _ in range(order):

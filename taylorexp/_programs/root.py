@@ -22,6 +22,8 @@ _ATTEMPTS, _NEXT_START = 4, 2.7
 _FIRST_TURN, _NEXT_TURN = 1 / 8, 1 / 4
 # In so few steps no eigenvalue is under about 1e-4 of the largest.
 _FEW_STEPS = 8
+# A step scales the eigenvalues by at most this. At 8 the residual grows up to sevenfold.
+_MOST_SCALING = 4.0
 
 
 def cut_bits(bits: int) -> int:
@@ -32,7 +34,27 @@ def cut_bits(bits: int) -> int:
 class Root(NamedTuple):
     x: Matrix
     is_right: Condition
-    steps: Scalar  # about log₂ √(largest eigenvalue / least), and 3 more
+    # Those that the unscaled iteration would take: about 3 + log₄(largest eigenvalue / least).
+    steps: Scalar
+
+
+class Moduli(NamedTuple):
+    """The eigenvalues' moduli lie from about `largest / ratio` to about `largest`."""
+
+    largest: Scalar
+    ratio: Scalar
+
+
+def moduli_of(xp: Xp, a: Matrix) -> Moduli:
+    """The ratio takes a solve. It is left at 1 where the eigenvalues cluster about their mean."""
+    largest = typical_eigenvalue(xp, a)
+    is_spread = xp.sum(xp.real(xp.diagonal(a))) < largest * xp.setting(0.75 * xp.n)
+
+    def measured() -> Scalar:
+        ratio = largest * typical_eigenvalue(xp, xp.solve(a, identity(xp, a)))
+        return xp.where(is_spread & (ratio > 1) & (ratio < 4.0**xp.precision.bits), ratio, 1.0)
+
+    return Moduli(largest, xp.branch(is_spread, measured, 1.0))
 
 
 def may_be_singular(xp: Xp, steps: Scalar) -> Condition:
@@ -45,7 +67,8 @@ def square_root(xp: Xp, a: Matrix) -> Matrix:
     b, null = form.b, None
     if xp.context.is_last_resort:
         null = null_projector(xp, b, is_near_singular_if(xp, form.is_finite, b))
-    x, is_right, steps = root(xp, b if null is None else b + null, form.is_triangular)
+    regular = b if null is None else b + null
+    x, is_right, steps = root(xp, regular, moduli_of(xp, regular), form.is_triangular)
     # Near a singular matrix the root is as accurate as the entries allow, but not its derivative.
     is_suspect = xp.logical_not(is_right) | (
         xp.context.differentiated and may_be_singular(xp, steps)
@@ -78,7 +101,9 @@ def flag_near_half_turn(xp: Xp, b: Matrix, steps: Scalar) -> None:
     xp.flag(xp.branch(may_be_near, is_near, False), Status.NOT_CONVERGED)
 
 
-def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None) -> Root:
+def root(
+    xp: Xp, a: Matrix, moduli: Moduli, is_triangular: Condition, most: float | None = None
+) -> Root:
     """Of a matrix in normal form, in at `most` so many steps."""
     bits, n = xp.precision.bits, xp.n
     # Each step doubles an eigenvalue's angle from the cut, or the root of a small one.
@@ -88,7 +113,7 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
 
     def attempt(state: Any) -> Any:
         _, first, _, start, _, turn = state
-        x, has_converged, steps = _means(xp, a, start, most, turn)
+        x, has_converged, steps = _means(xp, a, Moduli(start, moduli.ratio), most, turn)
         terms = _largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)))  # ‖ |X| |X| ‖
         residual = xp.abs(x @ x - a)
         is_right = has_converged & (_largest_row(xp, residual) <= allowed * terms)
@@ -110,19 +135,26 @@ def root(xp: Xp, a: Matrix, is_triangular: Condition, most: float | None = None)
         is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * _largest_row(xp, a))
         return again, x, is_right & is_proof, _NEXT_START * start, steps, turn
 
-    start = 0.7 * typical_eigenvalue(xp, a)  # not 1, which a half turn would meet at once
+    start = 0.7 * moduli.largest  # not 1, which a half turn would meet at once
     _, x, is_right, _, steps, _ = xp.iterate(attempt, (True, a, False, start, 0.0, 0.0), _ATTEMPTS)
     return Root(x, is_right, steps)
 
 
 def _means(
-    xp: Xp, a: Matrix, start: Scalar, most: Scalar, turn: Scalar
+    xp: Xp, a: Matrix, moduli: Moduli, most: Scalar, turn: Scalar
 ) -> tuple[Matrix, Condition, Scalar]:
-    """(P, Q) ← ((P + Q)/2, 2 P T), with T = (P + Q)⁻¹ Q, from μ² = `start`.
+    """(P, Q) ← ((P + Q)/2, 2 P T), with T = (P + Q)⁻¹ Q, from (μI, A/μ).
 
+    Each eigenvalue r of P⁻¹Q goes to 4r / (1 + r)², which is at most 1. So a step starts from
+    (P/√s, Q√s), which has the same limit, and whose r are nearer to being centred on 1.
     It returns the limit, whether that was reached, and the number of steps.
     """
-    roundoff, mu = 2.0**-xp.precision.bits, xp.sqrt(start)
+
+    def scaling(ratio: Scalar) -> Scalar:
+        return xp.minimum(xp.sqrt(ratio), _MOST_SCALING)
+
+    roundoff, s = 2.0**-xp.precision.bits, scaling(moduli.ratio)
+    mu = xp.sqrt(moduli.largest / s)
     # For W = 2T − I, the mean of the next P and Q is off by P W⁴/8, and its derivative by W³.
     small = roundoff ** (1 / 3) if xp.context.differentiated else (4 * roundoff) ** 0.25
     # Turning μ a little puts the negative axis on the side of +π.
@@ -134,14 +166,19 @@ def _means(
         )
 
     def step(state: Any) -> Any:
-        _, p, q, steps = state
+        _, p, q, ratio, s, steps, scaled = state
         t = xp.solve(total := p + q, q)
         goes_on = xp.norm(xp.plus_diagonal(2 * t, -1.0)) > small
-        return goes_on, 0.5 * total, (2 * p) @ t, steps + 1
+        ratio = 0.25 * (ratio / s + s / ratio) + 0.5
+        root_s = xp.sqrt(s := xp.where(goes_on, scaling(ratio), 1.0))
+        p, q = total * (0.5 / root_s), (p * (2 * root_s)) @ t
+        return goes_on, p, q, ratio, s, steps + 1, scaled * s
 
     first = xp.plus_diagonal(xp.broadcast_to(0.0, MATRIX, xp.kind_of(a)), mu)
-    goes_on, p, q, steps = xp.iterate(step, (True, first, a * inverse, 0.0), most)
-    return 0.5 * (p + q), xp.logical_not(goes_on), steps
+    start = True, first, a * inverse, moduli.ratio, s, 0.0, s
+    goes_on, p, q, _, _, taken, scaled = xp.iterate(step, start, most)
+    steps = taken + 0.5 * xp.ceil_log2(scaled)
+    return 0.5 * (p + q), xp.logical_not(goes_on) & (steps <= most), steps
 
 
 def _keeps_small_rows(xp: Xp, x: Matrix, residual: Matrix, allowed: Scalar) -> Condition:

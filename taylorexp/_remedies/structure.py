@@ -65,16 +65,13 @@ def with_exact_rotations(a: np.ndarray, roundoff: float) -> np.ndarray:
 
     Near a half turn, a logarithm magnifies the rounding of R by π over the gap, and is not skew.
     """
-    a, n = a.copy(), a.shape[-1]
-    for size in (n, n - 1)[: 1 + (n > 2)]:
-        r = a[:, :size, :size]
-        defect = np.eye(size) - r.conj().swapaxes(1, 2) @ r
-        is_due = np.abs(defect).max((1, 2)) <= _ROTATION_NOISE * roundoff
-        if size < n:  # the last row or the last column is that of I
-            is_due &= (
-                np.minimum(*(np.abs(x).max(1) for x in (a[:, -1, :-1], a[:, :-1, -1])))
-                <= _ROTATION_NOISE * roundoff
-            )
+    a, n, noise = a.copy(), a.shape[-1], _ROTATION_NOISE * roundoff
+    # In a rigid motion, the last row or the last column is that of I.
+    is_row, is_column = ((np.abs(x) <= noise).all(1) for x in (a[:, -1, :-1], a[:, :-1, -1]))
+    for size, chosen in [(n, slice(None)), (n - 1, is_row | is_column)][: 1 + (n > 2)]:
+        r = a[chosen, :size, :size]
+        defect = np.eye(size) - r.conj().swapaxes(1, 2).copy() @ r
+        defect[np.flatnonzero(~(np.abs(defect) <= noise)) // size**2] = 0
         # One step of R ← R (3I − RᴴR)/2 squares the defect.
-        r += (r @ defect) * (0.5 * is_due)[:, None, None]
+        a[chosen, :size, :size] = r + r @ (0.5 * defect)
     return a

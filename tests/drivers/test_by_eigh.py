@@ -11,9 +11,9 @@ from tests.reference import error
 
 torch = pytest.importorskip("torch")
 FUNCTIONS = {
-    "logm": (tx.logm, np.log, lambda x: 1 / x, 32),
-    "sqrtm": (tx.sqrtm, np.sqrt, lambda x: 0.5 / np.sqrt(x), 48),
-    "powm": (lambda a: tx.powm(a, -0.25), lambda x: x**-0.25, lambda x: -0.25 * x**-1.25, 32),
+    "logm": (tx.logm, np.log, lambda x: 1 / x, 34),
+    "sqrtm": (tx.sqrtm, np.sqrt, lambda x: 0.5 / np.sqrt(x), 66),
+    "powm": (lambda a: tx.powm(a, -0.25), lambda x: x**-0.25, lambda x: -0.25 * x**-1.25, 34),
     "expm": (tx.expm, np.exp, np.exp, 256),
     "expm of iH": (
         lambda a: tx.expm(1j * a),
@@ -87,7 +87,7 @@ def test_on_a_device(decomposed):
 def test_rate_matrices_and_graded_ones_keep_to_the_programs(decomposed):
     rates = np.abs(gaussian((256, 256), 200))
     tx.expm(rates + rates.T - np.diag((rates + rates.T).sum(0)))
-    scales = np.geomspace(1, 1e-6, 32)
+    scales = np.geomspace(1, 1e-6, 34)
     tx.logm(problem("logm", "float64")[0] * scales * scales[:, None])
     assert not decomposed
 
@@ -101,7 +101,7 @@ def test_a_large_product_of_low_rank(p):
 
 
 def test_a_symmetric_transition_matrix_keeps_every_entry():
-    rates = 1 - 20 * np.eye(20)
+    rates = 1 - 40 * np.eye(40)
     found = tx.powm(torch.tensor(tx.expm(1e-6 * rates), dtype=torch.float32), 1 / 12).numpy()
     np.testing.assert_allclose(found[rates > 0], 1e-6 / 12, 1e-3)
 

@@ -135,3 +135,16 @@ def test_a_screw_stays_rigid_near_a_half_turn(angle):
     for share in 0.5, [0.3, 0.5]:
         r = (start @ tx.powm(tx.powm(start, -1) @ end, share))[..., :3, :3]
         assert abs(r @ r.swapaxes(-1, -2) - np.eye(3)).max() < 4e-6
+
+
+def test_mildly_mixed_units_keep_the_small_entries():
+    a = np.array([[1.67, 3.8e-4, 1.53e-3], [-25.1, 1.35, 0.8], [20.7, 0.163, 1.91]], "float32")
+    np.testing.assert_allclose(tx.logm(a), exactly(mpmath.log, a).real, 3e-6)
+
+
+@pytest.mark.parametrize("condition", [1e2, 1e6, 1e10])
+def test_scaling_the_steps_leaves_the_residual_of_a_root_at_rounding(condition):
+    q = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 8, 8)))[0]
+    a = (q * np.geomspace(1, 1 / condition, 8)) @ q.swapaxes(1, 2)
+    root = tx.sqrtm(a)
+    assert np.abs(root @ root - a).max() < 2e-15

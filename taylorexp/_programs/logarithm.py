@@ -35,7 +35,7 @@ def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matr
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
     # The fewest roots are needed where the eigenvalues are centred on 1.
-    largest, ratio = moduli_of(xp, form.b)
+    largest, ratio = moduli_of(xp, form.b, form)
     shift = xp.where(ratio > 16, exponent_of(xp, largest / xp.sqrt(ratio)), 0.0)
     b, moduli = quartered(xp, form.b, shift), Moduli(largest * xp.power_of_two(-2 * shift), ratio)
 

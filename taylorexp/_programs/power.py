@@ -49,6 +49,9 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
             needs_log
         )
 
+    def has_zeros() -> Condition:
+        return xp.min_off_diagonal(xp.abs(a)) <= 0
+
     def inverted() -> Matrix:
         return xp.where(inverts, inverse(part, xp.where(inverts, a, one)), a)
 
@@ -59,6 +62,8 @@ def power(xp: Xp, a: Matrix, p: Scalar, order: int = 0) -> Matrix:
         xp.logical_not(needs_log),
         xp.branch(inverts, inverted, a),
         xp.where(is_finite, k, 0.0),
+        # A triangle's small eigenvalues make A^f huge, though its entries settle A^p.
+        xp.branch(needs_log & (p > 1), lambda: needs_log & (p > 1) & has_zeros(), False),
     )
     is_due = is_definite & is_hermitian(xp, a)
     x = xp.branch(is_due, lambda: xp.corrected(x, is_due, xp.hermitian_part(x)), x)
@@ -79,14 +84,31 @@ def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
     return form.restored(null_projector(xp, form.b, is_near_singular_if(xp, is_wanted, form.b)))
 
 
-def times_whole_power(xp: Xp, x: Matrix, is_one: Condition, base: Matrix, k: Scalar) -> Matrix:
-    """X base^k, by the bits of k. Where X `is_one`, it is I. Squarings that cancel are flagged."""
+def _cancels(xp: Xp, x: Matrix, y: Matrix, product: Matrix) -> Condition:
+    """Whether ‖ |X| |Y| ‖ is far over ‖X Y‖. The last resort flags only half the digits lost."""
+    terms = xp.max(xp.sum(xp.abs(x) * xp.as_row(xp.sum(xp.abs(y), axis=-1)), axis=-1))
+    bits = xp.precision.bits
+    spare = bits // 2 if xp.context.is_last_resort else 4 + bits - xp.data_bits
+    return terms > 2.0**spare * xp.max(xp.sum(xp.abs(product), axis=-1))
+
+
+def times_whole_power(
+    xp: Xp, x: Matrix, is_one: Condition, base: Matrix, k: Scalar, is_watched: Condition
+) -> Matrix:
+    """X base^k, by the bits of k. Where X `is_one`, it is I.
+
+    Squarings that cancel are flagged, and so are products with X, if that `is_watched`.
+    """
 
     def next_bit(state: _Bits) -> _Bits:
         _, x, base, k, last_ratio, cancels, is_one = state
         half, size = _floor(xp, 0.5 * k), largest_on_diagonal(xp, base)
         multiplies = (is_odd := k > 2 * half) & xp.logical_not(is_one)
         factor = xp.branch(multiplies, lambda: xp.where(is_one, base, x @ base), base)
+        may_cancel = multiplies & is_watched
+        cancels = cancels | xp.branch(
+            may_cancel, lambda: may_cancel & _cancels(xp, x, base, factor), False
+        )
         x = xp.where(is_odd, factor, x)
         base = xp.branch(half > 0, lambda: base @ base, base)
         ratio = size * (size / (largest_on_diagonal(xp, base) + xp.precision.least_normal))
@@ -103,7 +125,7 @@ def times_whole_power(xp: Xp, x: Matrix, is_one: Condition, base: Matrix, k: Sca
 
 def whole_power(xp: Xp, a: Matrix, k: Scalar) -> Matrix:
     """A^k for k ≥ 0. It has no solve, and so runs in double-double."""
-    return times_whole_power(xp, identity(xp, a), True, a, xp.real(k))
+    return times_whole_power(xp, identity(xp, a), True, a, xp.real(k), False)
 
 
 def _floor(xp: Xp, x: Scalar) -> Scalar:

@@ -12,7 +12,7 @@ from .._language.program import Program
 from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX
-from .normal_form import in_normal_form, typical_eigenvalue
+from .normal_form import NormalForm, in_normal_form, typical_eigenvalue
 from .singular import identity, is_near_singular_if, null_projector
 
 # An iteration is unstable where P + Q comes near to singular. Another μ seldom does so too.
@@ -45,10 +45,14 @@ class Moduli(NamedTuple):
     ratio: Scalar
 
 
-def moduli_of(xp: Xp, a: Matrix) -> Moduli:
-    """The ratio takes a solve. It is left at 1 where the eigenvalues cluster about their mean."""
+def moduli_of(xp: Xp, a: Matrix, form: NormalForm) -> Moduli:
+    """The ratio takes a solve. It is left at 1 where the eigenvalues cluster about their mean.
+
+    So it is for a triangular or graded matrix, whose small entries a scaled step would lose.
+    """
     largest = typical_eigenvalue(xp, a)
     is_spread = xp.sum(xp.real(xp.diagonal(a))) < largest * xp.setting(0.75 * xp.n)
+    is_spread = is_spread & xp.logical_not(form.is_triangular | form.is_graded)
 
     def measured() -> Scalar:
         ratio = largest * typical_eigenvalue(xp, xp.solve(a, identity(xp, a)))
@@ -68,7 +72,7 @@ def square_root(xp: Xp, a: Matrix) -> Matrix:
     if xp.context.is_last_resort:
         null = null_projector(xp, b, is_near_singular_if(xp, form.is_finite, b))
     regular = b if null is None else b + null
-    x, is_right, steps = root(xp, regular, moduli_of(xp, regular), form.is_triangular)
+    x, is_right, steps = root(xp, regular, moduli_of(xp, regular, form), form.is_triangular)
     # Near a singular matrix the root is as accurate as the entries allow, but not its derivative.
     is_suspect = xp.logical_not(is_right) | (
         xp.context.differentiated and may_be_singular(xp, steps)

@@ -148,3 +148,21 @@ def test_scaling_the_steps_leaves_the_residual_of_a_root_at_rounding(condition):
     a = (q * np.geomspace(1, 1 / condition, 8)) @ q.swapaxes(1, 2)
     root = tx.sqrtm(a)
     assert np.abs(root @ root - a).max() < 2e-15
+
+
+@pytest.mark.parametrize("p", [None, 0.3, 0.5, 1.7, 3.2])
+@pytest.mark.parametrize(
+    ("diagonal", "dtype"),
+    [
+        ([1e-12, 1e-6, 1], "float32"),
+        ([1e-10, 2e-10, 1], "float32"),
+        ([1e-12, 2e-12, 1], "float64"),
+        (np.geomspace(1, 1e-16, 5), "float64"),
+        ([0.07, 2e-13, 1e-18, 4e-8], "float64"),
+    ],
+)
+def test_a_triangle_with_tiny_eigenvalues(diagonal, dtype, p):
+    a = (np.diag(diagonal) + np.triu(np.ones((len(diagonal),) * 2), 1)).astype(dtype)
+    found = tx.logm(a) if p is None else tx.powm(a, p)
+    expected = exactly(mpmath.log if p is None else lambda x: x**p, a).real
+    assert error(found, expected) < 500 * np.finfo(dtype).eps

@@ -18,10 +18,12 @@ from ..._programs.power import WHOLE_POWER
 from ..._programs.root import SQUARE_ROOT, cut_bits
 from . import hermitian
 from .half_turn import real_logarithm
-from .schur import block_order, schur, triangular_root
+from .schur import block_order, eigenvectors, schur, triangular_root
 
 # Past this spread of the eigenvalues, a Schur form's errors would show in the small ones.
 _GRADED = 1e3
+# The terms of an entry of V f(Λ) V⁻¹ may be so many times its size.
+_MOST_CANCELLING = 1e3
 
 
 def power_times_logarithm(
@@ -56,20 +58,15 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     t, left, right, is_exact = schur(a)
     values, size = np.diagonal(t), np.abs(t).max() * math.sqrt(n)
     noise = 0.0 if is_exact else 4 * roundoff * size
-    is_small = np.abs(values) <= noise
+    is_small, moved = np.abs(values) <= noise, e if e is None else right @ e @ left
     spread = size / np.abs(values).min()
     rows = np.abs(a).max(1), np.abs(a).max(0)
     is_graded = is_small.any() or any(x.max() > _GRADED**0.5 * x.min() for x in rows)
     is_graded = is_graded and spread > _GRADED and not is_exact
     if is_graded and (graded := _if_graded(a, e, p, bits)):
         return graded, Status.OK
-    if (
-        e is not None
-        and p
-        and p > 0
-        and p != 0.5
-        and (found := _by_eigenvectors(t, right @ e @ left, p, spread))
-    ):
+    is_worth_trying = is_exact or (e is not None and p and p > 0)
+    if is_worth_trying and p != 0.5 and (found := _by_eigenvectors(t, moved, p, spread, is_exact)):
         return [(left @ x @ right).real if is_real else left @ x @ right for x in found], Status.OK
     if p == 0.5:  # rounding moves a null space's eigenvalues by their condition number
         is_small |= (np.abs(values) <= 64 * noise) & (values.real <= 0)
@@ -92,12 +89,16 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     if not is_exact and roundoff * np.abs(r).max() ** 2 > 2.0**-8 * size:
         status = Status.NEAR_SINGULAR
     if e is not None and not is_half_turn:
-        block = np.block([[t, right @ e @ left], [0 * t, t]])
+        block = np.block([[t, moved], [0 * t, t]])
         outputs.append(triangular_root(block, np.tile(roots, 2))[:n, n:])
     if is_logarithm := (p != 0.5 or is_half_turn):
         outputs = [2 * x for x in _run(TRUSTING_LOGARITHM, outputs)]
-    if is_logarithm and p and not is_half_turn:  # a triangle's squarings do not cancel
-        outputs = _run(EXPONENTIAL, [p * x for x in outputs])
+    if is_logarithm and p and not is_half_turn:
+        of_t, outputs = outputs[0], _run(EXPONENTIAL, [p * x for x in outputs])
+        if p > 1:  # small eigenvalues make log T huge, and its terms in T^p cancel
+            other = t @ _run(EXPONENTIAL, [(p - 1) * of_t])[0]
+            if np.abs(other - outputs[0]).max() > 2.0**16 * roundoff * np.abs(other).max():
+                status = Status.CANCELLED
     outputs = [left @ x @ right for x in outputs]
     if is_half_turn:
         noise = 8 * roundoff * np.abs(values).max() * math.sqrt(n)
@@ -108,15 +109,33 @@ def function_of(a: np.ndarray, e: Any, p: float | None, bits: int) -> tuple[Any,
     return [x.real if is_real else x for x in outputs], status
 
 
-def _by_eigenvectors(t: np.ndarray, e: np.ndarray, p: float, spread: float) -> Any:
-    """T^p and its derivative, if that loses less than the logarithm's terms 1/λ would."""
-    values, vectors = np.linalg.eig(t)
+def _by_eigenvectors(t: np.ndarray, e: Any, p: float | None, spread: float, is_exact: bool) -> Any:
+    """f(T) and any derivative, if that loses less than the logarithm's terms 1/λ would.
+
+    Back substitution gives each entry of a triangle's eigenvectors, however large their condition.
+    """
+    values, vectors = np.diagonal(t), eigenvectors(t)
     is_on_cut = (values.real <= 0) & (np.abs(values.imag) <= 1e-4 * np.abs(values))
-    if is_on_cut.any() or not np.linalg.cond(vectors) ** 2 < min(spread ** min(p, 1), 1e12) / 8:
+    if is_on_cut.any() or not np.isfinite(vectors).all():
         return None
-    f, inverse = values**p, np.linalg.inv(vectors)
-    inner = (inverse @ e @ vectors) * hermitian.divided_differences(values, f, p)
-    return [(vectors * f) @ inverse, vectors @ inner @ inverse]
+    # Inverting V would cancel. The rows of V⁻¹ are the left eigenvectors.
+    inverse = np.flip(eigenvectors(np.flip(t.T))).T
+    f = np.log(values) if p is None else values**p
+
+    def formed(v: Any, w: Any, f: Any, e: Any, slopes: Any) -> list[Any]:
+        return [(v * f) @ w, *([] if e is None else [v @ ((w @ e @ v) * slopes) @ w])]
+
+    factors = vectors, inverse, f, e, hermitian.divided_differences(values, f, p)
+    found = formed(*factors)
+    if not is_exact:
+        condition = np.linalg.cond(vectors / np.linalg.norm(vectors, axis=0))
+        is_better = condition**2 < min(spread ** min(p or 0, 1), 1e12) / 8
+        return found if is_better else None
+    terms = formed(*(x if x is None else np.abs(x) for x in factors))
+    is_better = all(
+        (y <= _MOST_CANCELLING * np.abs(x)).all() for x, y in zip(found, terms, strict=True)
+    )
+    return found if is_better and np.isfinite(found).all() else None
 
 
 def _if_graded(a: np.ndarray, e: Any, p: float | None, bits: int) -> list[np.ndarray] | None:

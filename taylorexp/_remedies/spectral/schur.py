@@ -1,4 +1,4 @@
-"""A complex Schur form from NumPy's eigenvectors, and the root of its triangle."""
+"""A complex Schur form from NumPy's eigenvectors, and the root and eigenvectors of its triangle."""
 
 from __future__ import annotations
 
@@ -67,3 +67,12 @@ def triangular_root(t: np.ndarray, roots: np.ndarray) -> np.ndarray:
         sums = roots[:-distance] + roots[distance:]
         r[i, i + distance] = np.where(sums == 0, 0, rest / sums)
     return r
+
+
+def eigenvectors(t: np.ndarray) -> np.ndarray:
+    """Of an upper triangle, as a unit upper triangle. They are not finite if it is defective."""
+    values, v = np.diagonal(t), np.eye(len(t), dtype=t.dtype)
+    for i in reversed(range(len(t) - 1)):
+        sums = t[i, i + 1 :] @ v[i + 1 :, i + 1 :]
+        v[i, i + 1 :] = np.where(sums == 0, 0, sums / (values[i + 1 :] - values[i]))
+    return v

@@ -64,9 +64,11 @@ def tests(session):
 
 @nox.session
 def sweep(session):
-    """Every dense function on every route, on hard matrices. Arguments after -- go to the sweep."""
+    """Hard problems of every kind. Arguments after -- go to the dense functions' sweep alone."""
     install(session, "cpu-torch", "test", "cuda-checks", extras="fast")
     session.run("python", "-m", "tests.sweep", *session.posargs)
+    for kind in () if session.posargs else ("stiff", "integrators"):
+        session.run("python", "-m", f"tests.sweep.{kind}")
 
 
 @nox.session
@@ -195,11 +197,13 @@ def scipy_suite(session):
 
 @nox.session
 def oldest(session):
-    """The tests of values, on the oldest NumPy, array-api-compat and llvmlite that are declared."""
-    pins = {x.partition(";")[0].partition(",")[0] for x in PROJECT["project"]["dependencies"]}
+    """The tests of values, on the oldest NumPy, SciPy, array-api-compat and llvmlite that are declared."""
+    project = PROJECT["project"]
+    declared = *project["dependencies"], *project["optional-dependencies"]["scipy"]
+    pins = {x.partition(";")[0].partition(",")[0] for x in declared}
     pins = [requirement.replace(">=", "==") for requirement in pins]
     install(session, "cpu-torch")
-    session.install(*pins, "hypothesis", "pytest", "python-flint", "scipy")
+    session.install(*pins, "hypothesis", "pytest", "python-flint")
     files = [*OF_FUNCTIONS, "tests/api/test_planning.py"]
     files += ["tests/integrators/test_integrate.py", "tests/test_properties.py"]
     pytest(session, "-q", *files, TAYLOREXP_TEST_LIBRARIES="numpy numpy-fused torch")

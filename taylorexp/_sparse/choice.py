@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._drivers.backend import Backend
+from .._drivers.forcing import FORCED
 from .._engines.portable.numpy import in_numpy
 from .._engines.request import Array, Request
 from .analysis import Analysis
-from .krylov import krylov
-from .linear_maps import SparseMatrix
-from .time_stepping import MOST_PRODUCTS, products_needed
+from .krylov import BASIS, krylov
+from .linear_maps import LinearMap, SparseMatrix
+from .time_stepping import LARGEST_DENSE, MOST_PRODUCTS, TooMuchWorkError, products_needed
 
 # Under so many products the series is done before another method has been chosen.
 _FEW_PRODUCTS = 20_000
@@ -38,19 +39,42 @@ def other_way(
         *([] if source is None else [source]),
         *(mass.parameters if mass else []),
     ]
-    if not isinstance(a, SparseMatrix):
-        if request.max_norm is not None:
-            return None
+    is_plain, n = source is None and mass is None, b.shape[0]
+
+    def by_dense_method(b: Array) -> Array:
+        matrix = _as_dense(a, b)
+        pushes = b[:, :0] if source is None else source
+        inertia = matrix[:, :0] if mass is None else _as_dense(mass, b)
+        given = matrix, b, backend.cast(t, b.dtype), pushes, inertia
+        return backend.perform(FORCED, Request(), *map(backend.ops.constant, given)).outputs[0]
+
+    def by_products(b: Array) -> Array:
+        try:
+            return by_dense_method(b) if n <= BASIS else krylov(a, b, times)
+        except TooMuchWorkError:
+            if n > LARGEST_DENSE:
+                raise
+            return by_dense_method(b)
+
+    if not isinstance(a, SparseMatrix) and request.max_norm is None:
         reason = "an operator without max_norm, a bound on the 1-norm of every tA,"
-        return _without_gradients(backend, lambda b: krylov(a, b, times), reason, arrays)
-    is_served, is_plain = a.ops.on_host and find_spec("scipy"), source is None and mass is None
-    products = None
+        return _without_gradients(backend, by_products, reason, arrays)
+    has_scipy = isinstance(a, SparseMatrix) and a.ops.on_host and find_spec("scipy")
+    products, reason = None, "a sparse problem that is stiff, or has a source or a mass,"
     if is_plain:
-        least = _FEW_PRODUCTS if all(map(backend.is_unwatched, arrays)) else MOST_PRODUCTS
-        if not is_served or (products := products_needed(analysis, b, times, least)) <= least:
+        is_free = has_scipy and all(map(backend.is_unwatched, arrays))
+        least = _FEW_PRODUCTS if is_free else MOST_PRODUCTS
+        if not (has_scipy or n <= LARGEST_DENSE):
             return None
-    elif not is_served:
-        raise TypeError("a sparse matrix takes source and mass only on the CPU, and with SciPy")
+        if (products := products_needed(analysis, b, times, least)) <= least:
+            return None
+    if not has_scipy:
+        if n <= LARGEST_DENSE:
+            return _without_gradients(backend, by_dense_method, reason, arrays)
+        raise TypeError(
+            f"a sparse matrix of over {LARGEST_DENSE:,} rows takes source and mass only on the "
+            "CPU, and with SciPy"
+        )
     from .stiff.problem import Problem, compressed_rows
 
     def dense(x: Array) -> np.ndarray:
@@ -70,14 +94,19 @@ def other_way(
         mass and sparse(mass).astype(given.dtype),
         times.astype(np.result_type(times, float)),
     )
-    if not (
-        solver := Problem(sparse(a), given, times, request, pushes, inertia, products).solver()
-    ):
+    if not (solver := Problem(sparse(a), given, times, request, pushes, inertia).solver(products)):
         return None
-    reason = "a sparse problem that is stiff, or has a source or a mass,"
     return _without_gradients(
         backend, lambda b: xp.asarray(solver(), dtype=b.dtype), reason, arrays
     )
+
+
+def _as_dense(a: LinearMap, b: Array) -> Array:
+    """By its products with the columns of I. An operator takes only arrays of b's shape."""
+    xp, (n, m), place = a.ops.xp, b.shape, {"dtype": b.dtype, "device": a.ops.device(b)}
+    m = n if isinstance(a, SparseMatrix) else m
+    parts = [a.unchecked_product(xp.eye(n, m, k=-k, **place)) for k in range(0, n, m)]
+    return xp.concat(parts, axis=1)[:, :n] + a.offset * xp.eye(n, **place)
 
 
 def _without_gradients(backend: Backend, value: Any, what: str, arrays: list[Array]) -> Array:

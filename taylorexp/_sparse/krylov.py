@@ -1,7 +1,8 @@
 """exp(tA) b for an operator with no bound on its norm.
 
-Arnoldi's method serves any. Where its first steps show that tA is skew-Hermitian, and bound its
-spectrum, Chebyshev's series takes fewer products.
+Arnoldi's method is the default. Where its first steps show that tA is skew-Hermitian, and bound
+its spectrum, Chebyshev's series takes fewer products. Where they show mixed units, in which an
+orthogonal basis loses the small components, Taylor's series is used.
 """
 
 from __future__ import annotations
@@ -19,7 +20,11 @@ from .linear_maps import LinearMap
 from .time_stepping import MOST_PRODUCTS, too_much_work
 
 # The vectors of a probe of the spectrum, and of a basis between two restarts.
-_PROBE, _BASIS = 20, 60
+_PROBE, BASIS = 20, 60
+# Past this ratio of the norm to the spectral radius, the units count as mixed.
+_MOST_IMBALANCE = 256
+# A Taylor step ends in a term this small, so that it has converged in any units. |hλ| is then 2.8.
+_DEGREE, _LAST_TERM = 40, 1e-30
 
 
 class _Basis:
@@ -28,9 +33,9 @@ class _Basis:
     def __init__(self, a: LinearMap, v: Array) -> None:
         self._a, self._shape, self.scale = a, v.shape, _length(a, v)
         self._rows = a.ops.xp.empty(
-            (_BASIS + 1, math.prod(v.shape)), dtype=v.dtype, device=a.ops.device(v)
+            (BASIS + 1, math.prod(v.shape)), dtype=v.dtype, device=a.ops.device(v)
         )
-        self.h = np.zeros((_BASIS + 1, _BASIS + 1), complex if a.ops.is_complex(v) else float)
+        self.h = np.zeros((BASIS + 1, BASIS + 1), complex if a.ops.is_complex(v) else float)
         self.m, self.is_exact = 0, False
         self._set(v / self.scale)
 
@@ -42,13 +47,15 @@ class _Basis:
         while self.m < stop and not self.is_exact:
             m, rows = self.m, self._rows[: self.m + 1, ...]
             w = xp.reshape(a.unchecked_product(xp.reshape(rows[m, ...], self._shape)), (-1,))
+            image, roundoff = w, 2.0 ** -a.ops.precision(w).bits
             for _ in range(2):
                 shares = xp.conj(rows @ xp.conj(w))
                 w = w - shares @ rows
                 self.h[: m + 1, m] += a.ops.read_all(shares)
             length, self.m = _length(a, w), m + 1
-            self.is_exact = (
-                not length > 2.0 ** -a.ops.precision(w).bits * np.abs(self.h[:, m]).max()
+            # A happy breakdown. In mixed units, a small component need not be a rounding error.
+            self.is_exact = not length > roundoff * np.abs(self.h[:, m]).max() and not xp.any(
+                xp.abs(w) > 64 * roundoff * (xp.abs(rows @ xp.conj(image)) @ xp.abs(rows))
             )
             self.h[m + 1, m] = 0 * length if self.is_exact else length
             self._set(0 * w if self.is_exact else w / length)
@@ -75,10 +82,42 @@ def krylov(a: LinearMap, b: Array, times: np.ndarray) -> Array:
     for ray in rays_of(times, np.abs(times) > 0, a.ops.precision(b)):
         along = times[ray] if np.any(times[ray].imag) else times[ray].real
         (basis := _Basis(a, start)).extend(_PROBE)
-        found = _by_chebyshev(a, start, basis, along) or _by_arnoldi(a, basis, along)
+        if _is_unbalanced(abs(along[-1]) * basis.h[: basis.m, : basis.m]):
+            found = _by_taylor(a, start, along)
+        else:
+            found = _by_chebyshev(a, start, basis, along) or _by_arnoldi(a, basis, along)
         for k, x in zip(ray.tolist(), found, strict=True):
             results[k] = x * sizes
     return xp.stack(results)
+
+
+def _is_unbalanced(h: np.ndarray) -> bool:
+    norm = np.abs(h).max()
+    return bool(
+        _MOST_IMBALANCE < norm < math.inf
+        and norm > _MOST_IMBALANCE * np.abs(np.linalg.eigvals(h)).max()
+    )
+
+
+def _by_taylor(a: LinearMap, v: Array, times: np.ndarray) -> list[Array]:
+    """No change of units alters its rounding errors."""
+    results, here, longest, products = [], 0.0, abs(times[-1]), 0
+    for time in times.tolist():
+        while here != time and 0 < (size := _length(a, v)) < math.inf:
+            parts = math.ceil(abs(time - here) / longest)
+            if products + _DEGREE * parts > MOST_PRODUCTS:
+                raise too_much_work(f"about {products + _DEGREE * parts:.1e}")
+            step, term = (time - here) / parts, v / size
+            total = term
+            for k in range(1, _DEGREE + 1):
+                term = a.unchecked_product(term) * (step / k)
+                total = total + term
+            excess, products = np.nan_to_num(_length(a, term) / _LAST_TERM, nan=1e99), products + k
+            longest = abs(step) * float(np.clip(0.95 * (excess + 1e-99) ** (-1 / k), 1 / 8, 8))
+            if excess <= 1:
+                v, here = total * size, time if parts == 1 else here + step
+        results.append(v)
+    return results
 
 
 def _by_arnoldi(a: LinearMap, basis: _Basis, times: np.ndarray) -> list[Array]:
@@ -99,7 +138,7 @@ def _by_arnoldi(a: LinearMap, basis: _Basis, times: np.ndarray) -> list[Array]:
         return bool(found[-1] <= 4 * roundoff * found.max() and 2.0**-20 < found.max() < 2.0**100)
 
     while len(results) < len(times):
-        while basis.m < _BASIS and not basis.is_exact and not is_within(1 - here):
+        while basis.m < BASIS and not basis.is_exact and not is_within(1 - here):
             basis.extend(basis.m + 10)
         if not (np.isfinite(basis.h).all() and 0 < basis.scale < math.inf):
             lost = basis.combined(np.zeros(basis.m + 1)) * (math.nan if basis.scale else 0.0)

@@ -17,6 +17,8 @@ from .summation import FirstTerm
 
 # The documented limit on the products for one ray. It is a policy, not a numerical bound.
 MOST_PRODUCTS = 1_000_000
+# A problem of up to so many states is given to the dense method rather than refused.
+LARGEST_DENSE = 2100
 # A step that holds many times is shortened, but not below this value of |h| · radius, since each
 # step has a fixed cost. Heuristic.
 _LEAST_STEP_NORM = 128.0
@@ -28,6 +30,10 @@ _MOST_WEIGHTS, _MOST_TIMES = 2**17, 2**11
 # With this many times in a step, their weighted sums cost more than its products, so the next times
 # may as well start from the same state. Heuristic.
 _MANY_TIMES = 128
+
+
+class TooMuchWorkError(ValueError):
+    """The solution would take over `MOST_PRODUCTS`."""
 
 
 def evolve(analysis: Analysis, b: Array, times: np.ndarray, dtype: Any) -> Array:
@@ -63,7 +69,7 @@ def products_needed(analysis: Analysis, b: Array, times: np.ndarray, least: floa
 
 
 def too_much_work(count: str) -> ValueError:
-    return ValueError(
+    return TooMuchWorkError(
         f"exp(tA) b would take {count} products with A, and the limit is {MOST_PRODUCTS:,}. For a "
         "stiff problem use an implicit solver, such as scipy.integrate.solve_ivp with "
         "method='BDF', or make a small A dense. To go on regardless, split the time among calls."

@@ -15,10 +15,11 @@ from ..host import NUMPY
 # Times within this factor share a factorisation, whose γ is a share of their geometric mean.
 _SPAN, _SHARE = 100.0, 0.05
 _MOST_VECTORS, _TOLERANCE, _BEARABLE = 110, 1e-12, 1e-9
+_GROWS = "A has a mode that grows too fast for a factorisation"
 
 
 class UnsuitedError(ArithmeticError):
-    """The method cannot vouch for its result."""
+    """The method cannot vouch for its result. The message says why."""
 
 
 def factored(matrix: Any) -> Any:
@@ -43,9 +44,9 @@ def solutions(a: Any, mass: Any, b: Any, source: Any, times: np.ndarray, may_gro
         try:
             lu = factored((mass - shift * a).astype(b.dtype))
         except RuntimeError as error:  # γ has met an eigenvalue
-            raise UnsuitedError from error
+            raise UnsuitedError(_GROWS) from error
         if may_grow and not is_definite(lu):
-            raise UnsuitedError
+            raise UnsuitedError(_GROWS)
 
         def solve(r: np.ndarray, lu: Any = lu, shift: float = shift) -> Any:
             x = lu.solve(r)
@@ -77,14 +78,17 @@ def _arnoldi(solve: Any, mass: Any, b: np.ndarray, source: np.ndarray, times: np
         is_exact = length <= 2.0**-50 * np.abs(h[:m, m - 1]).max()
         if is_exact or m % 5 == 0:
             weights = _weights(h[:m, :m], times)
-            moved = np.abs(weights - np.pad(before, ((0, 0), (0, m - before.shape[1])))).max()
-            earlier, change = change, moved / max(1, np.abs(weights).max())
+            moved = np.abs(weights - np.pad(before, ((0, 0), (0, m - before.shape[1])))).max(1)
+            # Relative to each result, however far that has decayed.
+            earlier, change = change, (moved / (np.abs(weights).max(1) + 1e-300)).max()
             # Rounding may stall it short of the tolerance.
             if is_exact or change <= _TOLERANCE or earlier / 4 <= change <= _BEARABLE:
                 return scale * weights @ basis[:m, :-1]
             before = weights
         basis[m] = w / length
-    raise UnsuitedError
+    if moved.max() <= _TOLERANCE:  # what is left of b is its rounding
+        return scale * weights @ basis[:-1, :-1]
+    raise UnsuitedError("Arnoldi's method on a factorisation did not converge")
 
 
 def _weights(h: np.ndarray, times: np.ndarray) -> Any:

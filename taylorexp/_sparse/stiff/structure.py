@@ -18,24 +18,34 @@ def rows_of(a: Any) -> np.ndarray:
 
 
 def graph_of(a: Any) -> Any:
-    return sparse.csr_array((np.ones(a.nnz), a.indices, a.indptr), shape=a.shape)
+    """With 32-bit indices, since the searches of SciPy before 1.15 take no others."""
+    indices = (x.astype(np.int32, copy=False) for x in (a.indices, a.indptr))
+    return sparse.csr_array((np.ones(a.nnz), *indices), shape=a.shape)
 
 
 def norm_of(a: Any) -> float:
     return float(np.bincount((a := a.tocsr()).indices, np.abs(a.data), 1).max())
 
 
-def balanced(a: Any, time: float) -> tuple[Any, np.ndarray]:
-    """Return D⁻¹ A D, and the powers of two in D. No sum is lowered under 1 / `time`."""
-    sizes, units = abs(a), np.ones(a.shape[0])
+def scaled(a: Any, rows: np.ndarray, columns: np.ndarray | None = None) -> Any:
+    """Return diag(rows) A diag(columns)."""
+    factors = rows[rows_of(a)] * (1 if columns is None else columns[a.indices])
+    return sparse.csr_array((a.data * factors, a.indices, a.indptr), shape=a.shape)
+
+
+def balancing_units(sizes: Any) -> np.ndarray:
+    """Return the powers of two in a D that balances D⁻¹ S D. No sum is lowered under 1."""
+    diagonal, units = sizes.diagonal(), np.ones(sizes.shape[0])
+    sizes = sizes - sparse.diags_array(diagonal)
+    # A penalty on the diagonal would hide the units of its row.
+    floor = 1 + np.minimum(diagonal, np.median(diagonal))
     for _ in range(30):
         rows, columns = (sizes @ units) / units, (sizes.T @ (1 / units)) * units
-        step = np.round(np.log2((rows + 1 / time) / (columns + 1 / time)) / 4)
+        step = np.round(np.log2((rows + floor) / (columns + floor)) / 4)
         if not step.any():
             break
         units = np.clip(units * np.exp2(step), 2.0**-200, 2.0**200)
-    scaled = a.data * (units[a.indices] / units[rows_of(a)])
-    return sparse.csr_array((scaled, a.indices, a.indptr), shape=a.shape), units
+    return units
 
 
 def reached_by(a: Any, starts: np.ndarray) -> np.ndarray:
@@ -54,7 +64,13 @@ def longest_cycle(a: Any) -> int:
 
 
 def is_hermitian(a: Any) -> bool:
-    return norm_of(a - a.conj().T) <= 2.0**-46 * norm_of(a)
+    """To the rounding of each entry, or of the lesser diagonal entry in its row and column."""
+    asymmetry, diagonal = abs(a - a.conj().T).tocsr(), np.abs(a.diagonal())
+    if not asymmetry.nnz:
+        return True
+    rows, columns = rows_of(asymmetry), asymmetry.indices
+    sizes = np.abs(a[rows, columns]) + np.minimum(diagonal[rows], diagonal[columns])
+    return bool((asymmetry.data <= 2.0**-46 * sizes).all())
 
 
 def growth_bound(a: Any) -> float:
@@ -67,32 +83,36 @@ def growth_bound(a: Any) -> float:
 def oscillation_bound(a: Any, time: float) -> float:
     """Return a bound on |Im λ|, over the eigenvalues of tA that have not decayed."""
     bound = time * norm_of(a - a.conj().T) / 2  # Bendixson's
-    if bound > 1 and _is_reversible(a):
+    if bound > 1 and is_symmetrisable(a):
         return 0.0
     if bound > 1 and has_rates(a):  # Dmitriev and Dynkin's sector
         return min(bound, _DECAYED / math.tan(math.pi / max(longest_cycle(a), 2)))
     return bound
 
 
-def _is_reversible(a: Any) -> bool:
-    """Whether a diagonal scaling makes it Hermitian: each a_ij / a_ji is a ratio of weights."""
-    back, rows = a.conj().T.tocsr(), rows_of(a)
-    if not (np.array_equal(a.indptr, back.indptr) and np.array_equal(a.indices, back.indices)):
-        return False
-    if np.abs(np.angle(a.data / back.data)).max() > 2.0**-46:
-        return False
-    ratios, n = np.log(np.abs(a.data / back.data)), a.shape[0]
-    # Sum the logarithms along a spanning forest, by jumping to ever more distant ancestors.
-    _, labels = csgraph.connected_components(graph := graph_of(a), directed=False)
-    roots = np.unique(labels, return_index=True)[1]
+def is_symmetrisable(*matrices: Any) -> bool:
+    """Whether one positive scaling of the rows makes them all Hermitian."""
+    if all(map(is_hermitian, matrices)):
+        return True
+    # Each |a_ij / a_ji| is a ratio of weights. Sum their logarithms along a spanning forest, by
+    # jumping to ever more distant ancestors.
+    sizes, n = sum(map(abs, matrices[1:]), abs(matrices[0])), matrices[0].shape[0]
+    graph = graph_of(sizes.minimum(sizes.T).tocsr())
+    roots = np.unique(csgraph.connected_components(graph, directed=False)[1], return_index=True)[1]
     parents = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)[1]
-    parents[roots], weights = roots, np.zeros(n)
-    is_tree = (parents[rows] == a.indices) & (rows != a.indices)
-    weights[rows[is_tree]] = ratios[is_tree]
+    parents[roots], states = roots, np.arange(n)
+    logs = np.log(sizes[parents, states]) - np.log(sizes[states, parents])
+    logs[roots] = 0
     for _ in range(n.bit_length()):
-        weights, parents = weights + weights[parents], parents[parents]
-    mismatch = np.abs(weights[rows] - weights[a.indices] - ratios).max()
-    return bool(mismatch <= 2.0**-44 * (1 + np.abs(weights).max()))
+        logs, parents = logs + logs[parents], parents[parents]
+    tolerance = 2.0**-44 * (1 + np.abs(logs).max())
+
+    def is_evened(a: Any) -> bool:
+        a, rows = a.copy(), rows_of(a)
+        a.data *= np.exp((logs[rows] - logs[a.indices]) / 2)
+        return bool((abs(a - a.conj().T) - tolerance * abs(a)).max() <= 0)
+
+    return all(map(is_evened, matrices))
 
 
 def cost_of_factoring(a: Any) -> float:

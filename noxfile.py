@@ -197,7 +197,7 @@ def scipy_suite(session):
 
 @nox.session
 def oldest(session):
-    """The tests of values, on the oldest NumPy, SciPy, array-api-compat and llvmlite that are declared."""
+    """The tests of values, on the oldest SciPy and dependencies that are declared."""
     project = PROJECT["project"]
     declared = *project["dependencies"], *project["optional-dependencies"]["scipy"]
     pins = {x.partition(";")[0].partition(",")[0] for x in declared}
@@ -206,6 +206,7 @@ def oldest(session):
     session.install(*pins, "hypothesis", "pytest", "python-flint")
     files = [*OF_FUNCTIONS, "tests/api/test_planning.py"]
     files += ["tests/integrators/test_integrate.py", "tests/test_properties.py"]
+    files += ["-k", "not beside_scipy"]  # the manual compares errors with today's SciPy
     pytest(session, "-q", *files, TAYLOREXP_TEST_LIBRARIES="numpy numpy-fused torch")
 
 

@@ -433,7 +433,7 @@ def test_untidy_storage_is_left_as_it_is(kind, dtype):
     places = ([0, 0, 0, 0, 2], columns) if kind == "coo_array" else None
     stored = (values.astype(dtype), *([places] if places else [columns, starts]))
     a = getattr(sp, kind)(stored, shape=(3, 3))
-    arrays = [a.data, *(a.coords if places else [a.indices, a.indptr])]
+    arrays = [a.data, *([a.row, a.col] if places else [a.indices, a.indptr])]
     before = [x.copy() for x in arrays]
     for x in arrays:
         x.setflags(write=False)

@@ -26,5 +26,6 @@ def forced(a: Any, b: Any, t: Any, request: Request, source: Any, mass: Any) -> 
     columns = as_columns(b, a.shape)
     source = columns[..., :0] if source is None else as_columns(source, a.shape)
     mass = a[..., :0] if mass is None else mass
+    FORCED.shapes(*(x.shape for x in (a, columns, t, source, mass)))
     (result,) = operands.perform(FORCED, request, a, columns, t, source, mass)
     return result[..., 0] if b.ndim == 1 else result

@@ -7,7 +7,6 @@ from typing import Any
 from .._engines.portable.operations import Operations
 from .._engines.request import Array, Job, Outcome, Request, Shape
 from .._programs.exponential import EXPONENTIAL
-from .._programs.logarithm import INVERSE
 from .._programs.phi import PHI
 from .action import ACTION
 from .backend import Backend
@@ -15,7 +14,9 @@ from .shapes import batch_shape
 
 # Two choices of t/γ. A mode that grows at the rate 1/γ makes M − γA singular, so the better is
 # taken. They are large, so that y stays under x along a chain, and no round number meets them.
-_RATIOS = 11.313, 17.321
+_RATIOS = 11.3131719, 17.3217131
+# Each sweep of balancing about halves the logarithm of the imbalance.
+_SWEEPS = 12
 
 
 def _shapes(a: Shape, b: Shape, t: Shape, source: Shape, mass: Shape) -> list[Shape]:
@@ -26,15 +27,27 @@ def _work(
     backend: Backend, request: Request, a: Array, b: Array, t: Array, source: Array, mass: Array
 ) -> Outcome:
     """A source or a mass that was not given has no columns."""
-    ops, xp = backend.ops, backend.ops.xp
+    ops, arrays = backend.ops, (a, b, t, source, mass)
     with ops.guard(a):
-        if mass.shape[-1]:
-            return _with_mass(backend, request, a, b, t, source, mass)
-        (result,), status = backend.perform(ACTION, request, a, b, t)
-        if source.shape[-1]:
-            times = _spread(xp, t, result)
-            (mean,) = backend.compute(PHI, request.with_options(k=1), times * a).outputs
-            result = result + times * (mean @ source)
+        (result,), status = (_with_mass if mass.shape[-1] else _with_source)(
+            backend, request, *arrays
+        )
+        if ops.overflow(result, None):
+            sums = sum(ops.xp.sum(0 * x, axis=(-2, -1), keepdims=True) for x in (a, b, source))
+            is_valid = ops.xp.isfinite(sums + _spread(ops.xp, t, result))
+            # Over `max_norm`, the NaN is the promised answer.
+            status |= ops.overflow(result, is_valid & (request.max_norm is None))
+    return Outcome([result], status)
+
+
+def _with_source(
+    backend: Backend, request: Request, a: Array, b: Array, t: Array, source: Array, _: Array
+) -> Outcome:
+    (result,), status = backend.perform(ACTION, request, a, b, t)
+    if source.shape[-1]:
+        times = _spread(backend.ops.xp, t, result)
+        (mean,) = backend.compute(PHI, request.with_options(k=1), times * a).outputs
+        result = result + times * (mean @ source)
     return Outcome([result], status)
 
 
@@ -51,20 +64,25 @@ def _with_mass(
     y = γ (M − γA)⁻¹ s, the difference z = x − y solves z' = M⁻¹A z + y/γ.
     """
     ops, xp = backend.ops, backend.ops.xp
-    _check_regular(backend, mass)
-    inverse, one = _inverse(backend, mass), ops.identity(mass)
+    inverse = _inverse(ops, mass)
+    is_regular = _condition(ops, inverse, mass) < 2.0 ** (ops.precision(mass).bits - 1)
+    if ops.read_any(~is_regular, False):
+        raise ValueError("mass is singular, or not finite")
     is_for_mx = _has_large_rows(ops, *map(ops.constant, (a, mass, inverse)))
     rates = xp.where(is_for_mx, a @ inverse, inverse @ a)
-    there, back = xp.where(is_for_mx, mass, one), xp.where(is_for_mx, inverse, one)
-    (result,), status = backend.perform(ACTION, request, rates, there @ b, t)
+
+    def changed(by: Array, x: Array) -> Array:
+        return xp.where(is_for_mx, by @ x, x)
+
+    (result,), status = backend.perform(ACTION, request, rates, changed(mass, b), t)
     if source.shape[-1]:
         times = _spread(xp, t, result)
         y, ratio = _implicit_step(backend, a, source, mass, times)
         (mean,) = backend.compute(PHI, request.with_options(k=1), times * rates).outputs
         (moved,) = backend.compute(EXPONENTIAL, request, times * rates).outputs
-        y = there @ y
+        y = changed(mass, y)
         result = result + (y - moved @ y) + mean @ (ratio * y)
-    return Outcome([back @ result], status)
+    return Outcome([changed(inverse, result)], status)
 
 
 def _has_large_rows(ops: Operations, a: Array, mass: Array, inverse: Array) -> Array:
@@ -89,33 +107,40 @@ def _implicit_step(
     ops, xp = backend.ops, backend.ops.xp
     ratios = xp.reshape(backend.from_numbers(_RATIOS, a), (2, *[1] * times.ndim))
     steps = times / ratios
-    inverses = _inverse(backend, mass - steps * a)
-    nearness = _condition(backend, ops.constant(inverses), ops.constant(mass))[..., None, None]
-    is_first, y = ~(nearness[1, ...] < nearness[0, ...]), inverses @ (steps * source)
+    inverses = _inverse(ops, mass - steps * a)
+    nearness = _condition(ops, inverses, mass)[..., None, None]
+    is_first = (nearness[0, ...] <= nearness[1, ...]) | xp.isnan(nearness[1, ...])
+    y = inverses @ (steps * source)
     return xp.where(is_first, y[0, ...], y[1, ...]), xp.where(is_first, *ops.unstack(ratios))
 
 
-def _inverse(backend: Backend, x: Array) -> Array:
-    """Each row is divided by its diagonal entry. Units are then a similarity, which is balanced."""
-    xp, sizes = backend.ops.xp, backend.ops.xp.abs(backend.ops.constant(x))
-    diagonal = xp.sum(sizes * xp.real(backend.ops.identity(x)), axis=-1, keepdims=True)
+def _inverse(ops: Operations, x: Array) -> Array:
+    """Right in each entry, whatever the units of the rows and the columns.
+
+    Dividing each row by its diagonal entry leaves a similarity, which Osborne's iteration undoes.
+    The pivots are then those of natural units.
+    """
+    xp, sizes, one = ops.xp, ops.xp.abs(ops.constant(x)), ops.identity(x)
+    diagonal = xp.sum(sizes * xp.real(one), axis=-1, keepdims=True)
     rows = xp.where(diagonal > 0, diagonal, xp.max(sizes, axis=-1, keepdims=True))
-    (inverse,) = backend.compute(INVERSE, Request(), x / rows).outputs
-    return inverse / xp.matrix_transpose(rows)
+    sizes, units = sizes * (1 - xp.real(one)) / rows, xp.ones_like(rows)
+    for _ in range(_SWEEPS):
+        out, into = (sizes @ units) / units, (xp.matrix_transpose(sizes) @ (1 / units)) * units
+        step = ((out + 2.0**-6) / (into + 2.0**-6)) ** 0.25
+        if not ops.may_hold((step > 1.2) | (step < 0.8)):
+            break
+        units = units * step
+    rows = rows * units
+    x = x / rows * xp.matrix_transpose(units)
+    inverse = ops.solve(x, xp.broadcast_to(one, x.shape))
+    inverse = inverse + inverse @ (one - x @ inverse)
+    return units * inverse / xp.matrix_transpose(rows)
 
 
-def _condition(backend: Backend, inverse: Array, x: Array) -> Array:
+def _condition(ops: Operations, inverse: Array, x: Array) -> Array:
     """Σ |inverse_ij| |x_ji|, which no units change."""
-    xp = backend.ops.xp
-    return xp.sum(xp.abs(inverse) * xp.abs(xp.matrix_transpose(x)), axis=(-2, -1))
-
-
-def _check_regular(backend: Backend, mass: Array) -> None:
-    ops, mass = backend.ops, backend.ops.constant(mass)
-    inverse = ops.solve(mass, ops.xp.broadcast_to(ops.identity(mass), mass.shape))
-    is_regular = _condition(backend, inverse, mass) < 2.0 ** (ops.precision(mass).bits - 1)
-    if ops.read_any(~is_regular, False):
-        raise ValueError("mass is singular, or not finite")
+    xp = ops.xp
+    return xp.sum(ops.constant(xp.abs(inverse) * xp.abs(xp.matrix_transpose(x))), axis=(-2, -1))
 
 
 FORCED = Job("forced", _work, _shapes, adapts=True)

@@ -75,7 +75,8 @@ def sparse_action(
         _warn_of(error, "result")
         result, usable = t[:, None, None] * columns, np.zeros_like(usable)
     valid = xp.reshape(xp.asarray(usable, device=ops.device(b)), (-1, *[1] * b.ndim))
-    valid = valid & (xp.all(xp.isfinite(b)) if b.ndim == 1 else ops.all_finite(b))
+    given = b if forcing[0] is None else b + 0 * from_columns(xp, forcing[0], tuple(b.shape))
+    valid = valid & (xp.all(xp.isfinite(given)) if b.ndim == 1 else ops.all_finite(given))
     return from_columns(xp, result, tuple(b.shape)), valid
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._drivers.backend import Backend
 from .._drivers.forcing import FORCED
+from .._engines.choice import engine_for
 from .._engines.portable.numpy import in_numpy
 from .._engines.request import Array, Request
 from .analysis import Analysis
@@ -18,6 +19,8 @@ from .time_stepping import LARGEST_DENSE, MOST_PRODUCTS, TooMuchWorkError, produ
 
 # Under so many products the series is done before another method has been chosen.
 _FEW_PRODUCTS = 20_000
+# At more times than this, the series' promise of little memory comes first.
+_FEW_TIMES = 100
 
 
 def other_way(
@@ -66,7 +69,10 @@ def other_way(
         least = _FEW_PRODUCTS if is_free else MOST_PRODUCTS
         if not (has_scipy or n <= LARGEST_DENSE):
             return None
-        if (products := products_needed(analysis, b, times, least)) <= least:
+        # The series is right only in norm, and the dense method is cheap at this size.
+        is_small = is_free and n <= BASIS and len(times) <= _FEW_TIMES and request == Request()
+        is_small = is_small and engine_for("auto") == "auto"
+        if not is_small and (products := products_needed(analysis, b, times, least)) <= least:
             return None
     if not has_scipy:
         if n <= LARGEST_DENSE:

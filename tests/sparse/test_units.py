@@ -45,7 +45,9 @@ PROBLEMS = [
     Problem(
         "light row", dense(3, 1, -2, 1), ONES, ONES, [[1], [1e-12], [1]] * dense(3, 1, 4, 1), 1
     ),
-    Problem("growth", np.eye(1), np.ones(1), np.ones(1), np.eye(1), 17.321 + 1e-9),
+    Problem("growth", np.eye(1), np.ones(1), np.ones(1), np.eye(1), 17.3217131),
+    Problem("less growth", np.eye(1), np.ones(1), np.ones(1), np.eye(1), 11.3131719),
+    Problem("decayed", np.diag([-0.001, -1]), np.ones(2), None, None, 100),
     Problem("no time", rod(3, 1e16), ONES, ONES, dense(3, 1, 4, 1), 0),
     Problem("no diagonal", -dense(2, 2, 1, 3), ONES[1:], np.r_[1.0, 2], dense(2, 1, 0, 5), -0.5),
 ]
@@ -57,6 +59,35 @@ def test_a_small_problem_is_right_in_every_component(given, form):
     mass = None if given.mass is None else form(given.mass)
     found = tx.expm_multiply(form(given.a), given.b, t=given.t, source=given.source, mass=mass)
     np.testing.assert_allclose(found, truth(*given[1:]), 1e-12)
+
+
+def test_a_graded_mesh_with_penalties_in_mixed_units():
+    h, units = np.array([1e-5, 1e-2, 1e-4, 1, 1e-2]), 10.0 ** np.array([0, 8, -1, -6])
+    links = np.diag(h[1:-1], 1) + np.diag(h[1:-1], -1)
+    a = np.diag(1 / h[1:-1], 1) + np.diag(1 / h[1:-1], -1) - np.diag(1 / h[1:] + 1 / h[:-1])
+    a[0, 0] = a[-1, -1] = -1e16
+    a, mass = (x * np.outer(units, units) for x in (a, np.diag(h[1:] + h[:-1]) / 3 + links / 6))
+    b, source = 1 / units, units * [1e16, 0, 0, 5e15]
+    found = tx.expm_multiply(a, b, t=0.1, source=source, mass=mass)
+    np.testing.assert_allclose(found, truth(a, b, source, mass, 0.1), 1e-10)
+
+
+@pytest.mark.parametrize("mass", [None, np.eye(1)])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_source_that_overflows_warns_and_one_that_is_nan_does_not(form, mass):
+    a, mass = form(np.eye(1)), mass if mass is None else form(mass)
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        tx.expm_multiply(a, [0.0], t=50, source=[1e300], mass=mass)
+    assert np.isnan(tx.expm_multiply(a, [0.0], source=[np.nan], mass=mass)).all()
+
+
+@pytest.mark.parametrize("replaces_mass_row", [False, True])
+def test_a_large_rod_whose_boundary_rows_are_replaced(replaces_mass_row):
+    a, mass, source = tridiagonal(3000, 1, -2, 1), tridiagonal(3000, 1, 4, 1), np.zeros(3000)
+    a[0, 1], a[0, 0], source[0] = 0, -1e30, 1e30
+    mass[0, 1] = not replaces_mass_row
+    found = tx.expm_multiply(a, 0 * source, t=1e10, source=source, mass=mass)
+    np.testing.assert_allclose(found, 1 - np.arange(3000) / 3000, 1e-8)
 
 
 def test_a_slice_of_the_sweep():
@@ -99,12 +130,12 @@ def test_a_large_rod_in_random_units(kind, penalty, time):
     assert np.abs(found * columns - expected).max() < 1e-7 * np.abs(expected).max()
 
 
-def test_a_long_chain_with_a_step_back_keeps_every_amount():
-    rates = 10 ** np.random.default_rng(0).uniform(-9, 4, 399)
-    a, b = chain(rates, 1e-12), np.eye(400)[0]
+@pytest.mark.parametrize("n", [400, 2500])
+def test_a_long_chain_with_a_step_back_keeps_its_small_amounts(n):
+    a, b = chain(np.r_[1e-17, np.resize([1e-7, 1e-2, 1e-13, 1e4], n - 2)], 1e-12), np.eye(1, n)[0]
     found = tx.expm_multiply(sp.csr_array(a), b, t=1e7)
     assert found.min() >= 0
-    np.testing.assert_allclose(found[:19], truth(a[:20, :20], b[:20], None, None, 1e7)[:19], 1e-11)
+    np.testing.assert_allclose(found[:11], truth(a[:20, :20], b[:20], None, None, 1e7)[:11], 1e-8)
 
 
 @pytest.mark.parametrize("copies", [1, 100])

@@ -63,14 +63,14 @@ def longest_cycle(a: Any) -> int:
     return int(np.bincount(csgraph.connected_components(graph_of(a), connection="strong")[1]).max())
 
 
-def is_hermitian(a: Any) -> bool:
-    """To the rounding of each entry, or of the lesser diagonal entry in its row and column."""
+def is_hermitian(a: Any, tolerance: float = 2.0**-46) -> bool:
+    """Relative to each entry, or to the diagonal in its row or column, which may be a penalty."""
     asymmetry, diagonal = abs(a - a.conj().T).tocsr(), np.abs(a.diagonal())
     if not asymmetry.nnz:
         return True
     rows, columns = rows_of(asymmetry), asymmetry.indices
-    sizes = np.abs(a[rows, columns]) + np.minimum(diagonal[rows], diagonal[columns])
-    return bool((asymmetry.data <= 2.0**-46 * sizes).all())
+    sizes = np.abs(a[rows, columns]) + np.maximum(diagonal[rows], diagonal[columns])
+    return bool((asymmetry.data <= tolerance * sizes).all())
 
 
 def growth_bound(a: Any) -> float:
@@ -91,28 +91,38 @@ def oscillation_bound(a: Any, time: float) -> float:
 
 
 def is_symmetrisable(*matrices: Any) -> bool:
-    """Whether one positive scaling of the rows makes them all Hermitian."""
+    """Whether one positive scaling of the rows makes them all Hermitian, but for one-way links.
+
+    Those make them block triangular, and move no eigenvalue.
+    """
     if all(map(is_hermitian, matrices)):
         return True
-    # Each |a_ij / a_ji| is a ratio of weights. Sum their logarithms along a spanning forest, by
-    # jumping to ever more distant ancestors.
-    sizes, n = sum(map(abs, matrices[1:]), abs(matrices[0])), matrices[0].shape[0]
-    graph = graph_of(sizes.minimum(sizes.T).tocsr())
+    links = sum(map(graph_of, matrices[1:]), graph_of(matrices[0]))
+    labels = csgraph.connected_components(graph_of(links), connection="strong")[1]
+    blocks = [x.copy() for x in matrices]
+    for x in blocks:
+        x.data *= labels[rows_of(x)] == labels[x.indices]
+
+    def evens_all(logs: np.ndarray) -> bool:
+        evened = [x.copy() for x in blocks]
+        for x in evened:
+            x.data *= np.exp((logs[rows_of(x)] - logs[x.indices]) / 2)
+        return all(is_hermitian(x, 2.0**-44 * (1 + np.abs(logs).max())) for x in evened)
+
+    return any(evens_all(_log_weights(abs(x))) for x in blocks)
+
+
+def _log_weights(sizes: Any) -> np.ndarray:
+    """Return log w, such that w_i S_ij = w_j S_ji along a spanning forest of the two-way links."""
+    graph, states = graph_of(sizes.minimum(sizes.T).tocsr()), np.arange(sizes.shape[0])
     roots = np.unique(csgraph.connected_components(graph, directed=False)[1], return_index=True)[1]
     parents = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)[1]
-    parents[roots], states = roots, np.arange(n)
+    parents[roots] = roots
     logs = np.log(sizes[parents, states]) - np.log(sizes[states, parents])
     logs[roots] = 0
-    for _ in range(n.bit_length()):
+    for _ in range(len(states).bit_length()):  # by jumping to ever more distant ancestors
         logs, parents = logs + logs[parents], parents[parents]
-    tolerance = 2.0**-44 * (1 + np.abs(logs).max())
-
-    def is_evened(a: Any) -> bool:
-        a, rows = a.copy(), rows_of(a)
-        a.data *= np.exp((logs[rows] - logs[a.indices]) / 2)
-        return bool((abs(a - a.conj().T) - tolerance * abs(a)).max() <= 0)
-
-    return all(map(is_evened, matrices))
+    return logs
 
 
 def cost_of_factoring(a: Any) -> float:

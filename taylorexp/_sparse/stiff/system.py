@@ -18,7 +18,7 @@ from ..krylov import krylov
 from ..linear_maps import Operator
 from ..scipy_sparse import CompressedRows
 from ..time_stepping import evolve, products_needed
-from . import shift_invert, structure
+from . import contour, shift_invert, structure
 
 # Shift-and-invert can miss a mode that turns by more radians than this, or grows by more.
 _MOST_OSCILLATION, _MOST_GROWTH = 200.0, 4.0
@@ -91,9 +91,15 @@ class System:
             not self.is_lumped or self.farthest * structure.growth_bound(self.rates) > _MOST_GROWTH
         )
 
+    @cached_property
+    def _cycle_of_rates(self) -> float:
+        """A bound on the length of a cycle, if M⁻¹A is a matrix of rates; else infinite."""
+        has_rates = self.is_lumped and structure.has_rates(self.rates)
+        return structure.longest_cycle(self.rates) if has_rates else math.inf
+
     def objection_to_factoring(self) -> str:
         """Return why a factorisation could give a wrong result, or "" if it could not."""
-        if structure.has_rates(self.rates) and structure.longest_cycle(self.rates) == 1:
+        if self._cycle_of_rates == 1:
             return "A is a decay chain, whose small amounts a factorisation would lose"
         if np.any(self.times.imag) or self.times.real.min() < 0:
             return "A factorisation takes no time that is negative or complex"
@@ -115,8 +121,11 @@ class System:
         source = 0 * self._b if self._source is None else self._source
         given = self._a, mass, self._b, source
         found = shift_invert.solutions(*given, self.times.real, self.may_grow)
-        is_positive = self.is_lumped and structure.has_rates(self.rates) and found.dtype == float
-        if is_positive and min(self._b.min(), source.min()) >= 0:
+        if found.dtype == float and 2 * self._cycle_of_rates < self.n:
+            for x, time in zip(found, self.times.real, strict=True):
+                contour.refine(x, *given, time)
+        is_real = found.dtype == float and self._cycle_of_rates < math.inf
+        if is_real and min(self._b.min(), source.min()) >= 0:
             np.maximum(found, 0, out=found)
         found *= self._units
         return found

@@ -8,6 +8,7 @@ takes one step between successive times. No step is longer than ``max_step``.
 ``f`` gives matrices ``(..., n, n)`` of the library of
 ``x0``, and their stack broadcasts with the state's. It is called with Python floats; if ``times``
 is an array of that library, other than NumPy, then with its 0-d arrays, which can carry a gradient.
+The time of a jump in ``f`` has a gradient only if it is one of the ``times``.
 """
 
 from __future__ import annotations

@@ -48,6 +48,18 @@ class Backend:
         """Whether the library follows no work on `x`, for a derivative or for a compiler."""
         return not self.ops.traces_derivatives
 
+    def is_differentiated(self, x: Array) -> bool:
+        """Whether the library may be taking a derivative through `x`."""
+        return False
+
+    def gradient_norms(self, compute: Callable[[], Array]) -> list[np.ndarray]:
+        """For each differentiated array that `compute` closes over, the norms of gradients in it.
+
+        `compute()` returns a real vector, and each of its entries has one gradient. The list is
+        empty where the library cannot tell.
+        """
+        return []
+
     def is_on_host(self, x: Array) -> bool:
         """Whether NumPy can see the entries of `x` now."""
         return self.ops.on_host

@@ -43,6 +43,7 @@ class Flow:
         if max_step is not None:
             self.grid.split(positive("max_step", max_step))
         self._too_long = False
+        self.roundoff_of_f = 0.0  # of the coarsest dtype that f has given
         state = x0[:, None] if x0.ndim == 1 else x0
         state = backend.cast(state, backend.working_dtype(self._dtype))
         self.state = ops.xp.where(ops.all_finite(state), state, float("nan"))
@@ -56,6 +57,19 @@ class Flow:
             self.status |= Status.OVERFLOW
 
         return np.errstate(all="ignore", over="call", call=note)
+
+    def note_overflow(self, result: Array, state: Array, *steps: Array) -> None:
+        """Note an overflow if `result` is not finite, though what it was computed from is.
+
+        That is `state`, and `steps`, which are stacks along a first axis. The path alone would not
+        show it: an infinity turns into a NaN at the next product.
+        """
+        ops = self.ops
+        if not self.status & Status.OVERFLOW and ops.overflow(result, None):
+            valid = ops.all_finite(state)
+            for x in steps:
+                valid = valid & ops.xp.all(ops.all_finite(x), axis=0)
+            self.status |= ops.overflow(result, ops.xp.broadcast_to(valid, result.shape))
 
     def extend(self, states: Array) -> None:
         """By the states at the ends of the next steps."""
@@ -142,6 +156,7 @@ class Flow:
         """Brings the state and f's value, which is `shape` at one time, to one dtype and stack."""
         check_square(shape)
         as_columns(self._x0, shape)
+        self.roundoff_of_f = max(self.roundoff_of_f, 2.0 ** -self.ops.precision(value).bits)
         working = self.backend.working_dtype(self._dtype)
         shape = (*batch_shape(shape, self.state.shape), *self.state.shape[-2:])
         if (tuple(self.state.shape), self.state.dtype) != (shape, working):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from .._api.options import check_choice
 from .._drivers.product import Levels
 from .._engines.request import Array, Request
 from .._programs.near_identity import NearIdentity
-from . import tolerance
+from . import refinement
+from .budget import Budget
 from .flow import Flow
 from .formulas import MUNTHE_KAAS, MUNTHE_KAAS_WITH_ENDS, LinearRule
 from .grid import Step
+from .marching import Marching
 
 # Steps are exponentiated together until they hold this many entries, or are this many.
 _HOST_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES, _BATCH_STEPS = 2**16, 2**22, 1024
@@ -29,15 +32,14 @@ def linear(
     if vectorized not in (False, True):
         raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
     if tol is not None and 0 not in flow.state.shape:
-        tolerance.linear(
-            rule, f, flow, vectorized, tolerance.Budget(flow, tol, 2 * len(rule.nodes))
-        )
+        refinement.integrate(rule, f, flow, vectorized, Budget(flow, tol, 2 * len(rule.nodes)))
         return flow.result()
     most = _DEVICE_BATCH_ENTRIES if flow.backend.is_on_device(flow.state) else _HOST_BATCH_ENTRIES
     with flow.noting_overflow():
         for by_node in (_all_at_once if vectorized else _one_by_one)(rule, f, flow, most):
-            with flow.ops.guard(flow.state):
+            with flow.ops.guard(before := flow.state):
                 _advance(rule, flow, by_node)
+            flow.note_overflow(flow.state, before, *by_node)
     return flow.result()
 
 
@@ -118,7 +120,9 @@ def _products_if_safe(flow: Flow, exponents: Array, factors: NearIdentity) -> Ne
 def double_bracket_generator(flow: Flow, f: Any, step: Step, fraction: float, x: Array) -> Array:
     value = flow.sample(f, step, fraction)
     with flow.ops.guard(x):
-        return flow.skew_bracket(value, flow.backend.cast(x, value.dtype))
+        result = flow.skew_bracket(value, flow.backend.cast(x, value.dtype))
+    flow.note_overflow(result, x, value[None, ...])
+    return result
 
 
 def nonlinear(
@@ -134,7 +138,9 @@ def nonlinear(
         # f itself runs under the user's own settings.
         dtype = flow.state.dtype
         with flow.ops.guard(x):
-            return operation(flow.backend.cast(x, dtype), flow.backend.cast(y, dtype))
+            result = operation(flow.backend.cast(x, dtype), flow.backend.cast(y, dtype))
+        flow.note_overflow(result, y, x[None, ...])
+        return result
 
     def advance(step: Step, with_ends: bool = False) -> Array:
         def stage(fraction: float, exponent: Array | None) -> Array:
@@ -148,7 +154,8 @@ def nonlinear(
 
     with flow.noting_overflow():
         if tol is not None and 0 not in flow.state.shape:
-            tolerance.nonlinear(advance, generator, flow, tolerance.Budget(flow, tol, order))
+            budget = Budget(flow, tol, order)
+            Marching(advance, generator, partial(guarded, move), flow, budget).integrate()
             return flow.result()
         if not _in_one_loop(advance, flow):
             for step in flow.grid.steps():

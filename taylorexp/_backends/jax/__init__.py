@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._drivers.backend import Backend
 from ..._engines.request import HALF_BITS, Array, Job, Outcome, Request, UnreadableError
@@ -38,6 +40,19 @@ class JaxBackend(Backend):
         # A function that needs a Python number raises what it likes. Any other fault comes again.
         except Exception:
             return None
+
+    def is_differentiated(self, x: Array) -> bool:
+        return isinstance(x, jax.core.Tracer)
+
+    def gradient_norms(self, compute: Callable[[], Array]) -> list[np.ndarray]:
+        try:
+            converted, closed_over = jax.closure_convert(compute)
+            values, pull_back = jax.vjp(converted, *map(jax.lax.stop_gradient, closed_over))
+            rows = [pull_back(x) for x in jnp.eye(len(values), dtype=values.dtype)]
+            return [np.array([np.abs(x).sum() for x in own]) for own in zip(*rows, strict=True)]
+        # A function that needs a Python number raises what it likes.
+        except Exception:
+            return []
 
     def in_double_if_differentiated(self, x: Array) -> Array:
         is_due = jax.config.jax_enable_x64 and jax.default_backend() == "cpu"

@@ -23,7 +23,7 @@ from ..._engines.request import (
 )
 from ..._language.program import Program
 from ..._sparse.linear_maps import LinearMap
-from . import autograd, jobs, private, sparse
+from . import autograd, gradients, jobs, private, sparse
 from .autograd import is_unwatched
 from .memory import HOST_MEMORY, memory_on, pinned
 from .operations import DEVICE, HOST, RECORDED
@@ -47,6 +47,8 @@ class TorchBackend(Backend):
         return dense and x.dtype in self.working_dtypes and not autograd.is_lazy(x)
 
     is_unwatched, plain = staticmethod(is_unwatched), staticmethod(autograd.plain)
+    is_differentiated = staticmethod(gradients.is_differentiated)
+    gradient_norms = staticmethod(gradients.gradient_norms)
 
     def unwatched_ops(self, x: Array) -> Operations:
         return HOST if x.is_cpu else DEVICE

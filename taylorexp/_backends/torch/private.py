@@ -35,6 +35,7 @@ _is_functional = _require("_is_functional_tensor")
 _is_zero_tensor = _require("Tensor._is_zerotensor")
 _is_tracing = _require("_C._is_tracing")
 _set_excluded = _require("_C._SetExcludeDispatchKeyGuard")
+next_node_number = _require("_C._autograd._get_sequence_nr")
 _KEYS = _require("_C.DispatchKey")
 _forward_ad = torch.autograd.forward_ad
 _require("autograd.forward_ad._current_level")
@@ -43,6 +44,11 @@ _require("autograd.forward_ad._current_level")
 def stream_getter(device: int) -> Callable[[], int]:
     """A function that gives the current CUDA stream's handle, and makes no Stream object."""
     return partial(_require("_C._cuda_getCurrentRawStream"), device)
+
+
+def node_number(node: Any) -> int:
+    """Autograd numbers the nodes of its graphs in the order of their creation."""
+    return int(node._sequence_nr())
 
 
 def in_forward_mode() -> bool:

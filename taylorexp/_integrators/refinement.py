@@ -34,8 +34,9 @@ _FIRST_STEPS = 16
 _BATCH_ENTRIES = 2**14
 # The numbers of parts for a step that fails. They are few, since each takes its own products.
 _SPLITS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64])
-# The error predicts the parts only where f is resolved and the expansion converges.
-_BLIND_SPLIT = 16
+# The error predicts the parts only where f is resolved and the expansion converges. Elsewhere the
+# parts are likely to fail too, so they are few.
+_BLIND_SPLIT = 8
 _REMEDY = "leave tol out and use magnus with order=2 and a max_step, whose steps may be long"
 
 

@@ -91,7 +91,7 @@ def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
     in_order = xp.reshape(in_order, (steps * each, *shape))
     factors = flow.exponentials(in_order)
     if (products := _products_if_safe(flow, in_order, factors)) is not None:
-        flow.extend(flow.times(NearIdentity(*(x[each - 1 :: each, ...] for x in products)), state))
+        flow.extend(flow.ops.matmul(products[each - 1 :: each, ...], state))
         return
     states = []
     for done, factor in enumerate(flow.unstack(factors), 1):
@@ -100,20 +100,18 @@ def _advance(rule: LinearRule, flow: Flow, by_node: list[Array]) -> None:
     flow.extend(xp.stack(states))
 
 
-def _products_if_safe(flow: Flow, exponents: Array, factors: NearIdentity) -> NearIdentity | None:
+def _products_if_safe(flow: Flow, exponents: Array, factors: NearIdentity) -> Array | None:
     """The state may stay in range where the products do not. They must then go one by one."""
     ops, xp, entries = flow.ops, flow.ops.xp, math.prod(exponents.shape[1:])
     if not entries or (entries > _SMALL_STEP and not flow.backend.is_on_device(exponents)):
         return None
-    found = Levels(flow.backend, Request(), factors, checked=False).partial_products(whole=False)
-    products = NearIdentity(
-        *(xp.reshape(x, like.shape) for x, like in zip(found, factors, strict=True))
-    )
+    found = Levels(flow.backend, Request(), factors, checked=False).partial_products()[0]
+    products = xp.reshape(found, exponents.shape)
     # With no entry large, and by Liouville no determinant small, no run of steps is out of range.
     limit = ops.precision(exponents).max_exponent / 8
     traces = xp.sum(ops.diagonal(ops.constant(exponents)), axis=-1)
     decay = xp.sum(xp.abs(xp.real(traces) if ops.is_complex(traces) else traces), axis=0)
-    safe = (xp.max(xp.abs(ops.constant(products.rest))) < 2.0**limit) & (xp.max(decay) < 2 * limit)
+    safe = (xp.max(xp.abs(ops.constant(products))) < 2.0**limit) & (xp.max(decay) < 2 * limit)
     return None if ops.read_any(~safe, True) else products
 
 

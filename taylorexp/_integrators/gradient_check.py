@@ -18,7 +18,7 @@ from .flow import Flow
 from .sampling import NULL_RULES, combined
 
 # A derivative is rougher than its function, so an error of up to this many times `tol` is usual.
-_MARGIN = 100
+_MARGIN = 30
 # The sums have random signs, so that no errors cancel. Two are seldom both small by chance.
 _DRAWS = 2
 

@@ -14,8 +14,8 @@ from .flow import Flow
 _PATIENCE = 16_000
 # Modes whose decays over the whole span differ by more than e^100 cannot both matter at its end.
 _STIFF_DECAY = 100
-# Where the variation of f limits the steps, the error is about that of the quadrature.
-_QUADRATURE_MARGIN = 100
+# An estimate this many times smaller than a step's error is not its cause.
+_MARGIN = 100
 
 
 class Stiffness:
@@ -44,7 +44,7 @@ class Stiffness:
         ops, xp, n = self._flow.ops, self._flow.ops.xp, ends[0].shape[-1]
         both = ops.constant(sampling.stacked(self._flow, ends))
         entries = ops.read_all(xp.reshape(both, (-1,)))
-        if not (np.isfinite(entries).all() and error > _QUADRATURE_MARGIN * roughness):
+        if not (np.isfinite(entries).all() and error > _MARGIN * roughness):
             return False
         first, last = entries.astype(complex).reshape(2, -1, n, n)
         with np.errstate(all="ignore"):
@@ -52,6 +52,8 @@ class Stiffness:
             gaps = values[:, :, None] - values[:, None, :]
             change = np.linalg.pinv(vectors) @ (last - first) @ vectors
             terms = np.abs(change * gaps ** (self._budget.order - 1))
+        if terms.max() < min(error, 1) / _MARGIN:
+            return False
         gap = gaps.flat[terms.argmax()] * self._budget.total / length
         return bool(abs(gap.real) > max(_STIFF_DECAY, abs(gap.imag) / 10))
 

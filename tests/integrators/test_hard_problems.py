@@ -111,8 +111,9 @@ def test_a_stiff_problem_is_still_solved_and_the_remedy_works():
     assert x[0] == pytest.approx(truth, abs=1e-7)
 
 
-def test_a_fast_oscillation_beside_a_fast_decay_is_not_stiff():
-    assert sweep.judge(sweep.problem(0, 150))[0] == "right"
+@pytest.mark.parametrize(("seed", "index"), [(0, 150), (7, 62)])
+def test_many_steps_of_order_2_beside_a_fast_decay_are_not_stiffness(seed, index):
+    assert sweep.judge(sweep.problem(seed, index))[0] == "right"
 
 
 @pytest.mark.parametrize("method", integrate.__all__)

@@ -55,9 +55,13 @@ def check_gradient(flow: Flow, budget: Budget, sample: Callable[[], Array], degr
     allowed = min(_MARGIN * max(budget.tol, 16 * budget.roundoff), 0.01)
     for norms in flow.backend.gradient_norms(errors_and_sizes):
         if norms[:_DRAWS].sum() > allowed * norms[_DRAWS:].sum():
-            warn(
-                "the gradient may be inaccurate: the steps were chosen for the values of f, and "
-                "are too long for its derivative in a parameter; pass a max_step that resolves it",
-                AccuracyWarning,
-            )
+            warn_of_gradient("a parameter")
             return
+
+
+def warn_of_gradient(variable: str) -> None:
+    warn(
+        "the gradient may be inaccurate: the steps were chosen for the values of f, and are too "
+        f"long for its derivative in {variable}; pass a max_step that resolves it",
+        AccuracyWarning,
+    )

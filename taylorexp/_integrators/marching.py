@@ -18,7 +18,7 @@ from .._engines.request import Array
 from . import sampling
 from .budget import Budget, blow_up
 from .flow import Flow
-from .gradient_check import check_gradient
+from .gradient_check import check_gradient, warn_of_gradient
 from .grid import Step
 from .sampling import NODES
 from .stiffness import Stiffness
@@ -52,7 +52,7 @@ class Marching:
     ) -> None:
         self._advance, self._generator, self._move = advance, generator, move
         self._flow, self._budget, self._stiffness = flow, budget, Stiffness(flow, budget, _REMEDY)
-        self._calls = 0  # of f
+        self._calls, self._is_gradient_unstable = 0, False  # the calls are those of f
         # For the check of the gradient: each accepted step, as `part_of` takes it, and its state.
         self._differentiated: list[tuple[Step, float, float, Array]] = []
 
@@ -79,7 +79,9 @@ class Marching:
                         _look_for_a_pole(partial(self._generator, whole), flow, budget, k, *ahead)
                     covered.append(0.0)
             flow.extend(flow.state[None, ...])
-        if self._differentiated:
+        if self._is_gradient_unstable:
+            warn_of_gradient("the state")
+        elif self._differentiated:
             check_gradient(flow, budget, self._sample_accepted, budget.order)
 
     def _sample(self, steps: list[tuple[Step, Array]]) -> Array:
@@ -127,7 +129,24 @@ class Marching:
             flow.state, flow.status = before, status
         elif flow.backend.is_differentiated(samples):
             self._differentiated.append((whole, start, share, fixed))
+        if (
+            excess <= 1
+            and not self._is_gradient_unstable
+            and flow.backend.is_differentiated(before)
+        ):
+            self._is_gradient_unstable = self._response(step, fixed, samples[0, 0, ...]) > 1
         return excess
+
+    def _response(self, step: Step, state: Array, first: Array) -> float:
+        """Return the change of h f, which is `first`, for each relative change of the state.
+
+        At an equilibrium no value shows it, but the gradient follows the linearised equation.
+        """
+        flow, ops, small = self._flow, self._flow.ops, self._budget.roundoff**0.5
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], tuple(state.shape)) / state.shape[-2]
+        moved = state + flow.backend.from_numbers(small * signs, state) * size(ops, state)
+        change = flow.times_step(step, self._generator(step, float(NODES[0]), moved)) - first
+        return ops.read(ops.xp.max(size(ops, ops.constant(change)))) / small
 
     def _last_exponent(self, step: Step, state: Array) -> Array:
         """Return h f at the end of `step`, with no derivative."""

@@ -104,6 +104,9 @@ class _Refinement:
             roughness = sampling.roughness(flow, budget, samples, index, start, share)
             if np.isinf(roughness).any():
                 sampling.check_finite(flow, budget, samples, index, start, share)
+                # A lone point adds nothing to an integral. As a zero it is located like a jump.
+                samples = xp.where(ops.all_finite(samples), samples, 0.0)
+                roughness = sampling.roughness(flow, budget, samples, index, start, share)
             fine, errors, mean = self._tried(samples)
         budget.check_progress(errors, index, start, share)
         excess = budget.excess(np.maximum(errors, roughness), index, start, share)

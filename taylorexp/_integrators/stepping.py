@@ -19,6 +19,7 @@ from .flow import Flow
 from .formulas import MUNTHE_KAAS, MUNTHE_KAAS_WITH_ENDS, LinearRule
 from .grid import Step
 from .marching import Marching
+from .sampling import NODES
 
 # Steps are exponentiated together until they hold this many entries, or are this many.
 _HOST_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES, _BATCH_STEPS = 2**16, 2**22, 1024
@@ -143,6 +144,8 @@ def nonlinear(
     def advance(step: Step, with_ends: bool = False) -> Array:
         def stage(fraction: float, exponent: Array | None) -> Array:
             x = flow.state if exponent is None else guarded(move, exponent, flow.state)
+            if tol is not None:  # a jump at one of the `times` belongs to the next step
+                fraction = min(max(fraction, float(NODES[0])), float(NODES[-1]))
             return flow.times_step(step, generator(step, fraction, x))
 
         exponent = (MUNTHE_KAAS_WITH_ENDS if with_ends else MUNTHE_KAAS)[order](

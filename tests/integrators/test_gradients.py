@@ -94,3 +94,19 @@ def test_the_time_of_a_jump_has_a_gradient_only_if_it_is_one_of_the_times(method
     times = torch.stack([ends[0], jump, ends[1]])
     assert float(*torch.autograd.grad(angle(method, rate, times), jump)) == pytest.approx(1.5)
     assert float(*torch.autograd.grad(angle(method, rate, ends), jump)) == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_piecewise_constant_controls_that_are_equal(method):
+    controls = parameter([0.3, 0.3])
+    angle(method, lambda t: controls[int(t >= 0.5)], [0, 0.5, 1]).backward()
+    np.testing.assert_allclose(controls.grad, 0.5, 1e-9)
+
+
+def test_a_high_gain_at_an_equilibrium_warns_unless_the_steps_resolve_it():
+    x0 = parameter([1.0, 0])
+    with pytest.warns(AccuracyWarning, match="in the state"):
+        integrate.munthe_kaas(lambda t, x: -200 * x[1] * J, x0, [0, 2], tol=1e-8)
+    path = integrate.munthe_kaas(lambda t, x: -200 * x[1] * J, x0, [0, 0.02], tol=1e-8)
+    path[-1, 1].backward()
+    assert float(x0.grad[1]) == pytest.approx(math.exp(-4), 1e-4)

@@ -166,3 +166,12 @@ def test_a_slice_of_the_sweep(capsys):
 def test_the_sweep_sees_a_planted_miss():
     case = sweep.problem(0, 0)
     assert sweep.judge(case._replace(f=lambda t: 1.1 * case.f(t)))[0] == "miss"
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero", "ignore:invalid value")
+@pytest.mark.parametrize("place", [0.1, 0.25, 0.3, 0.5, 0.7, 0.85])
+def test_an_integrable_singularity_on_a_node(place):
+    turn = np.array([[0.0, -1], [1, 0]])
+    x = integrate.magnus(lambda t: turn * np.log(abs(t - place)), [1.0, 0], [0, 1], tol=1e-6)[-1]
+    expected = place * np.log(place) + (1 - place) * np.log(1 - place) - 1
+    assert np.arctan2(x[1], x[0]) == pytest.approx(expected, abs=1e-6)

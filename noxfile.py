@@ -55,7 +55,7 @@ def types(session):
 @nox.session
 def tests(session):
     """All that needs no GPU. Arguments after -- go to pytest."""
-    install(session, "cpu-torch", "test", "cuda-checks", extras="fast,dask")
+    install(session, "cpu-torch", "test", "cuda-checks", extras="numba,dask")
     pytest(
         session,
         *session.posargs or ["-q", "-n", str(min(4, os.cpu_count() or 1)), "--dist=worksteal"],
@@ -65,7 +65,7 @@ def tests(session):
 @nox.session
 def sweep(session):
     """Hard problems of every kind. Arguments after -- go to the dense functions' sweep alone."""
-    install(session, "cpu-torch", "test", "cuda-checks", extras="fast")
+    install(session, "cpu-torch", "test", "cuda-checks", extras="numba")
     session.run("python", "-m", "tests.sweep", *session.posargs)
     for kind in () if session.posargs else ("stiff", "integrators"):
         session.run("python", "-m", f"tests.sweep.{kind}")
@@ -118,7 +118,7 @@ def cuda_sizes(session):
 @nox.session
 def compilers(session):
     """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
-    install(session, "cpu-torch", "test", extras="fast")
+    install(session, "cpu-torch", "test", extras="numba")
     folders = "tests/backends", "tests/integrators", *OF_FUNCTIONS
     pytest(session, "-q", "-n", "auto", "-m", "exhaustive", *folders)
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._drivers.many_times import at_times
+from .._drivers.many_times import at_own_times, at_times
 from .._drivers.shapes import batch_shape
 from .._engines.request import Array
 from .._programs.exponential import EXPONENTIAL
 from .entry import entry
 from .operands import apply, check_square, prepare_for_program, prepare_with_numbers
-from .options import Engine, Method, make_request
+from .options import Engine, Method, check_flag, make_request
 
 
 @entry(0, compiles="always")
@@ -19,6 +19,7 @@ def expm(
     /,
     *,
     t: Any = None,
+    paired: bool = False,
     tol: float | None = None,
     method: Method = "auto",
     max_norm: float | None = None,
@@ -34,6 +35,8 @@ def expm(
         a: Square matrices, of shape ``(..., n, n)``.
         t: One time, or an array of them in any order, whose axes go first: exp(tA), with
             the work shared among the times. Real or complex. ``max_norm`` then bounds every tA.
+        paired: Whether each matrix has its own time. ``t`` then broadcasts against the batch axes
+            of ``a``, and adds no axes.
         tol: The relative backward error to accept, in (0, 1). The default, and the least that
             counts, is the dtype's unit roundoff.
         method: ``"auto"`` for the cheapest Taylor scheme, ``"bader-blanes-casas"`` for the
@@ -48,11 +51,16 @@ def expm(
         infinity gives all NaN, and does not affect the others.
     """
     request = make_request(tol, method, max_norm, engine)
+    if paired is not False:
+        check_flag("paired", paired)
+    if t is None and paired:
+        raise ValueError("paired=True needs t, the time of each matrix")
     if t is None:
         return apply(EXPONENTIAL, request, a)
     operands = prepare_with_numbers(a, numbers=t)
     backend, (a, t), _ = operands
-    return operands.deliver(*at_times(backend, operands.widen(request), a, t))[0]
+    work = at_own_times if paired else at_times
+    return operands.deliver(*work(backend, operands.widen(request), a, t))[0]
 
 
 @entry(0, compiles="always")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._drivers.discretization import DISCRETIZATION
+from .._drivers.discretization import DISCRETIZATION, PAIRED_DISCRETIZATION
 from .._drivers.product import PARTIAL_PRODUCTS, PRODUCT
 from .._engines.request import Array
 from .entry import entry
@@ -15,7 +15,7 @@ from .operands import (
     prepare,
     prepare_with_numbers,
 )
-from .options import Engine, Method, make_request
+from .options import Engine, Method, check_flag, make_request
 
 
 @entry(0, chunkwise=False)
@@ -41,8 +41,7 @@ def expm_product(
 
     The other options are `expm`'s, for each step.
     """
-    if cumulative not in (False, True):
-        raise TypeError(f"cumulative must be True or False, got {cumulative!r}")
+    check_flag("cumulative", cumulative)
     operands, request = prepare(a), make_request(tol, method, max_norm, engine)
     (a,) = operands.arrays
     if a.ndim < 3:
@@ -64,6 +63,7 @@ def discretize(
     *,
     b: Any = None,
     q: Any = None,
+    paired: bool = False,
     max_norm: float | None = None,
     engine: Engine = "auto",
 ) -> _Discrete:
@@ -80,6 +80,8 @@ def discretize(
             system. It may be negative, and without ``q`` complex.
         b: As in ``matmul``: one vector ``(n,)``, or matrices ``(..., n, m)``.
         q: Of shape ``(..., n, n)``. Its Hermitian part is used.
+        paired: Whether each system has its own step. ``dt`` then broadcasts against the batch
+            axes, and adds no axes.
         max_norm: As for `expm`, a bound on the 1-norm of every A dt.
         engine: As for `expm`. A size that has no kernel takes the portable engine.
 
@@ -101,7 +103,9 @@ def discretize(
             raise ValueError("the noise needs a real dt, got a complex one")
     # One that is not given is one with no columns.
     stacks = [as_columns(arrays[x], a.shape) if x in arrays else a[..., :0] for x in "bq"]
-    DISCRETIZATION.shapes(*(x.shape for x in (a, steps, *stacks)))
-    transition, held, noise = operands.perform(DISCRETIZATION, request, a, steps, *stacks)
+    check_flag("paired", paired)
+    job = PAIRED_DISCRETIZATION if paired else DISCRETIZATION
+    job.shapes(*(x.shape for x in (a, steps, *stacks)))
+    transition, held, noise = operands.perform(job, request, a, steps, *stacks)
     held = None if b is None else held[..., 0] if arrays["b"].ndim == 1 else held
     return _Discrete(transition, held, None if q is None else noise)

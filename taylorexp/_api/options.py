@@ -42,6 +42,11 @@ def check_choice(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {allowed}, got {value!r}")
 
 
+def check_flag(name: str, value: Any) -> None:
+    if value not in (False, True):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
 def tolerance(tol: Any) -> float:
     value = _real("tol", tol)
     if not 0 < value < 1:

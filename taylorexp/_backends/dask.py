@@ -26,6 +26,8 @@ def map_chunks(
     others = [None if position in stacks else x for position, x in enumerate(args)]
     if any(isinstance(x, da.Array) for x in [*others, *options.values()]):
         raise TypeError("only the matrices can be Dask arrays; load the rest with .compute()")
+    if options.get("paired"):
+        raise TypeError("paired=True takes no Dask array; write expm(t[..., None, None] * a)")
     # An axis of times comes before the batch axes, where Dask wants it after them.
     leading = np.ndim(options.get("t", 0))
     call = partial(_on_chunks, function, stacks, others, options, leading)

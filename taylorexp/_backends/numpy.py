@@ -11,7 +11,7 @@ import numpy as np
 from .._drivers.backend import Backend
 from .._engines.memory import NUMPY_MEMORY
 from .._engines.portable.numpy import NUMPY_OPERATIONS
-from .._engines.request import WORKING_KINDS, Array
+from .._engines.request import WORKING_KINDS, Array, Outcome
 from .._language.status import Status
 from .._sparse.linear_maps import LinearMap
 
@@ -62,6 +62,14 @@ class NumPyBackend(Backend):
         with np.errstate(all="ignore"):
             # Broadcasting is slow along axes as short as a small matrix's.
             return np.einsum("i,j->ij", t.ravel(), a.ravel()).reshape(t.shape + a.shape)
+
+    def paired(self, t: Array, a: Array) -> Outcome:
+        with np.errstate(all="ignore"):
+            product = t[..., None, None] * a
+        status = self.ops.overflow(product, None) and self.ops.overflow(
+            product, np.isfinite(t)[..., None, None] & self.ops.all_finite(a)
+        )
+        return Outcome([product], status)
 
     def overflow_in_outer(self, t: Array, a: Array) -> Status:
         with np.errstate(all="ignore"):

@@ -97,6 +97,10 @@ class Backend:
         """Each number of `t` times `a`, with no warning."""
         return t[(..., *[None] * a.ndim)] * a[(*[None] * t.ndim, ...)]
 
+    def paired(self, t: Array, a: Array) -> Outcome:
+        """Each matrix of `a` times its own number of `t`, and `OVERFLOW` as `overflow_in_outer`."""
+        return Outcome([t[..., None, None] * a])
+
     def overflow_in_outer(self, t: Array, a: Array) -> Status:
         """`OVERFLOW` if the caller is to be told that tA is not finite, though t and A are."""
         return Status.OK

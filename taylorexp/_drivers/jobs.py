@@ -7,7 +7,7 @@ from .._programs.phi import PHI
 from .._programs.trigonometric import COSINE, SINE
 from .action import ACTION
 from .condition import CONDITION
-from .discretization import DISCRETIZATION
+from .discretization import DISCRETIZATION, PAIRED_DISCRETIZATION
 from .forcing import FORCED
 from .planning import PLAN
 from .polynomials import GEOMETRIC_SUM, POLYNOMIAL
@@ -20,5 +20,6 @@ def _of(program: Program) -> Job:
 
 
 _JOBS = [ACTION, CONDITION, DISCRETIZATION, GEOMETRIC_SUM, PARTIAL_PRODUCTS, PLAN, POLYNOMIAL]
+_JOBS += [FORCED, PAIRED_DISCRETIZATION, POWER, PRODUCT]
 # Version 0.2 saved the last three as jobs.
-JOBS = {job.name: job for job in [*_JOBS, FORCED, POWER, PRODUCT, *map(_of, (COSINE, SINE, PHI))]}
+JOBS = {job.name: job for job in [*_JOBS, *map(_of, (COSINE, SINE, PHI))]}

@@ -19,6 +19,7 @@ from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import longest_walk
 from . import series
 from .backend import Backend
+from .shapes import paired_shape
 
 # The norm of a step. Terms cancel in a longer one, unless they are all of one sign.
 _STEP, _POSITIVE_STEP = 1.0, 8.0
@@ -42,6 +43,14 @@ def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
     if not status and request.max_norm is None:
         status = backend.overflow_in_outer(t, a)
     return Outcome(values, status)
+
+
+def at_own_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
+    """`t` broadcasts against the batch axes of `a`."""
+    paired_shape(a.shape, t.shape)
+    (product,), overflow = backend.paired(t, a)
+    values, status = backend.compute(EXPONENTIAL, request, product)
+    return Outcome(values, overflow if not status and request.max_norm is None else status)
 
 
 def _shared(backend: Backend, request: Request, a: Array, t: Array) -> Outcome | None:

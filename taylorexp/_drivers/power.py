@@ -12,6 +12,7 @@ from .._programs.logarithm import LOGARITHM
 from .._programs.root import SQUARE_ROOT
 from .backend import Backend
 from .many_times import at_times
+from .shapes import paired_shape
 
 # Every dtype holds each whole number up to this.
 EXACT_WHOLE = 2**24
@@ -27,10 +28,8 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: Any = 
     is_plain = p.ndim and backend.is_plain(a) and backend.is_plain(p)
     if is_plain and (shared := _with_one_logarithm(backend, request, a, p)):
         return shared
-    shape = (*p.shape, *a.shape)
-    p = xp.broadcast_to(xp.reshape(p, (*p.shape, *[1] * a.ndim)), (*shape[:-2], 1, 1))
     try:
-        return backend.compute(programs.POWER, request, xp.broadcast_to(a, shape), p)
+        return own_powers(backend, request, a, xp.reshape(p, (*p.shape, *[1] * (a.ndim - 2))))
     except UnreadableError:  # as under `mx.compile`, which has no loop whose length depends on data
         if number is None or number < 0 or number % 1:
             raise
@@ -38,6 +37,13 @@ def power(backend: Backend, request: Request, a: Array, p: Array, number: Any = 
     for bit in f"{int(number):b}":
         x = x @ x @ a if bit == "1" else x @ x
     return Outcome([x])
+
+
+def own_powers(backend: Backend, request: Request, a: Array, p: Array) -> Outcome:
+    """`p` broadcasts against the batch axes of `a`."""
+    xp, shape = backend.ops.xp, paired_shape(a.shape, p.shape)
+    p = xp.broadcast_to(p[..., None, None], (*shape[:-2], 1, 1))
+    return backend.compute(programs.POWER, request, xp.broadcast_to(a, shape), p)
 
 
 def _with_one_logarithm(backend: Backend, request: Request, a: Array, p: Array) -> Outcome | None:

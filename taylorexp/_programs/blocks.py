@@ -13,21 +13,23 @@ from .tables import evaluate
 Blocks = dict[tuple[int, int], Matrix]
 
 
-def evaluate_blocks(xp: Xp, scheme: Scheme, x: Mapping[tuple[int, int], Matrix | None]) -> Blocks:
-    """T(X) − I. The pattern of X must be that of its powers too."""
+def evaluate_blocks(
+    xp: Xp, scheme: Scheme, x: Mapping[tuple[int, int], Matrix | None], square: Matrix
+) -> Blocks:
+    """T(X) − I, given the `square` of block (0, 0). X must have the pattern of its powers."""
     untyped: Any = evaluate  # which treats blocks as it does matrices
-    return untyped(_OnBlocks(xp), scheme, {at: y for at, y in x.items() if y is not None})
+    on_blocks = _OnBlocks(xp, {(id(None), id(x[0, 0]), id(x[0, 0])): square})
+    return untyped(on_blocks, scheme, {at: y for at, y in x.items() if y is not None})
 
 
 class _OnBlocks:
-    """The operations that a table needs."""
+    """The operations that a table needs. `known` holds products, by their terms' identities."""
 
-    def __init__(self, xp: Xp) -> None:
-        self._xp, self.new_basis = xp, xp.new_basis
+    def __init__(self, xp: Xp, known: dict[object, Matrix]) -> None:
+        self._xp, self.new_basis, self._known = xp, xp.new_basis, known
 
     def multiply_add(self, x: Blocks, y: Blocks, plus: Blocks | None) -> Blocks:
-        made: dict[object, Matrix] = {}
-        result = {}
+        made, result = dict(self._known), {}
         for i, j in x:
             pairs = tuple((x[i, k], y[k, j]) for row, k in x if row == i and (k, j) in y)
             total: Any = plus and plus[i, j]

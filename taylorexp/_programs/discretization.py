@@ -7,6 +7,7 @@ step of h = 2^−s, where it is accurate, and the step is then doubled.
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._language.program import CANCELLING_NORM, Program
@@ -14,8 +15,9 @@ from .._language.protocol import Column, Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import COLUMN, MATRIX, NUMBER, WIDE
 from .._schemes.table import Scheme
+from .._schemes.taylor import DEGREE_8
 from . import balancing, near_identity
-from .blocks import evaluate_blocks
+from .blocks import Blocks, evaluate_blocks
 from .exponential import exponential_ladder, split_exponential
 from .far_entries import keep_signs
 from .near_identity import NearIdentity, diagonal_size, squared
@@ -41,9 +43,8 @@ def discretization(
     q = None if q is None else xp.hermitian_part(q)
     noise, q_rows, q_is_valid = _in_units(xp, q, dt, units, 2)
     minus = None if noise is None else -xp.adjoint(scaled.x)
-    short = evaluate_blocks(
-        xp, _scheme(xp), {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
-    )
+    blocks = {(0, 0): scaled.x, (0, 1): noise, (0, 2): held, (1, 1): minus}
+    short = _exponential_of(xp, scaled, blocks, scaled.square)
     f = keep_signs(xp, scaled.may_lose_signs, short[0, 0])
     held = None if held is None else short[0, 2]
     noise = None if noise is None else short[0, 1] @ xp.adjoint(f) + short[0, 1]
@@ -108,7 +109,7 @@ def gradients(
         # The last column gives the integral of G.
         blocks |= {(0, 1): (2 * g) @ balancing.similar(xp, phi, units), (1, 1): -scaled.x}
         blocks |= {(1, 3): q * up * xp.as_row(up) * h, (0, 4): g, (4, 4): blocks[1, 1]}
-    short = evaluate_blocks(xp, _scheme(xp), blocks)
+    short = _exponential_of(xp, scaled, blocks, xp.adjoint(scaled.square))
     f = xp.adjoint(short[0, 0])
 
     def double(xp: Xp, state: Any) -> Any:
@@ -167,8 +168,22 @@ def _system(xp: Xp, a: Matrix, dt: Scalar) -> _System:
     return _System(z, norm, units, scale(inner, balanced, exponential_ladder(xp)))
 
 
-def _scheme(xp: Xp) -> Scheme:
-    return exponential_ladder(xp).schemes[-1]
+def _exponential_of(xp: Xp, scaled: Scaled, blocks: Any, square: Matrix) -> Blocks:
+    """exp − I of the blocks. With B alone, a short step takes a cheaper scheme.
+
+    A corner's series has up to two orders fewer than the diagonal's, so that scheme gets θ/2.
+    """
+    schemes = exponential_ladder(xp).schemes
+    if blocks.get((1, 1)) is not None or DEGREE_8 not in schemes:
+        return evaluate_blocks(xp, schemes[-1], blocks, square)
+    places = [at for at, x in blocks.items() if x is not None]
+
+    def by(scheme: Scheme) -> list[Matrix]:
+        return [*map(evaluate_blocks(xp, scheme, blocks, square).__getitem__, places)]
+
+    is_long = scaled.effective_norm > xp.setting(DEGREE_8.thetas[xp.precision.bits] / 2)
+    found = xp.branch(is_long, partial(by, schemes[-1]), partial(by, DEGREE_8))
+    return dict(zip(places, found, strict=True))
 
 
 def _in_units(

@@ -32,7 +32,8 @@ def call(
             args, options = map_aggregate((args, options), _as_list)
             return x.tracer.create_proxy("call_function", public, args, options)
         if distributed and compiles and isinstance(x, distributed.DTensor):
-            return _on_shards(public, x.device_mesh, stacks if chunkwise else (), args, options)
+            is_split = chunkwise and not options.get("paired")
+            return _on_shards(public, x.device_mesh, stacks if is_split else (), args, options)
     # The compiler may have skipped this frame, and still trace those below.
     may_break = compiles != "always" and "torch._dynamo" in sys.modules
     if may_break and (not compiles or private.is_transformed() or private.in_forward_mode()):

@@ -28,7 +28,8 @@ class _WithRule(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, job: Job, request: Request, *arrays: Array) -> tuple[Array, ...]:
         ctx.outcome = job.work(BACKENDS["unwatched"], request, *arrays)
-        report(ctx.outcome.status, arrays[0].dtype)
+        if ctx.outcome.status:
+            report(ctx.outcome.status, arrays[0].dtype)
         # `data` is no view as far as autograd knows, so the user may change a result in place.
         results = [x.data for x in ctx.outcome.outputs]
         ctx.call, ctx.results = (job, request), [x.detach() for x in results]

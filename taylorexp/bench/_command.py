@@ -20,10 +20,12 @@ from . import (
     _sparse,
     _speed,
     _structured,
+    _summary,
 )
 from ._measure import FAILED, Session, WrongResultError
 
 _CPU = {
+    "summary": _summary.summary,
     "speed": _speed.stacks,
     "norms": _speed.other_inputs,
     "structured": _structured.structured,

@@ -22,13 +22,13 @@ def _many_times(backward: bool, size: Size, rng: np.random.Generator) -> _Contes
     a, t = rates - np.diag(rates.sum(1)), rng.gamma(4, 0.1, count)
     truth, name = series(t[-1] * a, np.eye(n)), "`expm` of the stack tA"
     if not backward:
-        return partial(expm, a, t=t), name, lambda: expm(t[:, None, None] * a), _checker(truth, -1)
+        return partial(expm, a, t=t), name, lambda: expm(t[:, None, None] * a), checker(truth, -1)
     if not (torch := installed("torch")):
         return None
     x, y, upstream = torch.tensor(a), torch.tensor(t), torch.tensor(rng.random((count, n, n)))
     ours = partial(_with_backward, lambda a: expm(a, t=y), x, upstream)
     theirs = partial(_with_backward, lambda a: expm(y[:, None, None] * a), x, upstream)
-    return ours, name, theirs, _checker(truth, -1)
+    return ours, name, theirs, checker(truth, -1)
 
 
 def _with_backward(function: Any, x: Any, upstream: Any) -> np.ndarray:
@@ -37,7 +37,7 @@ def _with_backward(function: Any, x: Any, upstream: Any) -> np.ndarray:
     return value.detach().numpy()
 
 
-def _checker(truth: np.ndarray, index: Any = ...) -> Callable[[Any], None]:
+def checker(truth: np.ndarray, index: Any = ...) -> Callable[[Any], None]:
     return lambda result: require_close(np.asarray(result)[index], truth, float, 100)
 
 
@@ -56,7 +56,7 @@ def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
         for f in (expm_product, loop)
     )
     truth = reduce(lambda total, step: series(step, total), a, np.eye(n))
-    return ours, "`matrix_exp` and a loop", theirs, _checker(truth)
+    return ours, "`matrix_exp` and a loop", theirs, checker(truth)
 
 
 def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
@@ -69,7 +69,7 @@ def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
             (lambda t: 2 * t * a, False),
         )
     )
-    return ours, "`vectorized=False`", theirs, _checker(series(a, np.eye(n)), -1)
+    return ours, "`vectorized=False`", theirs, checker(series(a, np.eye(n)), -1)
 
 
 def _driven_spin(field: float, size: Size, rng: np.random.Generator) -> _Contest:
@@ -114,7 +114,7 @@ def _discretize(size: Size, rng: np.random.Generator) -> _Contest:
         return first[:, :n, n:], first[:, :n, :n] @ second[:, :n, n:]
 
     scipy, last = installed("scipy.linalg"), series(dt[-1] * noise, np.eye(2 * n))
-    check = _checker(last[n:, n:].T @ last[:n, n:], -1)
+    check = checker(last[n:, n:].T @ last[:n, n:], -1)
     return lambda: discretize(a, dt, b=b, q=q).q, "SciPy on blocks", scipy and blocks, check
 
 
@@ -135,13 +135,40 @@ def _systems(backward: bool, size: Size, rng: np.random.Generator) -> _Contest |
         for f in (lambda a: discretize(a, 1.0, q=q).q, block)
     )
     last = series(np.block([[a[-1], q[-1].numpy()], [0 * a[-1], -a[-1].T]]), np.eye(2 * n))
-    return ours, "`expm` of Van Loan's block", theirs, _checker(last[:n, n:] @ last[:n, :n].T, -1)
+    return ours, "`expm` of Van Loan's block", theirs, checker(last[:n, n:] @ last[:n, :n].T, -1)
 
 
-def whole_jobs(session: Session) -> None:
+def _inputs(compiles: bool, size: Size, rng: np.random.Generator) -> _Contest | None:
+    """A step with B alone and its backward pass, beside the block, or compiled beside eager."""
+    if not (torch := installed("torch")):
+        return None
+    count, n = size
+    a, b = rng.standard_normal((count, n, n)) / n**0.5 - np.eye(n), rng.random((count, n, 1))
+    given = [torch.tensor(x, requires_grad=True) for x in (a, b)]
+
+    def ours(a: Any, b: Any) -> Any:
+        return discretize(a, 0.5, b=b)[:2]
+
+    def block(a: Any, b: Any) -> Any:
+        value = expm(torch.nn.functional.pad(0.5 * torch.cat([a, b], -1), (0, 0, 0, 1)))
+        return value[:, :n, :n], value[:, :n, n:]
+
+    def trained(step: Any) -> np.ndarray:
+        results = step(*given)
+        torch.autograd.grad(results, given, [x.detach() for x in given])
+        return results[1].detach().numpy()
+
+    last = series(0.5 * np.block([[a[-1], b[-1]], [np.zeros((1, n + 1))]]), np.eye(n + 1))
+    first, second = (torch.compile(ours, dynamic=False), ours) if compiles else (ours, block)
+    rival = "the eager step" if compiles else "`expm` of the block"
+    return partial(trained, first), rival, partial(trained, second), checker(last[:n, n:], -1)
+
+
+def contests() -> list[tuple[str, Callable[..., _Contest | None], list[Size]]]:
+    """Each job's name, the function that makes its contest, and its sizes."""
     many = [(3000, 4), (2000, 20), (500, 61), (130, 200)]
     systems = [(8192, 4), (4096, 8), (1024, 16)]
-    contests: list[tuple[str, Callable[..., _Contest | None], list[Size]]] = [
+    return [
         ("`expm(a, t=)`", partial(_many_times, False), many),
         ("`expm(a, t=)` and backward", partial(_many_times, True), many),
         ("`expm_product` and backward", _product, [(1000, 2), (1000, 4), (500, 16)]),
@@ -151,8 +178,12 @@ def whole_jobs(session: Session) -> None:
         ("`discretize`", _discretize, [(10000, 6)]),
         ("`discretize`, many systems", partial(_systems, False), systems),
         ("the same, and backward", partial(_systems, True), systems),
+        ("`discretize` with `b` alone, and backward", partial(_inputs, False), [(8, 4), *systems]),
+        ("the same, compiled", partial(_inputs, True), [(8, 4), *systems]),
     ]
 
+
+def whole_jobs(session: Session) -> None:
     def row(name: str, make: Callable[..., _Contest | None], size: Size) -> list[str]:
         if (contest := make(size, np.random.default_rng(0))) is None:
             return [name, label(size), "–", "needs PyTorch", "–"]
@@ -161,9 +192,11 @@ def whole_jobs(session: Session) -> None:
         ratio = best.get("theirs", math.nan) / best["ours"]
         return [name, label(size), duration(best["ours"]), rival, times(ratio)]
 
+    # Compiling takes PyTorch many seconds.
+    chosen = [x for x in contests() if not (session.quick and "compiled" in x[0])]
     session.table(
         "Whole jobs, in double precision.",
         ["job", "times or steps", "time", "beside", "×"],
         row,
-        [(name, make, size) for name, make, sizes in contests for size in session.sizes(sizes)],
+        [(name, make, size) for name, make, sizes in chosen for size in session.sizes(sizes)],
     )

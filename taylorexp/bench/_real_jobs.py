@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import expm, logm, powm, sqrtm
-from ._measure import Session, duration, installed, label, times
+from ._measure import Session, WrongResultError, duration, installed, label, times
 
 # What it is, its size, the usual way's name, and our call and the usual one.
 _Job = tuple[str, tuple[int, int], str, Callable[[], Any], Callable[[], Any]]
@@ -115,25 +115,31 @@ def _torch_jobs(session: Session, random: Any, torch: Any) -> Iterator[_Job]:
     )
 
 
+def jobs(session: Session) -> list[_Job]:
+    random, torch = np.random.default_rng(0), installed("torch")
+    return [*(_torch_jobs(session, random, torch) if torch else ()), *_numpy_jobs(session, random)]
+
+
+def checker(name: str, usual: Callable[[], Any]) -> Callable[[Any], None]:
+    """The closed form differs off the rotations, and SciPy's singular root is right only to √u."""
+
+    def check(result: Any) -> None:
+        found, expected = np.asarray(result), np.asarray(usual())
+        difference = np.abs(found - expected).max() / np.abs(expected).max()
+        if not (np.isfinite(found).all() and (difference < 0.02 or "rotations" in name)):
+            raise WrongResultError(f"{name}: the two ways differ by {difference:.0e}")
+
+    return check
+
+
 def real_jobs(session: Session) -> None:
-    random = np.random.default_rng(0)
-
     def row(name: str, size: Any, usual: str, ours: Any, theirs: Any) -> list[str]:
-        # The closed form differs off the rotations, and SciPy's singular root is right only to √u.
-        expected = np.asarray(ours())
-
-        def check(result: Any) -> None:
-            difference = np.abs(np.asarray(result) - expected).max() / np.abs(expected).max()
-            if not (np.isfinite(expected).all() and (difference < 0.02 or "rotations" in name)):
-                raise ArithmeticError(f"{name}: the two ways differ by {difference:.0e}")
-
-        best = session.best_times({"ours": ours, usual: theirs}, check)
+        best = session.best_times({"ours": ours, usual: theirs}, checker(name, theirs))
         return [name, label(size), usual, duration(best["ours"]), times(best[usual] / best["ours"])]
 
-    torch = installed("torch")
     session.table(
         "PyTorch in float32 for the gradients, and NumPy in float64 for the rest.",
         ["job", "stack", "the usual way", "time", "× the usual way"],
         row,
-        [*(_torch_jobs(session, random, torch) if torch else ()), *_numpy_jobs(session, random)],
+        jobs(session),
     )

@@ -192,3 +192,22 @@ def test_steps_enough_for_several_blocks(given):
         if name in given:
             truth = -np.expm1(-rate * dt[:, None, None]) / rate
             np.testing.assert_allclose(getattr(found, name), truth, rtol=1e-14)
+
+
+@pytest.mark.parametrize("norm", [1e-9, 0.024, 0.28, 9])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize(("n", "m"), [(3, 1), (9, 2), (9, 9), (33, 1), (35, 18)])
+def test_b_alone_of_any_width_beside_each_threshold(n, m, dtype, norm):
+    """The gradient for A of Re ⟨G, Γ⟩ is a corner of the derivative of the block's exponential."""
+    a = gaussian((n, n), norm, dtype)
+    b, g = (gaussian((n, n), 1, dtype, seed)[:, :m] for seed in (1, 2))
+    block, direction = (np.pad(np.c_[x, y], [(0, m), (0, 0)]) for x, y in ((a, b), (0 * a, g)))
+    given = [torch.tensor(np.stack([x] * 17), requires_grad=True) for x in (a, b)]
+    held = tx.discretize(given[0], 1.0, b=given[1], engine="fused").b
+    held.backward(torch.tensor(np.stack([g] * 17)))
+    slope = reference.frechet(block.conj().T, direction, 120)
+    found = held.detach(), given[0].grad, given[1].grad
+    for x, y in zip(
+        found, (reference.exp(block)[:n, n:], slope[:n, :n], slope[:n, n:]), strict=True
+    ):
+        assert reference.error(x[-1].numpy(), y) < 40 * reference.roundoff(dtype)

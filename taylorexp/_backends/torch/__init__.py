@@ -116,8 +116,6 @@ class TorchBackend(Backend):
             if isinstance(numbers, float):  # a symbol would be fixed by making a tensor of it
                 return like.new_ones(()) * numbers
             return torch.as_tensor(numbers, dtype=like.dtype, device=like.device)
-        if like.is_cpu and type(numbers) is float and abs(numbers) < 2.0**127:  # the quickest
-            return torch.scalar_tensor(numbers, dtype=like.dtype, device="cpu")
         if not like.is_cuda or private.is_intercepted(like) or self.memory_of(like).capturing():
             return super().from_numbers(numbers, like)
         # Making the tensor on the device would wait for all the work in the stream.

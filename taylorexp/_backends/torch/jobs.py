@@ -1,7 +1,7 @@
 """One operator for every `Job`, so that a compiler or a tracer records it as a single step.
 
 Its work may then read the data as it does eagerly. In a recorded backward pass, a second operator
-does the work again under autograd.
+applies the job's own rule to its results, or else does the work again under autograd.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ import torch
 from ..._drivers.jobs import JOBS
 from ..._engines.call import Call
 from ..._engines.portable import driver
-from ..._engines.request import Array, Job, Request
+from ..._engines.request import Array, Job, Outcome, Request
 from ..._remedies.table import report
 from . import private
-from .autograd import LIBRARY
+from .autograd import LIBRARY, is_ordinary
 from .operations import RECORDED
-from .rules import perform_eagerly
+from .rules import BACKENDS, perform_eagerly
 
 _ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
 _DEFAULTS: dict[str, Any] = {"tol": None, "method": "auto", "k": 0}
@@ -59,12 +59,15 @@ def _is_saved_for_fixed_shapes(arrays: Sequence[Array]) -> bool:
     return is_fixed and (torch.jit.is_tracing() or torch.compiler.is_exporting())
 
 
-def _run(name: str, arrays: list[Array], *arguments: Any) -> list[Array]:
-    tol, method, max_norm, engine, k = arguments
+def _request(tol: Any, method: str, max_norm: Any, engine: str, k: str) -> Request:
     given = zip(_DEFAULTS.items(), (tol, method, int(k)), strict=True)
-    options = tuple((key, x) for (key, default), x in given if x != default)
-    results, status = perform_eagerly(JOBS[name], Request(max_norm, engine, options), arrays)
-    report(status, arrays[0].dtype)
+    return Request(max_norm, engine, tuple((key, x) for (key, usual), x in given if x != usual))
+
+
+def _run(name: str, arrays: list[Array], *arguments: Any) -> list[Array]:
+    results, status = perform_eagerly(JOBS[name], _request(*arguments), arrays)
+    if status:
+        report(status, arrays[0].dtype)
     return [x.resolve_conj().contiguous() for x in results]
 
 
@@ -80,7 +83,17 @@ def _empty(name: str, arrays: list[Array], *_: Any) -> list[Array]:
 
 
 def _gradients(upstream: list[Array], wanted: list[int], *call: Any) -> list[Array]:
+    """The job's results may follow their gradients in `upstream`."""
     name, arrays, *options = call
+    job = JOBS[name]
+    count = len(job.shapes(*(x.shape for x in arrays)))
+    upstream, outputs = upstream[:count], upstream[count:]
+    if outputs:
+        flags = [k in wanted for k in range(len(arrays))]
+        rule = BACKENDS["unwatched"], _request(*options), flags, Outcome(outputs), upstream
+        with private.as_if_eager(), torch.no_grad():
+            if found := job.gradients(*rule, *arrays):
+                return [found[k].resolve_conj().contiguous().data for k in wanted]
     with private.as_if_eager(), torch.enable_grad():
         arrays = [x.detach().requires_grad_(k in wanted) for k, x in enumerate(arrays)]
         pairs = zip(_run(name, arrays, *options), upstream, strict=True)
@@ -98,22 +111,26 @@ class _Recorded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: tuple[Any, ...], *arrays: Array) -> tuple[Array, ...]:
         ctx.call = name, *options = call
-        ctx.save_for_backward(*arrays)
         with private.below_autograd():
-            return tuple(_JOB(name, list(arrays), *options))
+            results = tuple(_JOB(name, list(arrays), *options))
+        ctx.save_for_backward(*arrays, *(results if JOBS[name].gradients else ()))
+        return results
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
-        (name, *options), arrays = ctx.call, list(ctx.saved_tensors)
+        (name, *options), saved, count = ctx.call, ctx.saved_tensors, len(ctx.needs_input_grad) - 1
+        arrays, results = list(saved[:count]), saved[count:]
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
-        found = iter(_GRADIENTS(list(upstream), wanted, name, arrays, *options))
+        found = iter(_GRADIENTS([*upstream, *results], wanted, name, arrays, *options))
         return None, *(next(found) if k in wanted else None for k in range(len(arrays)))
 
 
 def _differentiate(name: str, arrays: list[Array], *options: Any) -> list[Array]:
     """On real data, as when a saved program runs, ordinary autograd follows the work."""
-    if not any(x.is_meta or private.is_intercepted(x) for x in arrays):
+    if all(map(is_ordinary, arrays)) or not any(
+        x.is_meta or private.is_intercepted(x) for x in arrays
+    ):
         return _run(name, arrays, *options)
     return list(_Recorded.apply((name, *options), *arrays))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from operator import add
 from typing import Any, NamedTuple, Protocol
 
-from ..._language.trace import NUMBER, Block, Kind, Node, Trace, Value, values_among
+from ..._language.trace import MATRIX, NUMBER, Block, Kind, Node, Trace, Value, values_among
 from ..request import NoKernelError
 from .entries import Entries, Formula
 from .fusion import REDUCTIONS, Fusion, Pass
@@ -97,7 +97,9 @@ class Emitter:
             lives.append(lives[-1] | self._fusion.reads(step))
         self._keep_only(lives.pop())
         for step in passes:
+            self._target.shape = _shape_of(step)
             self._pass(step, live := lives.pop())
+            self._target.shape = MATRIX
             self._keep_only(live)
 
     def _pass(self, step: Pass, live: set[Value]) -> None:
@@ -243,8 +245,10 @@ class Emitter:
         """A matrix that is done has gone through the step with the others, to no effect."""
         target = self._target
         for x, after, before in zip(models, new, old, strict=True):
+            target.shape = x.shape
             for index in target.cells(True) if x.is_matrix else target.rows():
                 after[index] = target.where(is_done, before[index], after[index])
+        target.shape = MATRIX
 
     def _underflowing(self, node: Node, live: set[Value]) -> None:
         target, (likely, *state), (body,) = self._target, node.args, node.blocks
@@ -259,6 +263,18 @@ class Emitter:
         self._keep_only(live)
         self._set(registers := self._registers(node.results), body.results)
         self._bind(node.results, slots, registers)
+
+
+def _shape_of(step: Pass) -> tuple[str, ...]:
+    """Return what a pass loops over, as in `Target.shape`."""
+    if step.values:
+        return step.values[0].shape
+    node = step.nodes[0]
+    if node.op == "matmul":
+        return *node.args[0].shape, node.args[1].shape[1]
+    if node.op == "adjoint":
+        return node.results[0].shape
+    return node.args[0].shape if node.op in (*REDUCTIONS, "max_of_rows", "sum_of_rows") else MATRIX
 
 
 def _numbers_among(values: Sequence[Value]) -> list[Value]:

@@ -40,6 +40,9 @@ class Target(ABC):
     parts: int  # 2 for complex numbers
     limit: Symbol  # of valid norms
     in_step: bool  # whether several matrices share the branches and the loops
+    # Of the pass in hand: "n" or "m" for its rows, for any terms of a product, and for its columns.
+    # A target may leave out the padding of a thin matrix, if it then never uses it.
+    shape: tuple[str, ...] = ("n", "n")
     stores_factors = False  # whether a product takes its operands from storage alone
 
     select: Callable[[Symbol, Any, Any], Symbol]

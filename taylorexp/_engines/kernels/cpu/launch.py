@@ -96,7 +96,8 @@ class CpuLaunch(Launch):
         self._needed_strides = strides if unrolled else []
 
         size, slots = kernel.vector_bytes, divmod(kernel.run(0, 0), 2**16)
-        layout = layout_for(tuple(trace.settings), (itemsize, task.parts), size, slots, n, lanes)
+        numbers, m = (itemsize, task.parts), task.batch.m if task.batch else 0
+        layout = layout_for(tuple(trace.settings), numbers, size, slots, n, m, lanes)
         cost = _typical_products(trace) * layout.product_cost * design.vectors()
         self._layout, chunk = layout, layout.group * max(1, _CHUNK_COST // cost)
         fields = 0, 0, 0, 0, 0, 0, count, chunk, layout.address

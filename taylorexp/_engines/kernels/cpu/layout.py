@@ -69,8 +69,26 @@ class Geometry(NamedTuple):
     row: int
     plane: int
     slot: int
-    tile: int
     budget: int  # products to do before handing control back
+    m: int  # the columns of a thin matrix, which lies in the corner of a plane
+    thin_cells: int
+
+
+class Product(NamedTuple):
+    """The loops of a product of one shape. Rows and cells are at least those of its tile."""
+
+    rows: int
+    terms: int
+    cells: int
+    row: int
+    tile: int
+    band: int  # the bandwidth to assume, or 0 if the factors' own are to be found
+
+
+# The rows, the terms and the columns of each `Product` in a layout.
+PRODUCT_SHAPES = [*product("nm", repeat=3)]
+# A smaller matrix is too few tiles across for any to be spared.
+_BANDS_FROM = 32
 
 
 # The fields of a layout. `settings` and `indices` (0, 1, 2, … as a column) are addresses of reals.
@@ -78,6 +96,7 @@ class Geometry(NamedTuple):
 # The `serial` tells its workspaces from those of other layouts, which have their zeros elsewhere.
 LAYOUT = [*Geometry._fields, "matrices", "workspace", "serial", "spares", "spare_count"]
 LAYOUT += "settings", "indices"
+LAYOUT += (f"{x} of {''.join(shape)}" for shape in PRODUCT_SHAPES for x in Product._fields)
 
 
 class Layout(NamedTuple):
@@ -99,11 +118,12 @@ def layout_for(
     vector_bytes: int,
     slots: tuple[int, int],
     n: int,
+    m: int,
     lanes: bool,
 ) -> Layout:
     """`numbers` is (bytes of a real, parts of an entry), and `slots` is (matrices, columns)."""
     (itemsize, parts), width = numbers, vector_bytes // numbers[0]
-    geometry = _geometry(parts, vector_bytes, width, n, lanes)
+    geometry = _geometry(parts, vector_bytes, width, n, m, lanes)
     settings += (0.0,) * (-len(settings) % width)
     with np.errstate(over="ignore"):
         given = np.array(
@@ -114,6 +134,7 @@ def layout_for(
     matrices = aligned(slots[1] * parts * geometry.row)
     fields = [*geometry, matrices, matrices + slots[0] * geometry.slot, next(_serials)]
     fields += SPARES.ctypes.data, len(SPARES), start, start + len(settings) * itemsize
+    fields += (x for shape in PRODUCT_SHAPES for x in _product(geometry, *shape))
     arrays = (
         np.array(fields + (_places(geometry, parts, vector_bytes) if lanes else []), np.int64),
         reals,
@@ -134,20 +155,30 @@ def _product_cost(parts: int, n: int, cells: int) -> int:
     return parts**2 * (n * cells * (n + 8) + 40)
 
 
-def _geometry(parts: int, vector_bytes: int, width: int, n: int, lanes: bool) -> Geometry:
+def _geometry(parts: int, vector_bytes: int, width: int, n: int, m: int, lanes: bool) -> Geometry:
     def padded(size: int) -> int:
         """Else the rows of a tile, or the slots of a pass, would share a few sets of the cache."""
         return size + max(CACHE_LINE, vector_bytes) * (size % 512 == 0)
 
+    cells, thin_cells = (x if lanes else math.ceil(x / width) for x in (n, m))
+    row, budget = padded(cells * vector_bytes), 1 + 2**24 // _product_cost(parts, n, cells)
+    return Geometry(n, cells, row, n * row, padded(parts * n * row), budget, m, thin_cells)
+
+
+def _product(geometry: Geometry, *shape: str) -> Product:
+    n, height, terms = geometry.n, *(getattr(geometry, x) for x in shape[:2])
+    cells = geometry.cells if shape[2] == "n" else geometry.thin_cells
+
     def tile_cost(tile: tuple[int, int]) -> float:
         rows, across = tile
-        if rows > n or across > cells:
+        if rows > n or across > geometry.cells:
             return math.inf
         # The last tile overlaps the one before. Few sums in flight wait on each other.
-        steps = math.ceil(n / rows) * math.ceil(cells / across)
+        steps = math.ceil(height / rows) * math.ceil(cells / across)
         return steps * (max(rows * across, 6) + (rows + across) / 4)
 
-    cells = n if lanes else math.ceil(n / width)
-    row, tile = padded(cells * vector_bytes), TILES.index(min(TILES, key=tile_cost))
-    budget = 1 + 2**24 // _product_cost(parts, n, cells)
-    return Geometry(n, cells, row, n * row, padded(parts * n * row), tile, budget)
+    rows, across = tile = min(TILES, key=tile_cost)
+    band = n if n < _BANDS_FROM or "m" in shape else 0
+    return Product(
+        max(height, rows), terms, max(cells, across), geometry.row, TILES.index(tile), band
+    )

@@ -6,12 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..symbols import Symbol
-from .layout import LAYOUT, TILES
+from .layout import LAYOUT, TILES, Product
 from .llvm import Writer
 from .text import ADDRESS, INT64, VOID, Function
-
-# A smaller matrix is too few tiles across for any to be spared.
-_BANDS_FROM = 32
 
 
 def read_layout(w: Writer, layout: Symbol, name: str) -> Any:
@@ -21,20 +18,22 @@ def read_layout(w: Writer, layout: Symbol, name: str) -> Any:
 
 
 def define_product(outer: Writer, lanes: bool, signed: bool) -> Function:
-    """product(layout, out, left, right, plus, scale, sign): out = scale left right + sign plus.
+    """product(loops, out, left, right, plus, scale, sign): out = scale left right + sign plus.
 
-    They are planes. Tiles at the edge overlap, so `out` must be none of the others. For one
-    matrix at a time, terms outside the factors' bands are left out.
+    `loops` is a `Product`, and the matrices are planes. Tiles at the edge overlap, so `out` must be
+    none of the others. For one matrix at a time, terms outside the factors' bands are left out.
     """
     signature = [ADDRESS] * 5 + [outer.real_type] * 2
-    w, (layout, out, left, right, plus, scale, sign) = outer.define("product", VOID, signature)
-    n, cells, row, tile = (read_layout(w, layout, name) for name in ("n", "cells", "row", "tile"))
+    w, (loops, out, left, right, plus, scale, sign) = outer.define("product", VOID, signature)
+    height, n, cells, row, tile, band = (
+        w.load(loops + 8 * k, INT64) for k in range(len(Product._fields))
+    )
     cell = w.vector_bytes
     load_left, left_step = (w.load, cell) if lanes else (w.load_splat, w.itemsize)
 
     if not lanes:
         (left_below, left_above), (right_below, right_above) = (
-            _band(w, x, n, cells, row) for x in (left, right)
+            _band(w, x, n, cells, row, band) for x in (left, right)
         )
 
     def terms(i: Symbol, rows: int, j: Symbol, columns: int) -> Iterator[Symbol]:
@@ -49,8 +48,8 @@ def define_product(outer: Writer, lanes: bool, signed: bool) -> Function:
         with w.when(tile.equals(index)):
             for j in w.count(0, cells, across):
                 column = (j := w.least(j, cells - across)) * cell
-                for i in w.count(0, n, rows):
-                    top = (i := w.least(i, n - rows)) * row
+                for i in w.count(0, height, rows):
+                    top = (i := w.least(i, height - rows)) * row
                     sums = {place: w.variable(0.0) for place in places}
                     for k in terms(i, rows, j * w.width, across * w.width):
                         source = right + column + k * row
@@ -67,14 +66,16 @@ def define_product(outer: Writer, lanes: bool, signed: bool) -> Function:
     return w.function
 
 
-def _band(w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol) -> tuple[Symbol, Symbol]:
+def _band(
+    w: Writer, plane: Symbol, n: Symbol, cells: Symbol, row: Symbol, least: Symbol
+) -> tuple[Symbol, Symbol]:
     """Bounds on how far below and above the diagonal an entry is not zero.
 
     Each row is searched inwards, up to the band so far, so a dense matrix takes two looks.
     """
 
     def bandwidth(side: int) -> Symbol:
-        found, done = w.variable(w.select(n < _BANDS_FROM, n, 0)), w.variable(0)
+        found, done = w.variable(least), w.variable(0)
         with w.repeat_while(lambda: done.value + found.value < n):
             i = done.value if side > 0 else n - 1 - done.value
             j = w.variable(cells - 1 if side > 0 else 0)

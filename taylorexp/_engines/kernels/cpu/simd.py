@@ -13,7 +13,7 @@ from typing import Any
 from ...._lazy import cached_property
 from ..symbols import Symbol, from_parts, parts_of
 from ..target import Cell, Combine
-from .layout import RESERVED_SLOTS, Geometry
+from .layout import LAYOUT, RESERVED_SLOTS, Geometry
 from .llvm import Writer
 from .products import define_product, read_layout
 from .shuffles import gather
@@ -94,13 +94,17 @@ class SimdTarget(VectorTarget):
         return define_product(self.w, self.lanes, self.parts > 1)
 
     def rows(self) -> Iterable[Any]:
-        return self.w.count(0, self.geometry.n)
+        return self.w.count(0, self._extent(0))
 
     def columns(self) -> Iterable[Any]:
-        return self.w.count(0, self.geometry.cells)
+        is_thin = self.shape[-1] == "m"
+        return self.w.count(0, self.geometry.thin_cells if is_thin else self.geometry.cells)
+
+    def _extent(self, axis: int) -> Any:
+        return self.geometry.m if self.shape[axis] == "m" else self.geometry.n
 
     def cells(self, anonymous: bool = False) -> Iterable[Cell]:
-        if not anonymous:
+        if not anonymous or "m" in self.shape:
             return super().cells()
         return ((None, at) for at in self.w.count(0, self.geometry.plane, self.w.vector_bytes))
 
@@ -121,7 +125,7 @@ class SimdTarget(VectorTarget):
     def in_column(self, j: Any, value: Any, filler: float) -> Any:
         if self.lanes:
             return value
-        return self.select(self._column_indices(j) < self._index(self.geometry.n), value, filler)
+        return self.select(self._column_indices(j) < self._index(self._extent(-1)), value, filler)
 
     def _index(self, i: Any) -> Symbol:
         """As a real number, which a load gives sooner than a conversion."""
@@ -155,13 +159,14 @@ class SimdTarget(VectorTarget):
     def multiply_add(self, out: Slot, left: Slot, right: Slot, plus: Slot | None) -> None:
         w, parts, scale = self.w, range(self.parts), self.w.lane(self._product_scale, 0)
         lefts, rights = left.planes, right.planes
+        loops = self.layout + 8 * LAYOUT.index(f"rows of {''.join(self.shape)}")
         for part in parts:
             # A complex plane is two real products. The total carries the sign of its latest term.
             total, previous = plus.planes[part] if plus else self._zero, 1.0
             for p in reversed(parts):
                 sign, place = -1.0 if p > part else 1.0, self.scratch if p else out.planes[part]
                 factors, flip = (lefts[p], rights[p ^ part]), w.lane(sign * previous, 0)
-                w.invoke(self._product, self.layout, place, *factors, total, scale, flip)
+                w.invoke(self._product, loops, place, *factors, total, scale, flip)
                 total, previous = place, sign
         self.products.value = self.products.value + 1
 
@@ -185,7 +190,7 @@ class SimdTarget(VectorTarget):
             rows = [
                 w.least(j * w.width + lane, last) * self.geometry.row for lane in range(w.width)
             ]
-            for i in w.count(0, self.geometry.n, size):
+            for i in w.count(0, self._extent(0), size):
                 starts = (plane + i * w.itemsize for plane in x.planes)
                 parts = [gather(w, [start + row for row in rows], size) for start in starts]
                 for k in reversed(range(size)):  # a row past the last is written over

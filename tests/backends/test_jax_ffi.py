@@ -58,6 +58,15 @@ def test_an_unknown_layout_takes_the_portable_engine(change, reason):
     """)
 
 
+def test_an_unknown_version_does_not_stop_jax_from_starting():
+    run_python("""
+        from taylorexp._engines.kernels import xla
+        xla.API_SIZES = {(0, 1): 192}
+        import jax, taylorexp.jax
+        assert jax.numpy.ones(2).sum() == 2
+    """)
+
+
 @pytest.mark.parametrize("work", ["None", "1 / 0"])
 def test_ctrl_c_at_any_bytecode_of_a_handler_fails_the_call_and_is_raised_again(work):
     run_python(f"""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import _thread
 import ctypes
+import re
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import repeat
 from operator import attrgetter, itemgetter
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -109,6 +111,13 @@ class Handler:
             metadata = read(frame, xla.FRAME["extension"], xla.METADATA)
             _field(metadata, xla.VERSION).value = read(frame, xla.FRAME["api"], xla.API["version"])
             ctypes.c_uint32.from_address(metadata + 8 * xla.TRAITS).value = 0
+
+
+def is_known_version() -> bool:
+    """Return whether jaxlib's header names a version in `xla.py`. It starts no backend."""
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
+    version = re.findall(r"#define XLA_FFI_API_M(?:AJOR|INOR) (\d+)", header)
+    return tuple(map(int, version)) in xla.API_SIZES
 
 
 _PROBE = Handler(lambda _: None)

@@ -140,7 +140,9 @@ def _register(platform: str) -> None:
 
 def register_handlers() -> None:
     """For executables that were lowered elsewhere. Any fault is reported when a call is lowered."""
-    with suppress(NoKernelError):
-        ffi.require_known_layout("cpu")  # a CUDA plugin would answer only once it is loaded
-        _register("CUDA")
-        _register("cpu")
+    # A backend that has not started yet would fail to, on a handler that it refuses.
+    with suppress(NoKernelError, OSError):
+        if ffi.is_known_version():
+            ffi.require_known_layout("cpu")  # a CUDA plugin would answer only once it is loaded
+            _register("CUDA")
+            _register("cpu")

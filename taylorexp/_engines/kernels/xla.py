@@ -12,5 +12,5 @@ INITIALIZE, INTERNAL = 2, 13
 # Each structure starts with its size in bytes. These are the frame's, the extension's and the
 # metadata's. Before adding a version, compare its header with the offsets above.
 SIZES = 168, 32, 36
-# The size of the table of functions, by version. JAX 0.10 has 0.3, and JAX 0.11.2 has 0.4.
-API_SIZES = {(0, 3): 192, (0, 4): 200}
+# The size of the table of functions, by version. JAX 0.10, 0.11.2, 0.12.0 and 0.12.2 brought these.
+API_SIZES = {(0, 3): 192, (0, 4): 200, (0, 5): 208, (0, 6): 216}

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._engines.call import Call
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Outcome, Request, UnreadableError
+from .._engines.request import QUIET, Array, Outcome, Request, UnreadableError
 from .._language.status import Status
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import LOGARITHM
@@ -30,7 +30,7 @@ ByProgram = Callable[[Sequence[Array]], Outcome]
 
 def may_apply(call: Call, ops: Operations, a: Array) -> bool:
     is_large = a.shape[-1] >= EIGH_FROM.get(call.program, np.inf) and 0 not in a.shape
-    is_default = is_large and not call.length and call.request == Request()
+    is_default = is_large and not call.length and call.request in (Request(), QUIET)
     return is_default and hasattr(getattr(ops.xp, "linalg", None), "eigh")
 
 

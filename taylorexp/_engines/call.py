@@ -117,5 +117,5 @@ class Call(NamedTuple):
         """`facts` are the engine's fields of the `Context`."""
         own: Any = {"is_last_resort": self.is_last_resort, "spare_bits": self.spare_bits}
         context = Context(precision, is_complex, n, data_bits=self.data_bits, **own, **facts)
-        options = tuple([x for x in self.request.options if x[0] != "may_overflow"])
+        options = tuple([x for x in self.request.options if x[0] not in ("may_overflow", "quiet")])
         return trace_of(self.program, options, context, self.given)

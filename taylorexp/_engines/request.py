@@ -33,7 +33,7 @@ class Request(NamedTuple):
     """`options` are a program's own, by name. One that is left out has its default.
 
     The option `may_overflow` is no program's. It says that the caller expects overflow, and is not
-    to be warned of it.
+    to be warned of it. Nor is `quiet`, which says the same of a matrix that stays flagged.
     """
 
     max_norm: float | None = None
@@ -58,6 +58,10 @@ def norm_limit(max_norm: float | None, n: int, precision: Precision) -> float:
         return math.inf
     limit = max_norm * (1 + (2 * n + 8) * 2.0**-precision.bits)
     return limit if limit / 2 < 2.0 ** (precision.max_exponent - 1) * (1 - 2.0**-23) else math.inf
+
+
+# Every remedy and no warning, in derivatives and compiled code too.
+QUIET = Request().with_options(may_overflow=True, quiet=True)
 
 
 class Run(NamedTuple):

@@ -64,7 +64,8 @@ def remedied(call: Call, ops: Operations, operands: Sequence[Array], run: Run) -
         with np.errstate(all="ignore"):
             found, statuses[places] = _apply(call, [*map(part.of, operands)], statuses[places])
             outputs = [*map(part.put, outputs, found)]
-        report(union(statuses[places]) & ~Status.OVERFLOW, None, call.program.name)
+        if ("quiet", True) not in call.request.options:
+            report(union(statuses[places]) & ~Status.OVERFLOW, None, call.program.name)
         statuses = statuses & np.uint8(Status.OVERFLOW)
     return Outcome(outputs, Status(int(np.bitwise_or.reduce(statuses))) & ~call.request.unreported)
 

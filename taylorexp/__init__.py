@@ -13,6 +13,7 @@ from ._api.logarithms import logm, powm, sqrtm
 from ._api.planning import plan, theta
 from ._api.polynomials import geometric_sum, polyvalm
 from ._api.related import cosm, phim, sinm
+from ._patching.state import patch, unpatch
 from ._warning import AccuracyWarning
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "geometric_sum",
     "integrate",
     "logm",
+    "patch",
     "phim",
     "plan",
     "polyvalm",
@@ -35,6 +37,7 @@ __all__ = [
     "sinm",
     "sqrtm",
     "theta",
+    "unpatch",
 ]
 __version__ = "0.3.0"
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from . import cosm as _cosm
-from . import expm as _expm
-from . import expm_cond as _expm_cond
-from . import expm_frechet as _expm_frechet
-from . import expm_multiply as _expm_multiply
-from . import logm as _logm
-from . import powm as _powm
-from . import sinm as _sinm
-from . import sqrtm as _sqrtm
+from ._api.action import expm_multiply as _expm_multiply
+from ._api.condition import expm_cond as _expm_cond
+from ._api.exponential import expm as _expm
+from ._api.exponential import expm_frechet as _expm_frechet
+from ._api.logarithms import logm as _logm
+from ._api.logarithms import powm as _powm
+from ._api.logarithms import sqrtm as _sqrtm
+from ._api.related import cosm as _cosm
+from ._api.related import sinm as _sinm
 from ._api.sparse import multiply as _multiply_operator
 from ._backends.numpy import NUMPY as _NUMPY
 from ._engines.call import Call as _Call

@@ -9,7 +9,8 @@ import pytest
 from .processes import ROOT
 
 # From the top down.
-LAYERS = "bench precompile scipy jax torch integrate _integrators _api _backends _sparse"
+LAYERS = "bench precompile __main__ _patching scipy jax torch integrate _integrators"
+LAYERS += " _api _backends _sparse"
 LAYERS += " _drivers _remedies _engines _programs _language _schemes _warning _lazy _sources"
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -67,7 +68,7 @@ def test_a_circle_through_a_subpackage_would_be_found():
         order_of_parts("taylorexp", planted)
 
 
-@pytest.mark.parametrize("layer", LAYERS.split()[5:-1])
+@pytest.mark.parametrize("layer", LAYERS.split()[7:-1])
 def test_a_layer_imports_only_from_itself_and_those_below(layer):
     names, layers = imports_of(f"taylorexp.{layer}"), LAYERS.split()
     own = {name.split(".")[1] for name in names if within(name, "taylorexp")}

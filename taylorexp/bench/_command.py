@@ -8,6 +8,7 @@ import platform
 from importlib import metadata
 
 from .._engines.kernels.cpu.loader import Kernel
+from .._patching.state import unpatched
 from . import (
     _compiled,
     _gpu,
@@ -49,6 +50,7 @@ _CUDA = {
 }
 
 
+@unpatched()  # the baselines must be the libraries' own
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "python -m taylorexp.bench",

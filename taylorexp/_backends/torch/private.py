@@ -32,6 +32,8 @@ _unwrap = _require("_C._functorch.get_unwrapped")
 _is_fake = _require("_subclasses.fake_tensor.is_fake")
 _is_legacy_batched = _require("_C._functorch.is_legacy_batchedtensor")
 _is_functional = _require("_is_functional_tensor")
+_transforms = _require("_C._functorch.get_interpreter_stack")
+_FUNCTIONALIZE = _require("_C._functorch.TransformType.Functionalize")
 _is_zero_tensor = _require("Tensor._is_zerotensor")
 _is_tracing = _require("_C._is_tracing")
 _set_excluded = _require("_C._SetExcludeDispatchKeyGuard")
@@ -57,6 +59,11 @@ def in_forward_mode() -> bool:
 
 def is_transformed() -> bool:
     return bool(_transforms_active())
+
+
+def is_functionalized() -> bool:
+    """Whether `torch.func.functionalize` is among the transforms at work."""
+    return any(x.key() == _FUNCTIONALIZE for x in _transforms() or ())
 
 
 def is_batched_or_fake(x: torch.Tensor) -> bool:

@@ -19,7 +19,7 @@ def test_value_and_gradient(arrays, name):
 
 @on("torch")
 def test_none_is_left_out(arrays):
-    elsewhere = {"expm", "plan", "theta", "integrate", "AccuracyWarning"}
+    elsewhere = {"expm", "plan", "theta", "integrate", "AccuracyWarning", "patch", "unpatch"}
     assert {*tx.__all__, *tx.integrate.__all__} - elsewhere <= FUNCTIONS.keys()
 
 

@@ -56,5 +56,5 @@ def test_numbers_for_the_logarithm_of_a_singular_matrix_are_a_miss():
 
 @pytest.mark.parametrize("module", [functions, every_function])
 def test_every_dense_function_is_listed(module):
-    names = set(tx.__all__) - {"AccuracyWarning", "integrate", "plan", "theta"}
+    names = set(tx.__all__) - {"AccuracyWarning", "integrate", "patch", "plan", "theta", "unpatch"}
     assert not [name for name in names if f"tx.{name}" not in inspect.getsource(module)]

@@ -196,6 +196,19 @@ def scipy_suite(session):
 
 
 @nox.session
+def clients(session):
+    """The tests of python-control, GeoTorch and e3nn-jax, timed with and without the patch."""
+    install(session, "cpu-torch", "clients")
+    session.install("pytest", "pytest-timeout")
+    folder = session.cache_dir / "clients"
+    for pin in nox.project.dependency_groups(PROJECT, "clients"):
+        options = "-q", "--no-deps", "--no-binary", pin.partition("==")[0], "-d", folder
+        session.run("python", "-m", "pip", "download", *options, pin)
+    arguments = "-m", "tests.clients", folder, *session.posargs
+    session.run("python", *arguments, env={"PYTHONDONTWRITEBYTECODE": None})
+
+
+@nox.session
 def oldest(session):
     """The tests of values, on the oldest SciPy and dependencies that are declared."""
     project = PROJECT["project"]

@@ -165,7 +165,9 @@ def _system(xp: Xp, a: Matrix, dt: Scalar) -> _System:
     balanced, units = xp.branch(balancing.may_be_unbalanced(xp, norm), balanced_form, as_given)
     # The paths of the noise are twice as long as those of Φ, as a derivative's are.
     inner = xp.nested_program(differentiated=True)
-    return _System(z, norm, units, scale(inner, balanced, exponential_ladder(xp)))
+    scaled = scale(inner, balanced, exponential_ladder(xp))
+    square = xp.broadcast_to(scaled.square, MATRIX, xp.kind_of(scaled.x))  # it may be a plain 0
+    return _System(z, norm, units, scaled._replace(square=square))
 
 
 def _exponential_of(xp: Xp, scaled: Scaled, blocks: Any, square: Matrix) -> Blocks:

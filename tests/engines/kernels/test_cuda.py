@@ -278,7 +278,7 @@ def check_other_function(device, function, dtype, jet, n, layout):
     ("function", "dtype", "jet", "n", "layout", "sanitizer"),
     [
         ("cosm", "float32", 2, 3, "thread", "address"),
-        ("cosm", "complex128", 1, 9, "block", "thread"),
+        exhaustive("cosm", "complex128", 1, 9, "block", "thread"),
         ("sinm", "float64", 2, 7, "warp", "address"),
         ("phi1", "complex64", 1, 2, "thread", "address"),
         ("phi2", "float32", 2, 5, "warp", "thread"),
@@ -420,7 +420,7 @@ def test_every_cupy_name_in_the_source_exists():
     paths = [*(ROOT / "taylorexp").rglob("*.py"), *(ROOT / "gpu_tests").glob("*.py")]
     # In these `xp` is the tracer, and never CuPy.
     traced = "_programs/*", "_language/derivative.py", "_language/tracer.py", "_language/program.py"
-    traced += "_language/eager.py", "_language/double_double.py", "_integrators/tolerance.py"
+    traced += "_language/eager.py", "_language/double_double.py", "_integrators/refinement.py"
     text = "\n".join(path.read_text() for path in paths if not any(map(path.match, traced)))
     for root, pattern in (cupy, r"(?<![\w.])cupy\.(\w[\w.]*\w)"), (xp, r"\bxp\.(\w[\w.]*\w)"):
         names = set(re.findall(pattern, text))

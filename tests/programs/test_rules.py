@@ -8,6 +8,7 @@ import pytest
 import taylorexp as tx
 from tests import reference
 from tests.cases import birth_chain, gaussian, networks
+from tests.marks import exhaustive
 from tests.reference import EVERY_ENTRY, entrywise_error, roundoff
 
 in_both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -119,10 +120,10 @@ def test_zeros_get_the_top_scheme_and_named_methods_do_not_change(dtype):
 @pytest.mark.parametrize(
     "mild",
     [
-        [[0, 1], [-1, 0]],
+        exhaustive([[0, 1], [-1, 0]]),
         [[0.3, 2], [-5, -1]],
         [[1j, 30], [-30, 0]],
-        gaussian((3, 3), 3),
+        exhaustive(gaussian((3, 3), 3)),
         np.roll(np.eye(4), 1, 1) - np.eye(4),
         np.roll(np.diag([1.0] * 8 + [-1]), 1, 1),
     ],

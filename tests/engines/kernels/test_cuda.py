@@ -168,7 +168,7 @@ def is_multiple(n, size):
     ("layout", "count", "sanitizer"),
     [
         ("thread", 26, "address"),
-        ("warp", 42, "thread"),
+        exhaustive("warp", 42, "thread"),
         exhaustive("thread", 26, "thread"),
         exhaustive("warp", 42, "address"),
         exhaustive("block", 42, "address"),

@@ -67,11 +67,21 @@ class Fusion:
             elif node.op in _INLINE or not node.args:
                 # A number does not wait for a store, so it need not part two of them.
                 found.insert(len(found) - bool(last.values), Pass([], [node]))
-            elif last.nodes and _share_a_pass(last.nodes[0], node):
+            elif last.nodes and self._can_join(last.nodes, node):
                 last.nodes.append(node)
             else:
                 found.append(Pass([], [node]))
         return [x for x in found if x.values or x.nodes]
+
+    def _can_join(self, nodes: list[Node], node: Node) -> bool:
+        """Reductions over one shape share a pass, unless one needs the result of another."""
+        first = nodes[0]
+        return (
+            first.op in REDUCTIONS
+            and node.op in REDUCTIONS
+            and first.args[0].shape == node.args[0].shape
+            and not any(x.node in nodes for x in worked_out_from(node.args, self.is_inline))
+        )
 
     def _mark(self, block: Block, stores_factors: bool) -> None:
         self._store(block.results)
@@ -95,8 +105,3 @@ class Fusion:
                 self._store(values_among(x.node.args) if self.is_inline(x) else [])
             else:
                 self._stored.add(x)
-
-
-def _share_a_pass(first: Node, second: Node) -> bool:
-    both = first.op in REDUCTIONS and second.op in REDUCTIONS
-    return both and first.args[0].shape == second.args[0].shape

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import backend_of
 from .._drivers.power import EXACT_WHOLE, own_powers, power
 from .._drivers.shapes import paired_shape
+from .._engines.portable.numpy import in_numpy
 from .._engines.request import Array
 from .._language.status import Status
 from .._programs.logarithm import LOGARITHM
@@ -62,20 +64,33 @@ def powm(a: Any, p: Any, /, *, paired: bool = False, engine: Engine = "auto") ->
     shape = (
         paired_shape(stack.shape, exponents.shape) if paired else (*exponents.shape, *stack.shape)
     )
-    if (wholes := _huge_wholes(p)) and not paired:
-        return xp.reshape(xp.stack([powm(a, k, engine=engine) for k in wholes]), shape)
-    if wholes:
-        each = np.broadcast_to(np.array(wholes, object).reshape(exponents.shape), shape[:-2])
-        stack = xp.broadcast_to(stack, shape)
-        found = [powm(stack[(*at, ...)], k, engine=engine) for at, k in np.ndenumerate(each)]
+    if 0 not in shape and (each := _if_huge(p)) is not None:
+        if paired:
+            stack, each = xp.broadcast_to(stack, shape), np.broadcast_to(each, shape[:-2])
+        found = [
+            powm(stack[(*at, ...)] if paired else stack, k, engine=engine)
+            for at, k in np.ndenumerate(each)
+        ]
         return operands.deliver([xp.reshape(xp.stack(found), shape)], Status.OK)[0]
     if paired:
         return operands.deliver(*own_powers(backend, request, stack, exponents))[0]
     return operands.deliver(*power(backend, request, stack, exponents, number))[0]
 
 
-def _huge_wholes(p: Any) -> list[Any]:
-    """Return a list's or a NumPy array's exponents, if the dtype might round an integer of them."""
-    each = p.ravel().tolist() if type(p) is np.ndarray and p.ndim and p.dtype.kind in "iu" else p
-    is_flat = isinstance(each, (list, tuple)) and all(isinstance(k, (int, float)) for k in each)
-    return [*each] if is_flat and any(abs(k) > EXACT_WHOLE for k in each) else []
+def _if_huge(p: Any) -> np.ndarray | None:
+    """Return the exponents as Python's numbers, if a cast might round an integer among them.
+
+    An array that is on a device, or is being traced, is not read.
+    """
+    if not isinstance(p, (list, tuple)):
+        is_integer = "int" in str(getattr(p, "dtype", "")) and not isinstance(p, np.generic)
+        if not (is_integer and backend_of(p).is_on_host(p)):
+            return None
+        p = in_numpy(p).tolist()
+    return np.array(p, object) if _has_huge(p) else None
+
+
+def _has_huge(p: Any) -> bool:
+    if isinstance(p, (list, tuple)):
+        return any(map(_has_huge, p))
+    return isinstance(p, numbers.Integral) and abs(int(p)) > EXACT_WHOLE

@@ -29,6 +29,13 @@ def may_be_unbalanced(xp: Xp, norm: Scalar) -> Condition:
 
 
 def balance(xp: Xp, a: Matrix, norm: Scalar) -> Balance:
+    """`iterated`, where the norm suggests that it would pay."""
+    # A diagonal similarity leaves the diagonal unchanged.
+    is_tried = (norm > _LEAST_NORM) & (norm > _LEAST_RATIO * xp.max(xp.abs(xp.diagonal(a))))
+    return iterated(xp, a, is_tried)
+
+
+def iterated(xp: Xp, a: Matrix, is_tried: Condition) -> Balance:
     """By power iteration on |A|, with maxima for sums. Where it is not tried, `largest` is ∞."""
     as_given = Balance(xp.broadcast_to(1.0, COLUMN), math.inf)
 
@@ -45,8 +52,6 @@ def balance(xp: Xp, a: Matrix, norm: Scalar) -> Balance:
             following / xp.max(following), 16 * xp.precision.least_normal, math.inf
         ), best
 
-    # A diagonal similarity leaves the diagonal unchanged.
-    is_tried = (norm > _LEAST_NORM) & (norm > _LEAST_RATIO * xp.max(xp.abs(xp.diagonal(a))))
     sweeps = xp.setting(min(xp.n, _SWEEPS))
     return xp.branch(
         is_tried, lambda: xp.repeat(sweeps, sweep, (as_given.weights, as_given))[1], as_given

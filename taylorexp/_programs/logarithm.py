@@ -30,7 +30,7 @@ def logarithm(xp: Xp, a: Matrix, trusting: bool = False) -> Matrix:
 
 def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matrix, Scalar]:
     """Return log A, and the steps of its first root, which tell how the eigenvalues spread."""
-    form, ladder = in_normal_form(xp, a), atanh_ladder(xp.precision)
+    form, ladder = in_normal_form(xp, a, trusting), atanh_ladder(xp.precision)
     most = 500.0 if trusting else None
     # The derivative of the series has one order less.
     theta = ladder.thetas[0] * (0.7 if xp.context.differentiated else 1.0)
@@ -80,10 +80,18 @@ def logarithm_and_steps(xp: Xp, a: Matrix, trusting: bool = False) -> tuple[Matr
 
 
 def inverse(xp: Xp, a: Matrix) -> Matrix:
-    form = in_normal_form(xp, a)
-    x, factor = xp.solve(form.b, identity(xp, a)), xp.power_of_two(-form.exponent)
+    form, one = in_normal_form(xp, a), identity(xp, a)
+    # A large row would win pivots that it does not deserve, so the rows get equal sums.
+    sums = xp.sum(xp.abs(form.b), axis=-1) + xp.precision.least_normal
+    rows = xp.power_of_two(-xp.ceil_log2(sums))
+    x, factor = xp.solve(form.b * rows, one * rows), xp.power_of_two(-form.exponent)
     xp.flag(is_near_singular(xp, form.b, x) & form.is_finite, Status.NEAR_SINGULAR)
-    return form.restored(x * factor * factor)
+
+    def refined() -> Matrix:
+        """A step of Newton's iteration gives the small entries their digits."""
+        return xp.corrected(x, form.is_spread, x + x @ (one - form.b @ x))
+
+    return form.restored(xp.branch(form.is_spread, refined, x) * factor * factor)
 
 
 LOGARITHM, INVERSE = Program("logm", logarithm), Program("inverse", inverse)

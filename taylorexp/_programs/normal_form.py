@@ -11,7 +11,7 @@ from .._language.status import Status
 from .._language.trace import COLUMN
 from . import balancing
 
-# Past this ratio of a row's sum to its column's, pivoting would mix large rows into small ones.
+# Past this ratio of sizes, pivoting could mix large rows into small ones.
 _MOST_GRADING = 16.0
 
 
@@ -20,18 +20,21 @@ class NormalForm(NamedTuple):
     exponent: Scalar  # e
     is_triangular: Condition
     is_finite: Condition
+    # Whether some row's sum is far from its column's, and whether the rows' scales are far apart.
     is_graded: Condition
+    is_spread: Condition
     # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN if A is not finite.
     restored: Callable[[Matrix], Matrix]
 
 
-def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
+def in_normal_form(xp: Xp, a: Matrix, is_trusted: bool = False) -> NormalForm:
+    """If A `is_trusted`, its eigenvalues are known to be good, and no check needs to fail."""
     largest = xp.max(xp.abs(0.5 * a))
     xp.flag(xp.logical_not(is_finite := largest < math.inf), Status.INVALID)
     keep_symmetry = hermitian_if_due(xp, a)
-    # No units change √|a_ij a_ji|.
+    # No units change the scale of row i, s_i = max_j √|a_ij a_ji|.
     roots = xp.sqrt(xp.abs(a))
-    size = xp.max(roots * xp.adjoint(roots))
+    size = xp.max(scales := xp.max(pairs := roots * xp.adjoint(roots), axis=-1))
     first = exponent_of(xp, xp.where(size > 0, size, largest))
     norm = xp.norm(b := quartered(xp, a, first))
 
@@ -48,13 +51,23 @@ def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
     limit = xp.precision.max_exponent // 4
 
     def evened() -> tuple[Matrix, Column]:
-        """D²M becomes D M D, in which the diagonal makes good pivots."""
-        is_due = is_graded & (xp.min(units) > 4 - 2 * limit)  # or the exponents could overflow
-        ratio = xp.where(is_due & (rows > 0) & (columns > 0), rows / columns, 1.0)
-        more = xp.clip(xp.ceil(0.5 * xp.ceil_log2(ratio) - 0.5), -limit, limit)
+        """Bring |b_ij| under about min(s_i, s_j), so that the diagonal makes good pivots.
+
+        Not where b_ji = 0, since the check of a root's residual would then overlook that entry.
+        """
+        own = quartered(xp, xp.where(scales > 0, scales, size), first + second)
+        least = xp.minimum(own, xp.as_row(own)) + xp.precision.least_normal
+        relative = xp.where((pairs > 0) | is_trusted, xp.abs(b) / least, xp.abs(b))
+        is_due = is_uneven & (xp.max(relative) > 4)
+        is_due = is_due & (xp.min(units) > 4 - 2 * limit)  # or the exponents could overflow
+        weights = balancing.iterated(xp, relative, is_due).weights
+        more = xp.clip(xp.ceil_log2(weights), -limit, 0.0)
+        is_due = is_due & (xp.norm(balancing.similar(xp, b, more)) <= 4 * xp.norm(b))
+        more = xp.where(is_due, more, 0.0)
         return balancing.similar(xp, b, more), units + more
 
-    b, units = xp.branch(is_graded, evened, (b, units))
+    is_spread = xp.any((scales > 0) & (size > _MOST_GRADING * scales))
+    b, units = xp.branch(is_uneven := is_spread | is_graded, evened, (b, units))
     # Pivoting would fill the zeros of a lower triangle.
     is_upper, is_lower = (xp.max(xp.below_diagonal(xp.abs(x))) <= 0 for x in (b, xp.adjoint(b)))
     flips = is_lower & xp.logical_not(is_upper)
@@ -64,11 +77,11 @@ def in_normal_form(xp: Xp, a: Matrix) -> NormalForm:
 
     def restored(x: Matrix) -> Matrix:
         x = upright(x)
-        x = xp.branch(is_large | is_graded, lambda: balancing.similar(xp, x, -units), x)
+        x = xp.branch(is_large | is_uneven, lambda: balancing.similar(xp, x, -units), x)
         return keep_symmetry(x) * xp.where(is_finite, 1.0, math.nan)
 
     return NormalForm(
-        upright(b), first + second, is_upper | is_lower, is_finite, is_graded, restored
+        upright(b), first + second, is_upper | is_lower, is_finite, is_graded, is_spread, restored
     )
 
 

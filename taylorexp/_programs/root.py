@@ -48,11 +48,11 @@ class Moduli(NamedTuple):
 def moduli_of(xp: Xp, a: Matrix, form: NormalForm) -> Moduli:
     """The ratio takes a solve. It is left at 1 where the eigenvalues cluster about their mean.
 
-    So it is for a triangular or graded matrix, whose small entries a scaled step would lose.
+    So it is for a triangular matrix, whose small entries a scaled step would lose.
     """
     largest = typical_eigenvalue(xp, a)
     is_spread = xp.sum(xp.real(xp.diagonal(a))) < largest * xp.setting(0.75 * xp.n)
-    is_spread = is_spread & xp.logical_not(form.is_triangular | form.is_graded)
+    is_spread = is_spread & xp.logical_not(form.is_triangular)
 
     def measured() -> Scalar:
         ratio = largest * typical_eigenvalue(xp, xp.solve(a, identity(xp, a)))

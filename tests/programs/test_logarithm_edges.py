@@ -166,3 +166,28 @@ def test_a_triangle_with_tiny_eigenvalues(diagonal, dtype, p):
     found = tx.logm(a) if p is None else tx.powm(a, p)
     expected = exactly(mpmath.log if p is None else lambda x: x**p, a).real
     assert error(found, expected) < 500 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e20])
+@pytest.mark.parametrize("p", [None, 0.5, -0.5, -1])
+def test_a_large_diagonal_entry_does_not_hide_the_units(engine, p, penalty):
+    a = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    a[0, 0] = a[-1, -1] = penalty
+    units = 2.0 ** np.random.default_rng(0).integers(-25, 25, (8, 6, 1))
+    change = units / units.swapaxes(1, 2)
+    found = tx.powm(a * change, p, engine=engine) if p else tx.logm(a * change, engine=engine)
+    expected = exactly((lambda x: x**p) if p else mpmath.log, a).real
+    sizes = np.sqrt(np.abs(np.diag(expected)))
+    assert np.abs((found / change - expected) / sizes / sizes[:, None]).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    "container", [lambda x: [x], lambda x: [*np.array(x)], np.array, torch.tensor]
+)
+@pytest.mark.parametrize("paired", [False, True])
+def test_no_container_rounds_a_huge_whole_exponent(container, paired):
+    swap = torch.tensor([[0.0, 1], [1, 0]])
+    found = tx.powm(swap, container([2**24 + 1, 2]), paired=paired).reshape(2, 2, 2)
+    assert torch.equal(found, torch.stack([swap, torch.eye(2)]))
+    assert torch.equal(tx.powm(swap, torch.tensor(2**24 + 1), paired=paired), swap)
+    assert tx.powm(np.zeros((0, 2, 2)), [2**30], paired=paired).size == 0

@@ -10,7 +10,6 @@ from .._engines.request import Array
 from .entry import entry
 from .operands import (
     as_columns,
-    check_square,
     is_complex,
     prepare,
     prepare_with_numbers,
@@ -94,8 +93,7 @@ def discretize(
     request, (a, *others, steps) = make_request(None, "auto", max_norm, engine), operands.arrays
     n, arrays = a.shape[-1], dict(zip(given, others, strict=True))
     if q is not None:
-        check_square(arrays["q"].shape)
-        if arrays["q"].shape[-1] != n:
+        if tuple(arrays["q"].shape[-2:]) != (n, n):
             raise ValueError(
                 f"q must hold {n} × {n} matrices, got shape {tuple(arrays['q'].shape)}"
             )

@@ -199,6 +199,7 @@ def as_columns(b: Array, matrices: Sequence[int]) -> Array:
     columns = b[:, None] if b.ndim == 1 else b
     if columns.ndim < 2 or columns.shape[-2] != matrices[-1]:
         raise ValueError(
-            f"matrices of shape {tuple(matrices)} cannot multiply shape {tuple(b.shape)}"
+            f"matrices of shape {tuple(matrices)} cannot multiply shape {tuple(b.shape)}; "
+            f"b must have shape ({matrices[-1]},) or (..., {matrices[-1]}, m)"
         )
     return columns

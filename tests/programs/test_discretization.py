@@ -211,3 +211,11 @@ def test_b_alone_of_any_width_beside_each_threshold(n, m, dtype, norm):
         found, (reference.exp(block)[:n, n:], slope[:n, :n], slope[:n, n:]), strict=True
     ):
         assert reference.error(x[-1].numpy(), y) < 40 * reference.roundoff(dtype)
+
+
+@pytest.mark.parametrize("trains_a", [False, True])
+@pytest.mark.parametrize("name", ["b", "q"])
+def test_no_steps_give_a_gradient_of_zero(name, trains_a):
+    a, x = torch.eye(2).requires_grad_(trains_a), torch.ones(2, 2, requires_grad=True)
+    getattr(tx.discretize(a, torch.zeros(0), **{name: x}), name).sum().backward()
+    assert torch.equal(x.grad, torch.zeros(2, 2))

@@ -49,12 +49,11 @@ class _WithRule(torch.autograd.Function):
         # Autograd follows the work itself, which it can then differentiate once more.
         with torch.enable_grad():
             arrays = [x.view_as(x) for x in arrays]  # one tensor may be given in two places
-            pairs = zip(
-                job.work(BACKENDS["watched"], request, *arrays).outputs, upstream, strict=True
-            )
-            results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+            outputs = job.work(BACKENDS["watched"], request, *arrays).outputs
+        pairs = [pair for pair in zip(outputs, upstream, strict=True) if pair[0].requires_grad]
         inputs = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
-        each = iter(
-            torch.autograd.grad(results, inputs, weights, create_graph=again, allow_unused=True)
-        )
+        # With no steps or no columns, a result may not depend on an input.
+        how = {"create_graph": again, "materialize_grads": True}
+        results, weights = [x for x, _ in pairs], [x for _, x in pairs]
+        each = iter(torch.autograd.grad(results, inputs, weights, **how))
         return None, None, *(next(each) if is_wanted else None for is_wanted in wanted)

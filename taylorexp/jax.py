@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,4 +40,4 @@ def sqrtm(A: Any, blocksize: int = 1) -> Any:
     """For `jax.scipy.linalg.sqrtm`, and like it always complex. `blocksize` has no effect."""
     a = jnp.asarray(A)
     dtype = np.result_type(a.dtype if a.dtype.kind in "fc" else float, "F")
-    return _sqrtm(a.astype(jnp.result_type(dtype)))
+    return _sqrtm(a.astype(jax.dtypes.canonicalize_dtype(dtype)))

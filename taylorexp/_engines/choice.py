@@ -60,18 +60,18 @@ class Choice(NamedTuple):
 
 
 def choice_for(
-    call: Call, memory: Memory, arrays: Sequence[Array], is_banded: bool = False
+    call: Call, memory: Memory, arrays: Sequence[Array], prefers_kernel: bool = False
 ) -> Choice:
     if call.length and type(memory) is Memory:  # a compiler's symbols cannot be hashed
         return Choice(None, "since no kernel can take these arrays")
     shapes = tuple([x.shape for x in arrays]) if call.length else arrays[0].shape
     engine = engine_for(call.request.engine)
-    return choose(call, memory, engine, shapes, arrays[0].dtype, is_banded)
+    return choose(call, memory, engine, shapes, arrays[0].dtype, prefers_kernel)
 
 
 @lru_cache(maxsize=256)  # choosing takes longer than a small matrix
 def choose(
-    call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, is_banded: bool = False
+    call: Call, memory: Memory, engine: str, shapes: Any, dtype: Any, prefers_kernel: bool = False
 ) -> Choice:
     """`choice_for`, from the shapes of the arrays. A plain call has one shape for them all."""
     batch = call.batch(shapes) if call.length else None
@@ -87,8 +87,8 @@ def choose(
     if engine == "fused" and call.program.takes_engine:
         return _by_kernel(task, memory, "as asked")
     try:
-        if type(memory) is Memory or is_banded or memory.gains(count, n, task.itemsize):
-            return _by_kernel(task, memory, "since it is the faster for such matrices")
+        if type(memory) is Memory or prefers_kernel or memory.gains(count, n, task.itemsize):
+            return _by_kernel(task, memory, "since it is the better for such matrices")
     except NoKernelError as error:
         report(error, memory)
         return Choice(None, f"since {error}")

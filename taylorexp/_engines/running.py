@@ -29,7 +29,7 @@ def by_kernel(call: Call, memory: Memory, arrays: Sequence[Array]) -> Run | None
     program, request, a = call.program, call.request, arrays[0]
     choice, found = choice_for(call, memory, arrays), None
     if not (choice.launch or call.length) and memory.looks_banded(a):
-        choice = choice_for(call, memory, arrays, is_banded=True)
+        choice = choice_for(call, memory, arrays, prefers_kernel=True)
     try:
         found = choice.launch and choice.launch.run(arrays)
     except (BrokenKernelError, CapturingError) as error:

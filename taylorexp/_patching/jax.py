@@ -11,6 +11,8 @@ import numpy as np
 
 from .._api.operands import apply
 from .._backends import backend_of
+from .._backends.jax import kernels
+from .._engines.memory import NUMPY_MEMORY
 from .._engines.request import QUIET, WORKING_KINDS
 from .._programs.exponential import EXPONENTIAL
 from .._programs.root import SQUARE_ROOT
@@ -39,7 +41,11 @@ def expm_frechet(A: Any, E: Any, *, method: str | None = None, compute_expm: boo
 def sqrtm(A: Any, blocksize: int = 1) -> Any:
     if blocksize != 1 or not _is_supported(A) or A.ndim != 2:
         return None
-    return apply(SQUARE_ROOT, QUIET, jnp.asarray(A, jnp.result_type(np.result_type(A.dtype, "F"))))
+    # Without the CPU's kernel, a matrix that needs a Schur form would be NaN.
+    if kernels.memory_on(jax.default_backend(), QUIET) is not NUMPY_MEMORY:
+        return None
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(A.dtype, "F"))
+    return apply(SQUARE_ROOT, QUIET, jnp.asarray(A, dtype))
 
 
 def _is_supported(a: Any) -> bool:

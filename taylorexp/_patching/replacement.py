@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from functools import update_wrapper
 from time import perf_counter
+from types import FunctionType
 from typing import Any, ClassVar
 
 from .report import Report
@@ -50,6 +51,11 @@ class Replacement:
             if self.report:
                 matrix = next(iter(args or options.values()), None)
                 self.report.add(self.path, matrix, perf_counter() - start, result is None)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `inspect` and `mock` take the replacement of a plain function for one."""
+        return FunctionType if type(self.original) is FunctionType else type(self)
 
     def __getattr__(self, name: str) -> Any:
         """The original's other attributes, such as `lower` of a function that JAX has jitted."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from numbers import Real
 from types import ModuleType
@@ -13,6 +14,14 @@ import numpy as np
 import scipy
 
 from .. import scipy as ours
+from .._api.logarithms import powm
+from .._api.operands import apply
+from .._engines.call import Call
+from .._engines.request import Request
+from .._engines.running import run_on_numpy
+from .._language.program import Program
+from .._programs.logarithm import LOGARITHM
+from .._programs.root import SQUARE_ROOT
 from .._warning import raising_warnings
 from .replacement import Replacement
 from .swap import Swap, replacement_for
@@ -24,8 +33,10 @@ _SINGLE_OR_DOUBLE = "fF" + _DOUBLE
 _TAKES_STACKS = np.lib.NumpyVersion(scipy.__version__) >= "1.16.0"
 # Past this size, our `expm_cond` is an estimate.
 _EXACT_CONDITION = 12
-# Our sparse `expm` makes each connected block dense. At this size that is 32 MB.
-_LARGEST_SPARSE = 2048
+# Our sparse `expm` makes each connected block dense. Past this size, SciPy's can be the quicker.
+_LARGEST_SPARSE = 512
+# Past this size, a root or logarithm that fails would waste more time than the others gain.
+_LARGEST_ROOT = 32
 
 
 def _matrices(x: Any, dtypes: str, stacks: bool = _TAKES_STACKS) -> np.ndarray | None:
@@ -43,9 +54,32 @@ def _is_finite(a: np.ndarray, dtypes: str) -> bool:
     return is_typed and 0 < a.size == np.count_nonzero(np.isfinite(a))
 
 
-def _if_same_kind(result: np.ndarray, a: np.ndarray) -> np.ndarray | None:
-    """SciPy has rules of its own for when a real matrix gets a complex result, and which."""
-    return result if np.iscomplexobj(result) == np.iscomplexobj(a) else None
+def _principal(program: Program, a: np.ndarray) -> np.ndarray | None:
+    """The root or the logarithm, unless `a` needs a Schur form, where SciPy is the quicker.
+
+    SciPy also has rules of its own for a singular matrix and for the negative axis.
+    """
+    a = a if a.dtype.kind in "fc" else a.astype(float)
+    if a.shape[-1] > _LARGEST_ROOT:
+        return apply(program, Request(), a) if _is_positive_definite(a) else None
+    if a.dtype.kind == "f":
+        (x,), statuses = run_on_numpy(Call(program, Request()), [a])
+        return x if statuses is None else None
+    ((x, y),), statuses = run_on_numpy(Call(program, Request()), [np.stack([a, a.conj()])])
+    # f(Ā) is the conjugate of f(A), unless an eigenvalue is on the negative axis.
+    is_off_axis = statuses is None and _are_close(x, y.conj(), np.finfo(a.dtype).eps ** 0.5)
+    return x.copy() if is_off_axis else None
+
+
+def _is_positive_definite(a: np.ndarray) -> bool:
+    with suppress(np.linalg.LinAlgError):
+        is_hermitian = _are_close(a, a.conj().swapaxes(-1, -2), 8 * np.finfo(a.dtype).eps)
+        return is_hermitian and np.linalg.cholesky(a) is not None
+    return False
+
+
+def _are_close(x: np.ndarray, y: np.ndarray, tolerance: float) -> bool:
+    return bool((np.abs(x - y) <= tolerance * np.abs(x).max((-2, -1), keepdims=True)).all())
 
 
 def expm(A: Any) -> Any:
@@ -61,13 +95,13 @@ def sinm(A: Any) -> Any:
 
 
 def logm(A: Any) -> Any:
-    return None if (a := _matrices(A, _DOUBLE)) is None else _if_same_kind(ours.logm(a), a)
+    return None if (a := _matrices(A, _DOUBLE)) is None else _principal(LOGARITHM, a)
 
 
 def sqrtm(A: Any) -> Any:
     # Before 1.16, single precision gives a result in double.
     a = _matrices(A, _SINGLE_OR_DOUBLE if _TAKES_STACKS else _DOUBLE)
-    return None if a is None else _if_same_kind(ours.sqrtm(a), a)
+    return None if a is None else _principal(SQUARE_ROOT, a)
 
 
 def fractional_matrix_power(A: Any, t: Any) -> Any:
@@ -76,7 +110,7 @@ def fractional_matrix_power(A: Any, t: Any) -> Any:
     # With complex eigenvalues, SciPy gives a real matrix's real power a complex dtype.
     if np.isrealobj(a) and np.iscomplexobj(np.linalg.eigvals(a)):
         return None
-    return _if_same_kind(ours.fractional_matrix_power(a, t), a)
+    return None if _principal(LOGARITHM, a) is None else powm(a, t)
 
 
 def expm_frechet(

@@ -37,7 +37,7 @@ def _is_recorded(a: torch.Tensor) -> bool:
     """Whether a tracer or a mode expects PyTorch's operator. What it saves must load without us."""
     if torch.compiler.is_dynamo_compiling():
         return torch.compiler.is_exporting()
-    if torch.jit.is_tracing() or torch.overrides.has_torch_function((a,)):
+    if torch.jit.is_tracing() or private.has_function_mode():
         return True
     return private.is_intercepted(a) or private.is_functionalized()
 

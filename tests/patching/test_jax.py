@@ -28,6 +28,7 @@ def check(call):
         lambda: jax.jit(jax.vmap(jax.grad(lambda a: linalg.expm(a).sum())))(A[None]),
         lambda: linalg.expm_frechet(A, A.T),
         lambda: linalg.sqrtm(jnp.asarray(A)),
+        lambda: linalg.sqrtm(A.astype(float)),
     ],
 )
 def test_calls_that_are_ours(call, takers):
@@ -45,6 +46,19 @@ def test_calls_that_are_ours(call, takers):
 )
 def test_calls_that_go_to_the_original(call, takers):
     check(call)
+    assert takers == ["original"]
+
+
+def test_a_large_root_that_needs_a_schur_form(patched):
+    a = np.random.default_rng(0).standard_normal((130, 130), np.float32)
+    root = np.asarray(linalg.sqrtm(a))
+    np.testing.assert_allclose(root @ root, a, atol=1e-4)
+    assert patched == ["ours"]
+
+
+def test_without_a_kernel_the_root_is_jaxs(takers, monkeypatch):
+    monkeypatch.setenv("TAYLOREXP_ENGINE", "portable")
+    check(lambda: linalg.sqrtm(A))
     assert takers == ["original"]
 
 

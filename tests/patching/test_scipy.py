@@ -1,6 +1,8 @@
 """A patched call gives what SciPy gives: the same type, dtype, warnings and errors."""
 
+import inspect
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -31,6 +33,10 @@ UNUSUAL = {
     "negative": -A,
     "complex eigenvalues": TURN,
     "overflow": 1000 * A,
+    "just under the cut": np.diag([-1 - 1e-14j, 1]),
+    "on each side of the cut": np.diag(np.exp([-1j * np.pi, 1j * np.pi])),
+    "slightly indefinite": np.diag([10, -1e-6]).astype("f"),
+    "of rank 1": np.ones((3, 3)),
 }
 DENSE = {
     **dict.fromkeys(["expm", "cosm", "sinm", "logm", "sqrtm", "expm_cond"], lambda a: (a,)),
@@ -97,6 +103,8 @@ def test_unusual_input_of_the_sparse_functions(kind):
     [
         lambda: linalg.expm(A=A),
         lambda: linalg.expm_frechet(A, A.T, "blockEnlarge", compute_expm=False),
+        lambda: linalg.logm(np.stack([A, 1j * A])),
+        lambda: linalg.sqrtm(np.eye(70) + 1),
         lambda: linalg.coshm(A),
         lambda: linalg.tanm(A),
         lambda: signal.cont2discrete((A, B[:, None], B[None], np.eye(1)), 0.1)[:2],
@@ -120,6 +128,8 @@ def test_other_calls_that_are_ours(call, takers):
         lambda: linalg.logm(A, disp=False),
         lambda: linalg.logm(UNUSUAL["singular"]),
         lambda: linalg.sqrtm(A, blocksize=2),
+        lambda: linalg.sqrtm(np.eye(70) - 1),
+        lambda: linalg.sqrtm(np.tri(70)),
         lambda: linalg.expm_frechet(A, A, method="other"),
         lambda: linalg.expm_cond(np.eye(13)),
         lambda: linalg.fractional_matrix_power(A, 2),
@@ -137,6 +147,13 @@ def test_other_calls_that_are_ours(call, takers):
 def test_calls_that_go_to_the_original(call, takers):
     check(call)
     assert takers == ["original"]
+
+
+def test_a_replacement_can_be_inspected_and_mocked(patched):
+    assert inspect.isfunction(linalg.expm)
+    with mock.patch("scipy.linalg.expm", autospec=True) as expm:
+        linalg.expm(1)
+    expm.assert_called_once_with(A=1)
 
 
 def test_our_own_functions_still_warn(patched):

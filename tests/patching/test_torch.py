@@ -90,8 +90,23 @@ def test_overflow_is_silent_forward_and_backward(patched):
 
 
 def under_a_mode():
-    with torch.device("cpu"):
+    with torch.overrides.BaseTorchFunctionMode():
         return Model()(A)
+
+
+def test_a_default_device_changes_nothing(patched):
+    a = torch.eye(2, dtype=torch.float64).requires_grad_()
+    with torch.device("meta"):
+        torch.matrix_exp(a).trace().backward()
+    torch.testing.assert_close(a.grad, torch.e * a.detach())
+    assert patched == ["ours"]
+
+
+def test_compiled_autograd_takes_an_eager_forward_pass_whole(patched):
+    a = torch.eye(2, dtype=torch.float64).requires_grad_()
+    with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager", fullgraph=True)):
+        torch.matrix_exp(a).trace().backward()
+    torch.testing.assert_close(a.grad, torch.e * a.detach())
 
 
 @pytest.mark.parametrize(

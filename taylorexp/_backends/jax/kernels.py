@@ -39,7 +39,9 @@ def lower(context: Any, *inputs: Any, call: Call, transposed: bool = False) -> A
     def run(call: Call, transposed: bool, a: Array, *others: Array) -> Sequence[Array]:
         memory = _can_call(context) and memory_on(_platform_of(context), call.request)
         try:
-            chosen = choice.choice_for(call, memory, [a, *others]) if memory else _NO_CALL
+            # Only a kernel can send a root to the host for its Schur form, so size must not decide.
+            prefers = call.has_solves and memory is NUMPY_MEMORY
+            chosen = choice.choice_for(call, memory, [a, *others], prefers) if memory else _NO_CALL
             if chosen.launch:
                 _register("CUDA" if memory is _DEVICE else "cpu")
         except BrokenKernelError as error:

@@ -114,6 +114,10 @@ def _are_trained(*tensors: Array | None) -> bool:
 def differentiable(a: Array, e: Array | None, p: Array | None, call: Call) -> Array:
     if is_ordinary(a) and (e is None or is_ordinary(e)) and (p is None or is_ordinary(p)):
         return eagerly(a, e, p, call)
+    if torch.compiler.is_dynamo_compiling():  # of a backward pass, as by compiled autograd
+        from .traced import apply
+
+        return apply(a, e, p, call.program.name, *call.request)
     if torch.jit.is_tracing():  # a trace that holds a Function cannot be saved
         return _call_operator(a, e, p, call)
     return Differentiable.apply(a, e, p, call)

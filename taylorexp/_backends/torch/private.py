@@ -26,6 +26,7 @@ forward_grad_enabled = _require("autograd.forward_ad._set_fwd_grad_enabled")
 below_autograd = _require("_C._AutoDispatchBelowAutograd")
 _transforms_active = _require("_C._are_functorch_transforms_active")
 _dispatch_modes = _require("_C._len_torch_dispatch_stack")
+_function_modes = _require("overrides._get_current_function_mode_stack")
 _is_wrapped = _require("_C._functorch.is_functorch_wrapped_tensor")
 _is_batched = _require("_C._functorch.is_batchedtensor")
 _unwrap = _require("_C._functorch.get_unwrapped")
@@ -78,6 +79,11 @@ def is_batched_or_fake(x: torch.Tensor) -> bool:
 def is_intercepted(x: torch.Tensor) -> bool:
     """Whether a mode or a subclass takes the operators that are called on `x`."""
     return bool(_dispatch_modes() or type(x) not in (torch.Tensor, torch.nn.Parameter))
+
+
+def has_function_mode() -> bool:
+    """Whether a mode takes PyTorch's functions, other than the one that sets the default device."""
+    return any(type(x).__module__ != "torch.utils._device" for x in _function_modes())
 
 
 @contextmanager

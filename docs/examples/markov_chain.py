@@ -16,9 +16,9 @@ def generator(rates):
     return off_diagonal - torch.diag(off_diagonal.sum(1))
 
 
-def transition_rows(expm, rates, gaps, before):
-    """For each observation, the probabilities of the state after its gap."""
-    return expm(generator(rates), t=gaps)[torch.arange(len(gaps)), before]
+def loss(expm, rates, gaps, before, after):
+    chances = expm(generator(rates), t=gaps)[torch.arange(len(gaps)), before, after]
+    return -chances.log().mean()  # of the observed entries alone, since others may be zero
 
 
 def by_pytorch(a, t):
@@ -32,8 +32,7 @@ def fit(expm, gaps, before, after, steps):
     for _ in range(steps):
         start = time.perf_counter()
         optimiser.zero_grad()
-        rows = transition_rows(expm, log_rates.exp(), gaps, before)
-        torch.nn.functional.nll_loss(rows.log(), after).backward()
+        loss(expm, log_rates.exp(), gaps, before, after).backward()
         optimiser.step()
         best = min(best, time.perf_counter() - start)
     return log_rates.detach().exp(), best
@@ -42,7 +41,8 @@ def fit(expm, gaps, before, after, steps):
 def main(count=20_000):
     torch.manual_seed(0)
     gaps, before = 0.05 + torch.empty(count).exponential_(2), torch.randint(4, (count,))
-    after = torch.multinomial(transition_rows(tx.expm, TRUE_RATES, gaps, before), 1)[:, 0]
+    rows = tx.expm(generator(TRUE_RATES), t=gaps)[torch.arange(count), before]
+    after = torch.multinomial(rows, 1)[:, 0]
 
     rates, ours = fit(tx.expm, gaps, before, after, steps=100)
     _, theirs = fit(by_pytorch, gaps, before, after, steps=3)

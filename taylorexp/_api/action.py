@@ -44,10 +44,12 @@ def expm_multiply(
         mass: A regular matrix M of the kind of ``a``, for M x' = A x + s.
         max_norm: As for `expm`, a bound on the 1-norm of every tA. An operator needs it only for a
             gradient. For dense input the exponential is then formed.
-        engine: As for `expm`. Kernels serve where the exponential is formed, and for a sparse
+        engine: As for `expm`. Kernels are used where the exponential is formed, and for a sparse
             matrix on the CPU.
     """
     request = make_request(None, "auto", max_norm, engine)
+    if callable(source):
+        raise TypeError("source must be an array that is constant in time, got a function")
     if type(a) is not ndarray and (sparse_sample(a) is not None or is_operator(a)):
         from .sparse import multiply
 

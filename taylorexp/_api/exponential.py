@@ -51,8 +51,7 @@ def expm(
         infinity gives all NaN, and does not affect the others.
     """
     request = make_request(tol, method, max_norm, engine)
-    if paired is not False:
-        check_flag("paired", paired)
+    check_flag("paired", paired)
     if t is None and paired:
         raise ValueError("paired=True needs t, the time of each matrix")
     if t is None:

@@ -24,7 +24,7 @@ from .options import Engine, check_flag, make_request
 def logm(a: Any, /, *, engine: Engine = "auto") -> Array:
     """The principal logarithm of each matrix, real for real input. ``engine`` is `expm`'s.
 
-    One that does not exist is NaN, with an `AccuracyWarning` where the route can give one.
+    One that does not exist is NaN, with an `AccuracyWarning` where the call can use the host.
 
     >>> tx.logm([[1.0, 3.0], [0.0, 1.0]])
     array([[0., 3.],
@@ -35,7 +35,7 @@ def logm(a: Any, /, *, engine: Engine = "auto") -> Array:
 
 @entry(0, compiles="always")
 def sqrtm(a: Any, /, *, engine: Engine = "auto") -> Array:
-    """The principal square root of each matrix. It is as `logm`, but takes singular ones too.
+    """The principal square root of each matrix. It is like `logm`, but takes singular matrices too.
 
     >>> tx.sqrtm([[4.0, 5.0], [0.0, 9.0]]).round(12)
     array([[2., 1.],
@@ -46,7 +46,7 @@ def sqrtm(a: Any, /, *, engine: Engine = "auto") -> Array:
 
 @entry(0, chunkwise=False, compiles="always")
 def powm(a: Any, p: Any, /, *, paired: bool = False, engine: Engine = "auto") -> Array:
-    """The principal power A^p of each matrix. A whole p gives the ordinary power.
+    """The principal power A^p of each matrix. An integer p gives the ordinary power.
 
     ``p`` is a real number, or an array of them whose axes go first. If ``paired``, each matrix has
     its own exponent: ``p`` then broadcasts against the batch axes of ``a``, and adds no axes.

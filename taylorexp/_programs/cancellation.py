@@ -41,3 +41,13 @@ def is_too_much(ratio: Scalar, next_ratio: Scalar) -> Condition:
 
 def largest_on_diagonal(xp: Xp, x: Matrix, plus: Column | Scalar = 0.0) -> Scalar:
     return xp.max(xp.abs(xp.diagonal(x) + plus))
+
+
+def largest_row(xp: Xp, x: Matrix) -> Scalar:
+    """‖X‖∞."""
+    return xp.max(xp.sum(xp.abs(x), axis=-1))
+
+
+def size_of_terms(xp: Xp, x: Matrix, y: Matrix) -> Scalar:
+    """‖ |X| |Y| ‖∞, which bounds the rounding of X Y. It takes no product."""
+    return largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(y), axis=-1)))

@@ -8,7 +8,7 @@ from .._language.program import Program
 from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX, NUMBER
-from .cancellation import is_too_much, largest_on_diagonal
+from .cancellation import is_too_much, largest_on_diagonal, largest_row, size_of_terms
 from .exponential import exponential
 from .logarithm import inverse, logarithm_and_steps
 from .normal_form import exponent_of, in_normal_form, is_hermitian, quartered
@@ -86,10 +86,9 @@ def _null_space(xp: Xp, a: Matrix, is_wanted: Condition) -> Matrix:
 
 def _cancels(xp: Xp, x: Matrix, y: Matrix, product: Matrix) -> Condition:
     """Whether ‖ |X| |Y| ‖ is far over ‖X Y‖. The last resort flags only half the digits lost."""
-    terms = xp.max(xp.sum(xp.abs(x) * xp.as_row(xp.sum(xp.abs(y), axis=-1)), axis=-1))
     bits = xp.precision.bits
     spare = bits // 2 if xp.context.is_last_resort else 4 + bits - xp.data_bits
-    return terms > 2.0**spare * xp.max(xp.sum(xp.abs(product), axis=-1))
+    return size_of_terms(xp, x, y) > 2.0**spare * largest_row(xp, product)
 
 
 def times_whole_power(

@@ -12,6 +12,7 @@ from .._language.program import Program
 from .._language.protocol import Condition, Matrix, Scalar, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX
+from .cancellation import largest_row, size_of_terms
 from .normal_form import NormalForm, in_normal_form, typical_eigenvalue
 from .singular import identity, is_near_singular_if, null_projector
 
@@ -118,9 +119,9 @@ def root(
     def attempt(state: Any) -> Any:
         _, first, _, start, _, turn = state
         x, has_converged, steps = _means(xp, a, Moduli(start, moduli.ratio), most, turn)
-        terms = _largest_row(xp, xp.abs(x) * xp.as_row(xp.sum(xp.abs(x), axis=-1)))  # ‖ |X| |X| ‖
+        terms = size_of_terms(xp, x, x)
         residual = xp.abs(x @ x - a)
-        is_right = has_converged & (_largest_row(xp, residual) <= allowed * terms)
+        is_right = has_converged & (largest_row(xp, residual) <= allowed * terms)
 
         def has_mixed_blocks() -> Condition:
             has_zeros = (steps > _FEW_STEPS) & (xp.min_off_diagonal(xp.abs(a)) <= 0)
@@ -136,7 +137,7 @@ def root(
             turn = xp.where(turn > 0, _NEXT_TURN * turn, xp.where(has_converged, _FIRST_TURN, 0.0))
         again = xp.logical_not(is_right) & has_converged
         # Where X X cancels heavily, a small residual proves too little.
-        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * _largest_row(xp, a))
+        is_proof = is_triangular | (terms <= xp.setting(8 * math.sqrt(n)) * largest_row(xp, a))
         return again, x, is_right & is_proof, _NEXT_START * start, steps, turn
 
     start = 0.7 * moduli.largest  # not 1, which a half turn would meet at once
@@ -198,10 +199,6 @@ def _keeps_small_rows(xp: Xp, x: Matrix, residual: Matrix, allowed: Scalar) -> C
     sizes = xp.abs(x)
     has_bad_column = has_bad_row(xp.adjoint(sizes), xp.adjoint(residual))
     return xp.logical_not(has_bad_row(sizes, residual) | has_bad_column)
-
-
-def _largest_row(xp: Xp, x: Matrix) -> Scalar:
-    return xp.max(xp.sum(xp.abs(x), axis=-1))
 
 
 SQUARE_ROOT = Program("sqrtm", square_root, takes_singular=True)

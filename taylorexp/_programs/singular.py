@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._language.protocol import Condition, Matrix, Xp
 from .._language.status import Status
 from .._language.trace import MATRIX
+from .cancellation import size_of_terms
 
 # An eigenvalue under so many roundoffs of the norm may be a rounded zero.
 _NULL_ROUNDOFFS = 256.0
@@ -60,7 +61,7 @@ def null_projector(xp: Xp, b: Matrix, is_singular: Condition) -> Matrix:
     resolvent = xp.solve(xp.where(is_singular, b + p, one), one)
     p = purified((True, resolvent @ p @ resolvent, True))[1]
     # The terms of B P, and not the norms, so that a small diagonal entry is not taken for zero.
-    terms = xp.max(xp.sum(xp.abs(b) * xp.as_row(xp.sum(xp.abs(p), axis=-1)), axis=-1))
+    terms = size_of_terms(xp, b, p)
     is_null = xp.max(xp.abs(b @ p)) <= 16 * roundoff * terms + roundoff**2
     xp.flag(is_singular & (goes_on | xp.logical_not(is_null)), Status.NEAR_SINGULAR)
     return p

@@ -33,7 +33,7 @@ WARNINGS = {
     Status.NOT_CONVERGED: "has a result that is out of range, or could not be found",
     Status.NEAR_SINGULAR: "is singular or defective to working precision, so its result may be "
     "inaccurate",
-    Status.SINGULAR: "is singular, and the result does not exist; it is NaN",
+    Status.SINGULAR: "is singular, or too close to it for this precision, so its result is NaN",
     Status.NEGATIVE_EIGENVALUE: "has a negative eigenvalue, and so no real result; it is NaN. Cast "
     "the input to complex",
     Status.NO_DERIVATIVE: "is a half turn, where the result has no derivative; it is NaN",

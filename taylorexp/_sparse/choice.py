@@ -21,6 +21,8 @@ from .time_stepping import LARGEST_DENSE, MOST_PRODUCTS, TooMuchWorkError, produ
 _FEW_PRODUCTS = 20_000
 # At more times than this, the series' promise of little memory comes first.
 _FEW_TIMES = 100
+# Up to this size Arnoldi's basis would be as large as the dense matrix.
+_LARGEST_SMALL = BASIS
 
 
 def other_way(
@@ -53,7 +55,7 @@ def other_way(
 
     def by_products(b: Array) -> Array:
         try:
-            return by_dense_method(b) if n <= BASIS else krylov(a, b, times)
+            return by_dense_method(b) if n <= _LARGEST_SMALL else krylov(a, b, times)
         except TooMuchWorkError:
             if n > LARGEST_DENSE:
                 raise
@@ -70,8 +72,8 @@ def other_way(
         if not (has_scipy or n <= LARGEST_DENSE):
             return None
         # The series is right only in norm, and the dense method is cheap at this size.
-        is_small = is_free and n <= BASIS and len(times) <= _FEW_TIMES and request == Request()
-        is_small = is_small and engine_for("auto") == "auto"
+        is_small = is_free and n <= _LARGEST_SMALL and len(times) <= _FEW_TIMES
+        is_small = is_small and request == Request() and engine_for("auto") == "auto"
         if not is_small and (products := products_needed(analysis, b, times, least)) <= least:
             return None
     if not has_scipy:

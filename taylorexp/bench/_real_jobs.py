@@ -62,7 +62,7 @@ def _numpy_jobs(session: Session, random: Any) -> Iterator[_Job]:
             )
             a = np.cov(f) @ np.cov(g)
             yield (
-                f"FID's root, {samples} samples",
+                f"`sqrtm` for FID, {samples} samples",
                 size,
                 "SciPy",
                 partial(sqrtm, a),

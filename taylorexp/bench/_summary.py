@@ -26,7 +26,7 @@ _CHOSEN = {
     ("`logm` and gradient, rotations", 3),
     ("`powm` at −1/2", 1000),
     ("`expm` of a symmetric H", 700),
-    ("FID's root, 2000 samples", 512),
+    ("`sqrtm` for FID, 2000 samples", 512),
 }
 
 
@@ -89,7 +89,7 @@ def summary(session: Session) -> None:
 
     session.table(
         f"By job. Level means within a factor of {_LEVEL}.",
-        ["we are", "job", "size", "our time", "the usual way", "our speed over it"],
+        ["we are", "job", "size", "our time", "the usual way", "speed-up"],
         row,
         sorted(measured, reverse=True),
     )

@@ -87,3 +87,18 @@ def test_the_report_and_child_processes(python):
     status, stdout, stderr = python(code, "-m", "taylorexp", "--report", "folder/program.py")
     assert (status, stdout.split()) == (4, ["True", "False", "True"]), stderr
     assert re.search(r"\nscipy.linalg.expm +3 +1 +[\d.]+  \(2, 2\): 2, \(3, 3\): 1\n$", stderr)
+
+
+def test_a_patch_above_the_imports_reaches_spawned_children(python):
+    code = """
+        import multiprocessing
+        import taylorexp as tx
+        tx.patch()
+        from scipy.linalg import expm
+        def name():
+            return repr(expm)
+        if __name__ == "__main__":
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                print(pool.apply(name))
+    """
+    assert "taylorexp's replacement" in python(code, "folder/program.py")[1]

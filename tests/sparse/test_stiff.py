@@ -144,3 +144,8 @@ def test_any_other_operator(dtype):
     for k, column in (0, 1), (1, 0), (2, 0), (3, 0):
         truth = tx.expm(times[k] * a.astype(complex)) @ b[:, column]
         assert error(found[k, :, column], truth) < 1000 * reference.roundoff(dtype)
+
+
+def test_a_source_that_is_a_function_is_refused():
+    with pytest.raises(TypeError, match="constant in time"):
+        tx.expm_multiply(sp.eye_array(2), np.ones(2), source=lambda t: t)

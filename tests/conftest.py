@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -11,6 +12,18 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 collect_ignore = [] if "mlx" in libraries.REQUESTED else ["backends/test_mlx.py"]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("exhaustive_with"):
+            if all(item.callspec.params[name] in values for name, values in mark.kwargs.items()):
+                item.add_marker(pytest.mark.exhaustive)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through PyTorch, JAX and all the tests
 
 
 @pytest.fixture(params=libraries.REQUESTED)

@@ -6,3 +6,5 @@ import pytest
 
 # A case that CI leaves to `nox -s cuda_sizes compilers`.
 exhaustive = partial(pytest.param, marks=pytest.mark.exhaustive)
+# With no branch, each call does the thousand squarings that the largest double could need.
+slow_on_a_device = pytest.mark.exhaustive_with(library=["strict-device1"], dtype=["float64"])

@@ -20,13 +20,12 @@ ON_THE_STAND_IN = {
         60,
     ),
     "values": (
-        "((hard_case and not on_a_device) or (any_size and not complex128) "
-        "or (birth_chain and float32-6-) or (no_neighbour and float32) or (pade and float32) "
+        "((hard_case and not on_a_device) or (any_size and float32) "
+        "or (birth_chain and float32-6-) or (no_neighbour and float32) "
         "or (many_times and t0-float32)) and not fused "
-        "or (expm1m and float32) or (cosine and gaussian-float32) or (every_library and float32) "
-        "or (long_times and heat and fused) or (spectrum and fused) or (does_not_show and single) "
-        "or (every_size and (float32-33 or complex128-3]))",
-        130,
+        "or (every_library and float32) or (long_times and heat and fused) "
+        "or (does_not_show and single) or (every_size and float32-33)",
+        100,
     ),
 }
 

@@ -7,6 +7,7 @@ from scipy.linalg import hadamard
 import taylorexp as tx
 from taylorexp._drivers import spectrum
 from tests.cases import gaussian
+from tests.marks import exhaustive
 from tests.reference import error
 
 torch = pytest.importorskip("torch")
@@ -66,7 +67,7 @@ def test_one_decomposition_serves_both_passes_of_a_mixed_stack(name, kind, decom
     assert error(found[1].detach().numpy(), function(other)) < 1e-13
 
 
-@pytest.mark.parametrize("name", ["logm", "powm", "expm of iH"])
+@pytest.mark.parametrize("name", ["logm", "powm", exhaustive("expm of iH")])
 def test_under_jax(name, decomposed):
     jax, (a, value, e, derivative) = pytest.importorskip("jax"), problem(name, "float64")
     with jax.enable_x64():

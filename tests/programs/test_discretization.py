@@ -10,6 +10,7 @@ import torch
 import taylorexp as tx
 from tests import reference
 from tests.cases import gaussian
+from tests.marks import slow_on_a_device
 from tests.reference import error, roundoff
 
 
@@ -125,6 +126,7 @@ def test_the_gradient_of_a_stiff_step(engine):
 
 @pytest.mark.parametrize("is_bounded", [False, True])
 @pytest.mark.parametrize(("dtype", "unit"), [("float32", 1e30), ("float64", 1e200)])
+@slow_on_a_device
 def test_an_oscillator_in_mixed_units(library, dtype, unit, is_bounded):
     a, b = np.array([[0, unit], [-1 / unit, 0]], dtype), np.array([1, 0], dtype)
     _, held, noise = call(library, a, 2, b, np.diag(b), max_norm=3 * unit if is_bounded else None)

@@ -8,7 +8,7 @@ import pytest
 import taylorexp as tx
 from tests import reference
 from tests.cases import birth_chain, gaussian, networks
-from tests.marks import exhaustive
+from tests.marks import exhaustive, slow_on_a_device
 from tests.reference import EVERY_ENTRY, entrywise_error, roundoff
 
 in_both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -129,6 +129,7 @@ def test_zeros_get_the_top_scheme_and_named_methods_do_not_change(dtype):
     ],
 )
 @in_both_precisions
+@slow_on_a_device
 def test_units_as_far_apart_as_the_range_allows(library, dtype, mild):
     mild = np.array(mild)
     units = 2.0 ** np.linspace(100 if dtype == "float32" else 996, 0, len(mild)).round()

@@ -24,10 +24,10 @@ from ..._engines.request import (
 from ..._language.program import Program
 from ..._sparse.linear_maps import LinearMap
 from . import autograd, gradients, jobs, private, sparse
-from .autograd import is_unwatched
+from .autograd import BACKENDS, is_unwatched
 from .memory import HOST_MEMORY, memory_on, pinned
 from .operations import DEVICE, HOST, RECORDED
-from .rules import BACKENDS, perform_eagerly
+from .rules import perform_eagerly
 
 _HALF = {
     torch.float16: torch.float32,

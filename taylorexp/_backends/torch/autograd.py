@@ -29,6 +29,8 @@ from .memory import HOST_MEMORY, memory_on
 from .operations import DEVICE, HOST, RECORDED
 
 LIBRARY = torch.library.Library("taylorexp", "DEF")
+# The backend calls these rules, and they call the backend. It puts itself here.
+BACKENDS: dict[str, Any] = {}
 _PLAIN = {torch.SymFloat: float, torch.SymInt: int, torch.SymBool: bool}
 
 
@@ -115,9 +117,7 @@ def differentiable(a: Array, e: Array | None, p: Array | None, call: Call) -> Ar
     if is_ordinary(a) and (e is None or is_ordinary(e)) and (p is None or is_ordinary(p)):
         return eagerly(a, e, p, call)
     if torch.compiler.is_dynamo_compiling():  # of a backward pass, as by compiled autograd
-        from .traced import apply
-
-        return apply(a, e, p, call.program.name, *call.request)
+        return BACKENDS["watched"].derivative(call.program, call.request, a, e, p)
     if torch.jit.is_tracing():  # a trace that holds a Function cannot be saved
         return _call_operator(a, e, p, call)
     return Differentiable.apply(a, e, p, call)

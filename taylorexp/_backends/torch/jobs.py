@@ -17,9 +17,9 @@ from ..._engines.portable import driver
 from ..._engines.request import Array, Job, Outcome, Request
 from ..._remedies.table import report
 from . import private
-from .autograd import LIBRARY, is_ordinary
+from .autograd import BACKENDS, LIBRARY, is_ordinary
 from .operations import RECORDED
-from .rules import BACKENDS, perform_eagerly
+from .rules import perform_eagerly
 
 _ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
 _DEFAULTS: dict[str, Any] = {"tol": None, "method": "auto", "k": 0}

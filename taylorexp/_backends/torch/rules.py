@@ -9,10 +9,7 @@ import torch
 
 from ..._engines.request import Array, Job, Outcome, Request
 from ..._remedies.table import report
-from .autograd import is_ordinary
-
-# A job's work calls the backend, and the backend performs jobs. It puts itself here.
-BACKENDS: dict[str, Any] = {}
+from .autograd import BACKENDS, is_ordinary
 
 
 def perform_eagerly(job: Job, request: Request, arrays: Sequence[Array]) -> Outcome:

@@ -9,8 +9,7 @@ from ..._engines.call import Call
 from ..._engines.request import Array, Request
 from ..._language.program import PROGRAMS
 from . import jobs
-from .autograd import Differentiable
-from .rules import BACKENDS
+from .autograd import BACKENDS, Differentiable
 
 
 @torch.compiler.allow_in_graph

@@ -32,6 +32,8 @@ from tests.standins.sanitized import SanitizerError
 
 pytestmark = pytest.mark.skipif(not standins.SUPPORTED, reason="this needs x86-64 Linux")
 ARCHITECTURES = "sm_75", "sm_80", "sm_90"
+# ThreadSanitizer is slow, and the barriers are the same in every dtype.
+races_in_float32 = pytest.mark.exhaustive_with(device=["thread"], dtype=DTYPES[1:])
 OTHERS = [name for name in FUNCTIONS if name != "expm"]
 
 
@@ -202,6 +204,7 @@ def test_hard_cases(layout, count, sanitizer):
         exhaustive("float64", 32, "block"),
     ],
 )
+@races_in_float32
 def test_every_entry_of_networks(device, dtype, n, layout):
     assert layout_of(dtype, 1, n) == layout
     least = 0 if layout != "block" else 8
@@ -228,6 +231,7 @@ def test_every_entry_of_networks(device, dtype, n, layout):
         exhaustive("complex128", 16, "block"),
     ],
 )
+@races_in_float32
 def test_gradient_cases(device, dtype, n, layout):
     assert layout_of(dtype, 2, n) == layout
     cases = [case for case in gradient_cases() if case.a.dtype == dtype]
@@ -240,6 +244,7 @@ def test_gradient_cases(device, dtype, n, layout):
 
 
 @pytest.mark.parametrize(("dtype", "n"), [("float32", 3), ("float64", 2)])
+@races_in_float32
 def test_gradients_of_entries_with_a_thread_for_each_matrix(device, dtype, n):
     """The gradient cases are too large for this layout."""
     assert layout_of(dtype, 2, n) == "thread"

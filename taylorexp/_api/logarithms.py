@@ -82,15 +82,21 @@ def _if_huge(p: Any) -> np.ndarray | None:
 
     An array that is on a device, or is being traced, is not read.
     """
-    if not isinstance(p, (list, tuple)):
-        is_integer = "int" in str(getattr(p, "dtype", "")) and not isinstance(p, np.generic)
-        if not (is_integer and backend_of(p).is_on_host(p)):
-            return None
-        p = in_numpy(p).tolist()
-    return np.array(p, object) if _has_huge(p) else None
+    if isinstance(p, numbers.Number):
+        return None
+    each = _as_lists(p)
+    return np.array(each, object) if _has_huge(each) else None
+
+
+def _as_lists(p: Any) -> Any:
+    """Return `p` with each readable array of integers as nested lists."""
+    if isinstance(p, (list, tuple, range)):
+        return [*map(_as_lists, p)]
+    is_integer = not isinstance(p, numbers.Number) and "int" in str(p.dtype)
+    return in_numpy(p).tolist() if is_integer and backend_of(p).is_on_host(p) else p
 
 
 def _has_huge(p: Any) -> bool:
-    if isinstance(p, (list, tuple)):
+    if isinstance(p, list):
         return any(map(_has_huge, p))
     return isinstance(p, numbers.Integral) and abs(int(p)) > EXACT_WHOLE

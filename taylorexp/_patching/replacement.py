@@ -33,6 +33,7 @@ class Replacement:
 
     def __init__(self, path: str, original: Any, ours: Callable[..., Any]) -> None:
         update_wrapper(self, original, updated=())
+        self.__annotations__ = getattr(original, "__annotations__", {})  # not this class's
         self.path, self.original, self.ours, self.is_active = path, original, ours, False
 
     def __call__(self, /, *args: Any, **options: Any) -> Any:

@@ -67,19 +67,18 @@ def _principal(program: Program, a: np.ndarray) -> np.ndarray | None:
         return x if statuses is None else None
     ((x, y),), statuses = run_on_numpy(Call(program, Request()), [np.stack([a, a.conj()])])
     # f(Ā) is the conjugate of f(A), unless an eigenvalue is on the negative axis.
-    is_off_axis = statuses is None and _are_close(x, y.conj(), np.finfo(a.dtype).eps ** 0.5)
-    return x.copy() if is_off_axis else None
+    noise = np.finfo(a.dtype).eps ** 0.5 * np.abs(x).max((-2, -1), keepdims=True)
+    return x.copy() if statuses is None and (np.abs(x - y.conj()) <= noise).all() else None
 
 
 def _is_positive_definite(a: np.ndarray) -> bool:
+    """And Hermitian to within rounding, at each row's own scale."""
     with suppress(np.linalg.LinAlgError):
-        is_hermitian = _are_close(a, a.conj().swapaxes(-1, -2), 8 * np.finfo(a.dtype).eps)
-        return is_hermitian and np.linalg.cholesky(a) is not None
+        np.linalg.cholesky(a)
+        roots = np.sqrt(np.abs(a.diagonal(0, -2, -1)))
+        noise = 8 * np.finfo(a.dtype).eps * roots[..., None] * roots[..., None, :]
+        return bool((np.abs(a - a.conj().swapaxes(-1, -2)) <= noise).all())
     return False
-
-
-def _are_close(x: np.ndarray, y: np.ndarray, tolerance: float) -> bool:
-    return bool((np.abs(x - y) <= tolerance * np.abs(x).max((-2, -1), keepdims=True)).all())
 
 
 def expm(A: Any) -> Any:

@@ -88,8 +88,10 @@ def inverse(xp: Xp, a: Matrix) -> Matrix:
     xp.flag(is_near_singular(xp, form.b, x) & form.is_finite, Status.NEAR_SINGULAR)
 
     def refined() -> Matrix:
-        """A step of Newton's iteration gives the small entries their digits."""
-        return xp.corrected(x, form.is_spread, x + x @ (one - form.b @ x))
+        """A step of Newton's iteration, in each entry where it exceeds its own rounding error."""
+        step, sizes = x @ (one - form.b @ x), xp.abs(x)
+        noise = sizes @ xp.abs(form.b) @ sizes * 2.0 ** (3 - xp.precision.bits)
+        return xp.corrected(x, form.is_spread & (xp.abs(step) > noise), x + step)
 
     return form.restored(xp.branch(form.is_spread, refined, x) * factor * factor)
 

@@ -71,7 +71,7 @@ def with_exact_rotations(a: np.ndarray, roundoff: float) -> np.ndarray:
     for size, chosen in [(n, slice(None)), (n - 1, is_row | is_column)][: 1 + (n > 2)]:
         r = a[chosen, :size, :size]
         defect = np.eye(size) - r.conj().swapaxes(1, 2).copy() @ r
-        defect[np.flatnonzero(~(np.abs(defect) <= noise)) // size**2] = 0
+        defect[~(np.abs(defect) <= noise).all((1, 2))] = 0
         # One step of R ← R (3I − RᴴR)/2 squares the defect.
         a[chosen, :size, :size] = r + r @ (0.5 * defect)
     return a

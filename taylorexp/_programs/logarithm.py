@@ -91,9 +91,9 @@ def inverse(xp: Xp, a: Matrix) -> Matrix:
         """A step of Newton's iteration, in each entry where it exceeds its own rounding error."""
         step, sizes = x @ (one - form.b @ x), xp.abs(x)
         noise = sizes @ xp.abs(form.b) @ sizes * 2.0 ** (3 - xp.precision.bits)
-        return xp.corrected(x, form.is_spread & (xp.abs(step) > noise), x + step)
+        return xp.corrected(x, form.is_uneven & (xp.abs(step) > noise), x + step)
 
-    return form.restored(xp.branch(form.is_spread, refined, x) * factor * factor)
+    return form.restored(xp.branch(form.is_uneven, refined, x) * factor * factor)
 
 
 LOGARITHM, INVERSE = Program("logm", logarithm), Program("inverse", inverse)

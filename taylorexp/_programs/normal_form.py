@@ -20,9 +20,8 @@ class NormalForm(NamedTuple):
     exponent: Scalar  # e
     is_triangular: Condition
     is_finite: Condition
-    # Whether some row's sum is far from its column's, and whether the rows' scales are far apart.
-    is_graded: Condition
-    is_spread: Condition
+    is_graded: Condition  # some row's sum is far from its column's
+    is_uneven: Condition  # that, or the rows' scales are far apart
     # Takes f(B) to D f(B) D⁻¹ or its transpose, or to NaN if A is not finite.
     restored: Callable[[Matrix], Matrix]
 
@@ -58,16 +57,18 @@ def in_normal_form(xp: Xp, a: Matrix, is_trusted: bool = False) -> NormalForm:
         own = quartered(xp, xp.where(scales > 0, scales, size), first + second)
         least = xp.minimum(own, xp.as_row(own)) + xp.precision.least_normal
         relative = xp.where((pairs > 0) | is_trusted, xp.abs(b) / least, xp.abs(b))
-        is_due = is_uneven & (xp.max(relative) > 4)
-        is_due = is_due & (xp.min(units) > 4 - 2 * limit)  # or the exponents could overflow
-        weights = balancing.iterated(xp, relative, is_due).weights
+        before = xp.max(relative)
+        has_room = xp.min(units) > 4 - 2 * limit  # or the exponents could overflow
+        weights, after = balancing.iterated(xp, relative, is_uneven & has_room & (before > 4))
         more = xp.clip(xp.ceil_log2(weights), -limit, 0.0)
+        # A long cycle of large entries is no imbalance.
+        is_due = after * xp.maximum(after, 2.0) < before
         is_due = is_due & (xp.norm(balancing.similar(xp, b, more)) <= 4 * xp.norm(b))
         more = xp.where(is_due, more, 0.0)
         return balancing.similar(xp, b, more), units + more
 
-    is_spread = xp.any((scales > 0) & (size > _MOST_GRADING * scales))
-    b, units = xp.branch(is_uneven := is_spread | is_graded, evened, (b, units))
+    is_uneven = is_graded | xp.any((scales > 0) & (size > _MOST_GRADING * scales))
+    b, units = xp.branch(is_uneven, evened, (b, units))
     # Pivoting would fill the zeros of a lower triangle.
     is_upper, is_lower = (xp.max(xp.below_diagonal(xp.abs(x))) <= 0 for x in (b, xp.adjoint(b)))
     flips = is_lower & xp.logical_not(is_upper)
@@ -81,7 +82,7 @@ def in_normal_form(xp: Xp, a: Matrix, is_trusted: bool = False) -> NormalForm:
         return keep_symmetry(x) * xp.where(is_finite, 1.0, math.nan)
 
     return NormalForm(
-        upright(b), first + second, is_upper | is_lower, is_finite, is_graded, is_spread, restored
+        upright(b), first + second, is_upper | is_lower, is_finite, is_graded, is_uneven, restored
     )
 
 

@@ -182,7 +182,7 @@ def test_a_large_diagonal_entry_does_not_hide_the_units(engine, p, penalty):
 
 
 @pytest.mark.parametrize(
-    "container", [lambda x: [x], lambda x: [*np.array(x)], np.array, torch.tensor]
+    "container", [lambda x: [np.array(x)], lambda x: [*np.array(x)], np.array, torch.tensor]
 )
 @pytest.mark.parametrize("paired", [False, True])
 def test_no_container_rounds_a_huge_whole_exponent(container, paired):
@@ -191,3 +191,16 @@ def test_no_container_rounds_a_huge_whole_exponent(container, paired):
     assert torch.equal(found, torch.stack([swap, torch.eye(2)]))
     assert torch.equal(tx.powm(swap, torch.tensor(2**24 + 1), paired=paired), swap)
     assert tx.powm(np.zeros((0, 2, 2)), [2**30], paired=paired).size == 0
+
+
+def test_a_compiled_power_takes_a_changing_number():
+    power = torch.compile(lambda a, p: tx.powm(a, p), fullgraph=True, backend="aot_eager")
+    shear = torch.tensor([[1.0, 1], [0, 1]])
+    assert [power(shear, p)[0, 1].item() for p in (2, 3, 4)] == [2, 3, 4]
+
+
+def test_refining_an_inverse_adds_no_error():
+    """NumPy solves in double precision, so a residual in single is mere noise."""
+    a = np.float32([[6268, -195.5, 1.719e5], [1458, 14.58, -11162], [-1.655e6, -16713, 1.2811e7]])
+    expected = np.array((mpmath.matrix(a.tolist()) ** -1).tolist(), float)
+    assert error(tx.powm(a, -1, engine="portable"), expected) < 2e-7

@@ -348,7 +348,8 @@ def test_with_max_norm_nothing_waits_needs_nvrtc_or_stays_on_the_device(name, ma
     x = on(0, *inputs(65, dtype))[0].requires_grad_()
     gc.collect()
     before = torch.cuda.memory_allocated()
-    with never_waiting():
+    # Autograd's thread for the device may hold the gradient for a moment after it has returned.
+    with never_waiting(), torch.autograd.set_multithreading_enabled(False):
         torch.autograd.grad(BOUNDED[name](x, max_norm=max_norm).sum(), x)
     gc.collect()
     assert torch.cuda.memory_allocated() == before

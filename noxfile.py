@@ -111,8 +111,8 @@ def derive(session):
 @nox.session
 def cuda_sizes(session):
     """The CUDA kernel: no spills at any size, its largest blocks; and the CPU's other targets."""
-    install(session, "test", "cuda-checks")
-    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/kernels")
+    install(session, "cpu-torch", "test", "cuda-checks")
+    pytest(session, "-n", "auto", "-m", "exhaustive", "tests/engines/kernels", *session.posargs)
 
 
 @nox.session

@@ -16,6 +16,7 @@ from taylorexp._engines.kernels.launch import Task
 from taylorexp._engines.memory import NUMPY_MEMORY
 from taylorexp._engines.request import WORKING_KINDS, Request
 from taylorexp._language.program import PROGRAMS
+from taylorexp._programs.product import CHAIN
 from taylorexp._schemes.ladder import DOUBLE
 from tests.cases import DTYPES, gaussian
 from tests.marks import exhaustive
@@ -52,6 +53,8 @@ def calls_of(program):
     ports, request = program.ports, Request().with_options(**OPTIONS.get(program.name, {}))
     is_plain = len(ports) == 1 and "near the identity" not in program.name
     call = Call(program, request, (True,) * len(ports), 3 * (not is_plain))
+    if program is CHAIN:  # it runs in no other way
+        call = call._replace(is_last_resort=True, spare_bits=1)
     yield call
     if (is_plain and "diagonal" not in program.name) or program.name == "powm":
         yield call._replace(given=(True,) * (len(ports) + 1))

@@ -4,6 +4,12 @@
 // fit in it, or the block, with one. Only the two factors of a product pass through shared memory.
 // The source defines N, SIDE, TILE, SOLVES, UNROLLS, BLOCK, CARRIED and RESIDENT first.
 
+// On sm_75 the bounds checks of a padded tile would spill from 128 registers, so the cap is lifted.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 800 && N != SIDE * TILE
+#undef RESIDENT
+#define RESIDENT 1
+#endif
+
 constexpr int GROUP = SIDE * SIDE;             // threads of one matrix
 constexpr int TEAM = GROUP > 32 ? GROUP : 32;  // threads
 constexpr int HELD = TEAM / GROUP;             // matrices of one team

@@ -149,9 +149,8 @@ def prepare_with_numbers(a: Any, *others: Any, numbers: Any) -> Operands:
 def _with_numbers(operands: Operands, numbers: Any) -> Operands:
     backend, arrays, dtype = operands
     xp = backend.ops.xp
-    if isinstance(numbers, (list, tuple, range)) and all(type(x) in _NUMBERS for x in numbers):
-        # NumPy would make objects of integers past 64 bits.
-        numbers = [float(x) if isinstance(x, int) else x for x in numbers]
+    if (floats := _as_floats(numbers)) is not None:
+        numbers = floats
     elif isinstance(numbers, (list, tuple)):
         if any(library_of(x) != "numpy" for x in numbers):
             raise TypeError("a list must hold Python numbers; join arrays with stack() first")
@@ -164,6 +163,19 @@ def _with_numbers(operands: Operands, numbers: Any) -> Operands:
         arrays = [backend.cast(x, dtype) for x in arrays]
         dtype = arrays[0].dtype
     return Operands(backend, [*arrays, backend.from_numbers(numbers, arrays[0])], dtype)
+
+
+def _as_floats(numbers: Any) -> Any:
+    """Return Python numbers, in lists of any depth, with each int as a float; otherwise None.
+
+    NumPy would make objects of integers past 64 bits, and `torch.compile` cannot trace it here.
+    """
+    if not isinstance(numbers, (list, tuple, range)):
+        return None
+    if all(type(x) in _NUMBERS for x in numbers):
+        return [float(x) if isinstance(x, int) else x for x in numbers]
+    rows = [_as_floats(x) for x in numbers]
+    return None if any(row is None for row in rows) else rows
 
 
 def is_complex(backend: Backend, numbers: Any) -> bool:

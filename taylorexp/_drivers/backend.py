@@ -128,6 +128,10 @@ class Backend:
         """Whether reading `x` is dear."""
         return not self.ops.on_host
 
+    def defers_to_host(self, x: Array) -> bool:
+        """Whether a compiler is recording, and a job on `x` will later run where it can read."""
+        return False
+
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
         return choice_for(Call(program, request), self.memory_of(a), [a]).launch is not None
 

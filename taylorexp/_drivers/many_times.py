@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._engines.portable.operations import Operations
-from .._engines.request import Array, Outcome, Request, UnreadableError
+from .._engines.request import Array, Job, Outcome, Request, UnreadableError
 from .._language.status import union
 from .._programs.exponential import EXPONENTIAL
 from .._schemes.ladder import longest_walk
@@ -24,7 +24,7 @@ from .shapes import paired_shape
 # The norm of a step. Terms cancel in a longer one, unless they are all of one sign.
 _STEP, _POSITIVE_STEP = 1.0, 8.0
 # In multiplications: the least work worth sharing, and what one array operation costs anyway.
-_LEAST_WORK, _OPERATION = 6e6, 3e4
+_LEAST_WORK, _OPERATION = 4e7, 3e4
 # The result is made in pieces that stay in the cache, and so is allocated once.
 _PIECE_ENTRIES = 2**16
 
@@ -32,8 +32,11 @@ _PIECE_ENTRIES = 2**16
 def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
     """The axes of `t` go first."""
     n, may_share = a.shape[-1], t.ndim and request == Request(engine=request.engine)
-    may_share = may_share and n > 4 and not backend.is_on_device(a)
+    is_deferred = may_share and backend.defers_to_host(a)
+    may_share = may_share and (is_deferred or not backend.is_on_device(a)) and n > 4
     if may_share and math.prod(t.shape) * math.prod(a.shape) * n * 6 > _LEAST_WORK:
+        if is_deferred:
+            return backend.perform(AT_TIMES, request, a, t)
         with suppress(UnreadableError), backend.ops.guard(a):
             xp = backend.ops.xp
             if found := _shared(backend, request, a, xp.reshape(t, (-1,))):
@@ -43,6 +46,9 @@ def at_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:
     if not status and request.max_norm is None:
         status = backend.overflow_in_outer(t, a)
     return Outcome(values, status)
+
+
+AT_TIMES = Job("at times", at_times, lambda a, t: [(*t, *a)], adapts=True)
 
 
 def at_own_times(backend: Backend, request: Request, a: Array, t: Array) -> Outcome:

@@ -108,6 +108,9 @@ class TorchBackend(Backend):
     def is_on_host(self, x: Array) -> bool:
         return autograd.is_ordinary(x) and x.is_cpu
 
+    def defers_to_host(self, x: Array) -> bool:
+        return x.is_cpu and torch.compiler.is_dynamo_compiling() and jobs.is_compiled_to_run()
+
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
         return torch.compiler.is_compiling() or super().has_kernel(program, request, a)
 

@@ -1,7 +1,8 @@
 """One operator for every `Job`, so that a compiler or a tracer records it as a single step.
 
-Its work may then read the data as it does eagerly. In a recorded backward pass, a second operator
-applies the job's own rule to its results, or else does the work again under autograd.
+Its work may then read the data as it does eagerly. For training, `torch.compile` records a second
+operator, which also keeps the work on a `Tape`. A third gives the gradients from that tape, or else
+does the work again.
 """
 
 from __future__ import annotations
@@ -14,12 +15,13 @@ import torch
 from ..._drivers.jobs import JOBS
 from ..._engines.call import Call
 from ..._engines.portable import driver
-from ..._engines.request import Array, Job, Outcome, Request
+from ..._engines.request import Array, Job, Request
 from ..._remedies.table import report
 from . import private
-from .autograd import BACKENDS, LIBRARY, is_ordinary
+from .autograd import LIBRARY, is_ordinary
 from .operations import RECORDED
 from .rules import perform_eagerly
+from .tape import Tape
 
 _ARGUMENTS = "str name, Tensor[] arrays, float? tol, str method, float? max_norm, str engine, str k"
 _DEFAULTS: dict[str, Any] = {"tol": None, "method": "auto", "k": 0}
@@ -29,6 +31,11 @@ _MAY_READ = [torch.Tag.cudagraph_unsafe]
 def is_recorded(x: Array) -> bool:
     """Whether the work is being written down for other data, or there are none."""
     return torch.jit.is_tracing() or x.is_meta or private.is_batched_or_fake(x)
+
+
+def is_compiled_to_run() -> bool:
+    """Whether `torch.compile` is recording a program for this process, and not one to be saved."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
 def record(job: Job, request: Request, arrays: Sequence[Array]) -> list[Array] | None:
@@ -82,25 +89,21 @@ def _empty(name: str, arrays: list[Array], *_: Any) -> list[Array]:
     return [first.new_empty(x, dtype=dtype) for x in job.shapes(*(x.shape for x in arrays))]
 
 
+def _tape(wanted: list[int], name: str, arrays: list[Array], *options: Any) -> Tape:
+    return Tape(JOBS[name], _request(*options), arrays, wanted)
+
+
+def _empty_taped(_: Any, name: str, arrays: list[Array], *__: Any) -> list[Array]:
+    return [*_empty(name, arrays), arrays[0].new_empty(1)]
+
+
 def _gradients(upstream: list[Array], wanted: list[int], *call: Any) -> list[Array]:
-    """The job's results may follow their gradients in `upstream`."""
-    name, arrays, *options = call
-    job = JOBS[name]
-    count = len(job.shapes(*(x.shape for x in arrays)))
+    """In `upstream`, the outputs of `taped_job` may follow the gradients of the job's results."""
+    name, arrays, *_ = call
+    count = len(JOBS[name].shapes(*(x.shape for x in arrays)))
     upstream, outputs = upstream[:count], upstream[count:]
-    if outputs:
-        flags = [k in wanted for k in range(len(arrays))]
-        rule = BACKENDS["unwatched"], _request(*options), flags, Outcome(outputs), upstream
-        with private.as_if_eager(), torch.no_grad():
-            if found := job.gradients(*rule, *arrays):
-                return [found[k].resolve_conj().contiguous().data for k in wanted]
-    with private.as_if_eager(), torch.enable_grad():
-        arrays = [x.detach().requires_grad_(k in wanted) for k, x in enumerate(arrays)]
-        pairs = zip(_run(name, arrays, *options), upstream, strict=True)
-        results, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-        inputs = [arrays[k] for k in wanted]
-        found = torch.autograd.grad(results, inputs, weights, materialize_grads=True)
-        return [x.clone(memory_format=torch.contiguous_format) for x in found]
+    tape = Tape.take(arrays, outputs[:-1], outputs[-1]) if outputs else None
+    return (tape or _tape(wanted, *call)).gradients(upstream)
 
 
 def _empty_gradients(_: Any, wanted: list[int], name: str, arrays: list[Array], *__: Any) -> Any:
@@ -111,19 +114,23 @@ class _Recorded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: tuple[Any, ...], *arrays: Array) -> tuple[Array, ...]:
         ctx.call = name, *options = call
+        ctx.wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         with private.below_autograd():
-            results = tuple(_JOB(name, list(arrays), *options))
-        ctx.save_for_backward(*arrays, *(results if JOBS[name].gradients else ()))
-        return results
+            if not (ctx.wanted and is_compiled_to_run()):
+                ctx.save_for_backward(*arrays)
+                return tuple(_JOB(name, list(arrays), *options))
+            outputs = _TAPED(ctx.wanted, name, list(arrays), *options)
+        ctx.save_for_backward(*arrays, *outputs)
+        # The caller may change a result in place. Inductor drops these copies inside a graph.
+        return tuple(x.clone() for x in outputs[:-1])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
         (name, *options), saved, count = ctx.call, ctx.saved_tensors, len(ctx.needs_input_grad) - 1
-        arrays, results = list(saved[:count]), saved[count:]
-        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
-        found = iter(_GRADIENTS([*upstream, *results], wanted, name, arrays, *options))
-        return None, *(next(found) if k in wanted else None for k in range(len(arrays)))
+        arrays, outputs = list(saved[:count]), saved[count:]
+        found = iter(_GRADIENTS([*upstream, *outputs], ctx.wanted, name, arrays, *options))
+        return None, *(next(found) if k in ctx.wanted else None for k in range(count))
 
 
 def _differentiate(name: str, arrays: list[Array], *options: Any) -> list[Array]:
@@ -132,6 +139,8 @@ def _differentiate(name: str, arrays: list[Array], *options: Any) -> list[Array]
         x.is_meta or private.is_intercepted(x) for x in arrays
     ):
         return _run(name, arrays, *options)
+    if not torch.is_grad_enabled():
+        arrays = [x.detach() for x in arrays]
     return list(_Recorded.apply((name, *options), *arrays))
 
 
@@ -143,10 +152,12 @@ def _define(name: str, arguments: str, empty: Any) -> Any:
 
 
 _JOB = _define("job", _ARGUMENTS, _empty)
+_TAPED = _define("taped_job", f"int[] wanted, {_ARGUMENTS}", _empty_taped)
 _GRADIENTS = _define(
     "job_gradients", f"Tensor[] upstream, int[] wanted, {_ARGUMENTS}", _empty_gradients
 )
 LIBRARY.impl(_JOB, _run_eagerly, "CompositeExplicitAutograd")
 LIBRARY.impl(_JOB, _differentiate, "Autograd")
 LIBRARY.impl(_JOB, _run, "FuncTorchDynamicLayerFrontMode")
+LIBRARY.impl(_TAPED, lambda *call: _tape(*call).results_and_ticket(), "CompositeExplicitAutograd")
 LIBRARY.impl(_GRADIENTS, _gradients, "CompositeExplicitAutograd")

@@ -47,10 +47,19 @@ class _WithRule(torch.autograd.Function):
         with torch.enable_grad():
             arrays = [x.view_as(x) for x in arrays]  # one tensor may be given in two places
             outputs = job.work(BACKENDS["watched"], request, *arrays).outputs
-        pairs = [pair for pair in zip(outputs, upstream, strict=True) if pair[0].requires_grad]
         inputs = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
-        # With no steps or no columns, a result may not depend on an input.
-        how = {"create_graph": again, "materialize_grads": True}
-        results, weights = [x for x, _ in pairs], [x for _, x in pairs]
-        each = iter(torch.autograd.grad(results, inputs, weights, **how))
+        each = iter(gradients_of(outputs, upstream, inputs, create_graph=again))
         return None, None, *(next(each) if is_wanted else None for is_wanted in wanted)
+
+
+def gradients_of(
+    outputs: Sequence[Array],
+    upstream: Sequence[Array],
+    inputs: Sequence[Array],
+    create_graph: bool = False,
+) -> Sequence[Array]:
+    """`torch.autograd.grad`, where an output or an input may be unused, as with no steps."""
+    pairs = [pair for pair in zip(outputs, upstream, strict=True) if pair[0].requires_grad]
+    results, weights = [x for x, _ in pairs], [x for _, x in pairs]
+    how = {"create_graph": create_graph, "materialize_grads": True}
+    return torch.autograd.grad(results, inputs, weights, **how)

@@ -166,7 +166,7 @@ def _with_numbers(operands: Operands, numbers: Any) -> Operands:
 
 
 def _as_floats(numbers: Any) -> Any:
-    """Return Python numbers, in lists of any depth, with each int as a float; otherwise None.
+    """Return rectangular lists of Python numbers with each int as a float, and otherwise None.
 
     NumPy would make objects of integers past 64 bits, and `torch.compile` cannot trace it here.
     """
@@ -175,7 +175,12 @@ def _as_floats(numbers: Any) -> Any:
     if all(type(x) in _NUMBERS for x in numbers):
         return [float(x) if isinstance(x, int) else x for x in numbers]
     rows = [_as_floats(x) for x in numbers]
-    return None if any(row is None for row in rows) else rows
+    is_rectangular = all(row is not None and _shape(row) == _shape(rows[0]) for row in rows)
+    return rows if is_rectangular else None
+
+
+def _shape(x: Any) -> tuple[int, ...]:
+    return (len(x), *_shape(x[0] if x else None)) if isinstance(x, list) else ()
 
 
 def is_complex(backend: Backend, numbers: Any) -> bool:

@@ -273,6 +273,12 @@ def test_the_short_cut_for_a_lone_matrix_sees_every_kind_of_view(dtype):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("t", [[[], [1.0]], [[1.0], 2.0], [[[1.0]], [[1.0, 2.0]]]])
+def test_ragged_lists_are_refused(portable, t):
+    with pytest.raises(ValueError, match="inhomogeneous"):
+        portable.call(tx.expm, np.eye(2), t=t)
+
+
 def test_nested_lists_beside_any_library(portable):
     a = np.zeros((2, 2), "float32")
     for function in (

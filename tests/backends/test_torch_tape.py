@@ -2,9 +2,11 @@
 
 import gc
 from collections import Counter
+from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import taylorexp as tx
@@ -24,6 +26,9 @@ JOBS = {
     "many times": (lambda a: tx.expm(a, t=TIMES), LARGE),
     "covariance": (lambda a: tx.powm(a @ a.mT + torch.eye(33) / 8, -0.5), LARGE),
 }
+every_backend = pytest.mark.parametrize(
+    "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.exhaustive)]
+)
 
 
 def compiled(function, backend="aot_eager"):
@@ -46,9 +51,7 @@ def work(monkeypatch):
     return counts
 
 
-@pytest.mark.parametrize(
-    "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.exhaustive)]
-)
+@every_backend
 @pytest.mark.parametrize("name", JOBS)
 def test_a_compiled_step_does_the_work_of_an_eager_one(work, name, backend):
     function, a = JOBS[name]
@@ -60,7 +63,8 @@ def test_a_compiled_step_does_the_work_of_an_eager_one(work, name, backend):
     assert work == eager != Counter()
 
 
-def test_a_result_may_change_and_a_graph_may_run_twice():
+@every_backend
+def test_a_result_may_change_and_a_graph_may_run_twice(backend):
     def gradients(function):
         value = function(a := DATA.clone().requires_grad_()).mul_(3)
         return [torch.autograd.grad(value.sum(), a, retain_graph=True) for _ in range(2)]
@@ -68,7 +72,7 @@ def test_a_result_may_change_and_a_graph_may_run_twice():
     def transition(a):
         return tx.discretize(a, a[0, 0, 0], q=a[0] @ a[0].T).a
 
-    torch.testing.assert_close(gradients(compiled(transition)), gradients(transition))
+    torch.testing.assert_close(gradients(compiled(transition, backend)), gradients(transition))
 
 
 @pytest.mark.parametrize("changed", ["input", "result"])
@@ -95,15 +99,38 @@ def test_gradients_share_no_memory():
     assert len({x.data_ptr() for x in (upstream, *found)}) == 3
 
 
-def test_a_tape_is_freed_with_its_graph():
+@every_backend
+@pytest.mark.parametrize("saving", [nullcontext, torch.autograd.graph.save_on_cpu])
+def test_a_tape_is_freed_with_its_graph(saving, backend):
     def tapes():
         return sum(type(x) is Tape for x in gc.get_objects())
 
-    program, before = compiled(tx.expm_product), tapes()
-    value = program(DATA.clone().requires_grad_())
+    program, before = compiled(tx.expm_product, backend), tapes()
+    with saving():
+        value = program(DATA.clone().requires_grad_())
     assert tapes() == before + 1
     del value
     assert tapes() == before
+
+
+@pytest.mark.parametrize("name", ["many times", "covariance"])
+def test_forward_mode_inside_a_compiled_function(name):
+    function, a = JOBS[name]
+
+    def tangent(a):
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(function(forward_ad.make_dual(a, LARGE.mT))).tangent
+
+    a = a.clone().requires_grad_()
+    torch.testing.assert_close(compiled(tangent)(a), tangent(a))
+
+
+def test_compiled_autograd_of_a_job_with_its_own_rule():
+    a = DATA.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(tx.expm_product(a).sum(), a)
+    with torch._dynamo.compiled_autograd._enable(torch.compile(backend="eager")):
+        tx.expm_product(a).sum().backward()
+    torch.testing.assert_close(a.grad, expected)
 
 
 def test_checkpoints_inside_and_outside():

@@ -109,7 +109,7 @@ class TorchBackend(Backend):
         return autograd.is_ordinary(x) and x.is_cpu
 
     def defers_to_host(self, x: Array) -> bool:
-        return x.is_cpu and torch.compiler.is_dynamo_compiling() and jobs.is_compiled_to_run()
+        return x.is_cpu and torch.compiler.is_dynamo_compiling() and jobs.may_tape()
 
     def has_kernel(self, program: Program, request: Request, a: Array) -> bool:
         return torch.compiler.is_compiling() or super().has_kernel(program, request, a)
@@ -177,7 +177,8 @@ class TorchBackend(Backend):
         if torch.compiler.is_dynamo_compiling():
             from .traced import apply
 
-            return apply(a, e, p, program.name, request.max_norm, request.engine, request.options)
+            options = request.max_norm, request.engine, request.options
+            return apply(a, e, p, jobs.may_tape(), program.name, *options)
         call = Call(program, request)
         inlined = None if autograd.is_ordinary(a) else jobs.inlined(a, call)
         return autograd.differentiable(a, e, p, call) if inlined is None else inlined

@@ -33,9 +33,10 @@ def is_recorded(x: Array) -> bool:
     return torch.jit.is_tracing() or x.is_meta or private.is_batched_or_fake(x)
 
 
-def is_compiled_to_run() -> bool:
-    """Whether `torch.compile` is recording a program for this process, and not one to be saved."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+def may_tape() -> bool:
+    """Whether `torch.compile` is recording a program that is not to be saved or in forward mode."""
+    is_compiled = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return is_compiled and not private.in_forward_mode()
 
 
 def record(job: Job, request: Request, arrays: Sequence[Array]) -> list[Array] | None:
@@ -116,13 +117,14 @@ class _Recorded(torch.autograd.Function):
         ctx.call = name, *options = call
         ctx.wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         with private.below_autograd():
-            if not (ctx.wanted and is_compiled_to_run()):
+            if not (ctx.wanted and may_tape()):
                 ctx.save_for_backward(*arrays)
                 return tuple(_JOB(name, list(arrays), *options))
             outputs = _TAPED(ctx.wanted, name, list(arrays), *options)
         ctx.save_for_backward(*arrays, *outputs)
-        # The caller may change a result in place. Inductor drops these copies inside a graph.
-        return tuple(x.clone() for x in outputs[:-1])
+        # Copies, so that the caller may change a result in place. Inductor would drop a `clone`,
+        # but it keeps two negations, and fuses them into whatever reads the result.
+        return tuple(x.neg().neg() for x in outputs[:-1])
 
     @staticmethod
     @torch.autograd.function.once_differentiable

@@ -35,6 +35,8 @@ class _WithRule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Array) -> tuple[Array | None, ...]:
+        if torch.compiler.is_dynamo_compiling():  # compiled autograd cannot trace the engines
+            return tuple(torch.compiler.disable(_WithRule.backward)(ctx, *upstream))
         job, request = ctx.call
         arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[2:], torch.is_grad_enabled()
         if not again and all(map(is_ordinary, upstream)):

@@ -15,9 +15,11 @@ from .operations import RECORDED
 
 
 @torch.compiler.allow_in_graph
-def apply(a: Array, e: Array | None, p: Array | None, name: str, *request: Any) -> Array:
+def apply(
+    a: Array, e: Array | None, p: Array | None, may_tape: bool, name: str, *request: Any
+) -> Array:
     call = Call(PROGRAMS[name], Request(*request))
-    if e is None and _may_reuse_eigh(a, call):
+    if may_tape and e is None and _may_reuse_eigh(a, call):
         results = jobs.record(JOBS[name], call.request, [a] if p is None else [a, p])
         if results:
             return results[0]
@@ -27,7 +29,7 @@ def apply(a: Array, e: Array | None, p: Array | None, name: str, *request: Any) 
 
 def _may_reuse_eigh(a: Array, call: Call) -> bool:
     """Whether a backward pass could use the forward pass's `eigh`, which only a job keeps."""
-    is_trained = a.requires_grad and torch.is_grad_enabled() and jobs.is_compiled_to_run()
+    is_trained = a.requires_grad and torch.is_grad_enabled()
     return is_trained and call.request == Request() and by_eigh.may_apply(call, RECORDED, a)
 
 

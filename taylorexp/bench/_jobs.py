@@ -41,7 +41,8 @@ def checker(truth: np.ndarray, index: Any = ...) -> Callable[[Any], None]:
     return lambda result: require_close(np.asarray(result)[index], truth, float, 100)
 
 
-def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
+def _product(compiles: bool, size: Size, rng: np.random.Generator) -> _Contest | None:
+    """A product and its backward pass, beside a loop, or compiled beside eager."""
     if not (torch := installed("torch")):
         return None
     count, n = size
@@ -51,12 +52,11 @@ def _product(size: Size, rng: np.random.Generator) -> _Contest | None:
     def loop(steps: Any) -> Any:
         return reduce(lambda total, step: step @ total, torch.linalg.matrix_exp(steps).unbind())
 
-    ours, theirs = (
-        partial(_with_backward, f, torch.tensor(a), torch.tensor(g[0]))
-        for f in (expm_product, loop)
-    )
+    pair = (torch.compile(expm_product), expm_product) if compiles else (expm_product, loop)
+    ours, theirs = (partial(_with_backward, f, torch.tensor(a), torch.tensor(g[0])) for f in pair)
     truth = reduce(lambda total, step: series(step, total), a, np.eye(n))
-    return ours, "`matrix_exp` and a loop", theirs, checker(truth)
+    rival = "the eager step" if compiles else "`matrix_exp` and a loop"
+    return ours, rival, theirs, checker(truth)
 
 
 def _magnus(size: Size, rng: np.random.Generator) -> _Contest:
@@ -171,7 +171,12 @@ def contests() -> list[tuple[str, Callable[..., _Contest | None], list[Size]]]:
     return [
         ("`expm(a, t=)`", partial(_many_times, False), many),
         ("`expm(a, t=)` and backward", partial(_many_times, True), many),
-        ("`expm_product` and backward", _product, [(1000, 2), (1000, 4), (500, 16)]),
+        (
+            "`expm_product` and backward",
+            partial(_product, False),
+            [(1000, 2), (1000, 4), (500, 16)],
+        ),
+        ("the same, compiled", partial(_product, True), [(500, 16)]),
         ("`magnus`, vectorized", _magnus, [(2000, 2)]),
         ("`magnus` to 1e-10, a driven spin", partial(_driven_spin, 1.0), [(0, 2), (0, 8), (0, 24)]),
         ("the same in a weak field", partial(_driven_spin, 0.01), [(0, 24)]),

@@ -12,6 +12,7 @@ import numpy as np
 from .._engines.call import Call
 from .._engines.portable.operations import Operations
 from .._engines.request import QUIET, Array, Outcome, Request, UnreadableError
+from .._language.program import Program
 from .._language.status import Status
 from .._programs.exponential import EXPONENTIAL
 from .._programs.logarithm import LOGARITHM
@@ -82,12 +83,22 @@ def by_eigh(
     return Outcome([xp.reshape(x, shape) for x in outputs], status)
 
 
+def _may_suit(program: Program, ops: Operations, a: Array) -> bool:
+    """Rule out most stacks by their first rows or their norms, for far less than `suits_eigh`."""
+    xp = ops.xp
+    row, below = (xp.abs(x) for x in (a[:, 0, :], a[:, 1, 0]))
+    allowed = xp.max(row, axis=-1) * 2.0 ** (11 - ops.precision(row).bits)
+    is_possible = xp.abs(row[:, 1] - below) <= allowed
+    if program in (EXPONENTIAL, POWER):
+        is_possible &= xp.min(row[:, 1:], axis=-1) > 0
+    if not ops.read_any(is_possible):
+        return False
+    return program is not EXPONENTIAL or ops.read_any(ops.norm(a) > _LEAST_NORM)
+
+
 def _parts(call: Call, ops: Operations, stacks: list[Array]) -> Iterator[Part]:
     xp, (count, n, _) = ops.xp, stacks[0].shape
-    # One pair of entries rules most stacks out, in no time.
-    row, below = (xp.abs(x) for x in (stacks[0][:, 0, :], stacks[0][:, 1, 0]))
-    allowed = xp.max(row, axis=-1) * 2.0 ** (11 - ops.precision(row).bits)
-    if not ops.read_any(xp.abs(row[:, 1] - below) <= allowed):
+    if not _may_suit(call.program, ops, stacks[0]):
         return
     length = max(1, _BLOCK_ENTRIES // n**2)
     for start in range(0, count, length):

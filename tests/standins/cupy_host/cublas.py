@@ -1,4 +1,4 @@
-"""The routines of cuBLAS that `matmul`, `solve` and transposition call, done by NumPy."""
+"""The routines of cuBLAS that `matmul`, `solve` and transposition call, done on the host."""
 
 import ctypes
 import sys
@@ -6,6 +6,7 @@ from functools import partial
 from types import ModuleType
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from . import device
 
@@ -83,9 +84,12 @@ def _solve_batched(dtype, handle, operation, n, columns, lefts, lda, pivots, *ot
     rights, ldb, info, count = others
     _enter()
     ctypes.memset(info, 0, 4)
+    # Like cuBLAS's, these divide by a zero pivot and do not raise.
+    getrf, getrs = get_lapack_funcs(["getrf", "getrs"], dtype=dtype)
     for a, b in _addresses(count, lefts, rights):
-        right = _stack(b, dtype, (1, n, columns), ldb)
-        right[...] = np.linalg.solve(_stack(a, dtype, (1, n, n), lda, 0, operation), right)
+        (right,) = _stack(b, dtype, (1, n, columns), ldb)
+        lu, order, _ = getrf(_stack(a, dtype, (1, n, n), lda, 0, operation)[0])
+        right[...] = getrs(lu, order, right)[0]
 
 
 def install():

@@ -116,11 +116,11 @@ def cuda_sizes(session):
 
 
 @nox.session
-def compilers(session):
-    """The checks that keep Inductor, AOTInductor and XLA busy for minutes."""
-    install(session, "cpu-torch", "test", extras="numba")
-    folders = "tests/backends", "tests/integrators", *OF_FUNCTIONS
-    pytest(session, "-q", "-n", "auto", "-m", "exhaustive", *folders)
+def slow(session):
+    """The tests that are too slow for `tests`, except those that `cuda_sizes` runs."""
+    install(session, "cpu-torch", "test", "cuda-checks", extras="numba,dask")
+    chosen = "-m", "exhaustive", "--ignore", "tests/engines/kernels"
+    pytest(session, "-q", "-n", "auto", "--dist=worksteal", *chosen, *session.posargs)
 
 
 @nox.session

@@ -41,6 +41,7 @@ def test_cupy_makes_a_cooperative_launch_on_the_stand_in():
 
 @needs_stand_in
 @pytest.mark.parametrize("part", ON_THE_STAND_IN)
+@pytest.mark.exhaustive_with(part=["values"])
 def test_the_cupy_half_passes_on_the_stand_in(part):
     selection, at_least = ON_THE_STAND_IN[part]
     assert passed("--cupy-stand-in", "-k", selection) >= at_least
@@ -51,7 +52,6 @@ def test_the_short_suite_passes_on_the_cpu():
     fewer = (
         "torch-portable or test_sparse or none_is_left or (torch and (plan or strided or nan_and))"
         " or (test_large and torch and float32) or (half_precision and torch-float16)"
-        " or (test_basics and test_gradient and jax) or (test_compilers and jax)"
     )
     assert passed("--short", "--on-cpu", "-n", 2, "-k", fewer) >= 50
 
@@ -79,6 +79,7 @@ PLANTED = """
 """
 
 
+@pytest.mark.exhaustive
 def test_a_crash_a_hang_or_a_warning_fails_one_short_test_alone(tmp_path):
     (tmp_path / "planted.py").write_text(textwrap.dedent(PLANTED))
     options = "--short", "--on-cpu", "-p", "planted", "--hang-after=3", "-n", 1
@@ -120,6 +121,7 @@ def test_the_benchmark_times_every_engine():
 
 
 @needs_stand_in
+@pytest.mark.exhaustive
 def test_the_benchmark_reports_a_kernel_that_fails_its_check():
     prelude = """
         from taylorexp._backends.cupy import CuPyMemory

@@ -71,6 +71,7 @@ def test_tasks_start_no_threads_of_their_own(monkeypatch, engine):
     assert np.isfinite(tx.expm(a, engine=engine).compute(scheduler="threads")).all()
 
 
+@pytest.mark.exhaustive
 def test_from_disk_to_disk_on_a_cluster_of_processes(tmp_path):
     import zarr
     from dask.distributed import Client

@@ -22,7 +22,7 @@ A, E, G = (gaussian((3, 3), 3, seed=seed) for seed in range(3))
 
 
 def slow(*values):
-    """For `nox -s compilers`: XLA takes long over these."""
+    """For `nox -s slow`: XLA takes long over these."""
     return [pytest.param(x, marks=pytest.mark.exhaustive) for x in values]
 
 
@@ -77,6 +77,7 @@ def test_every_entry_and_its_gradient_under_jit():
 
 
 @pytest.mark.parametrize("function", [tx.expm, tx.cosm])
+@pytest.mark.exhaustive_with(function=[tx.cosm])
 def test_only_the_squarings_that_the_largest_norm_needs(monkeypatch, function):
     made, multiply = [], JaxOperations.multiply_add
 
@@ -174,6 +175,7 @@ def test_a_second_call_compiles_nothing(caplog, name):
     assert not caplog.records
 
 
+@pytest.mark.exhaustive
 def test_an_export_for_any_length():
     stacks = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 3, 3"), float)
     result = jax.export.export(jax.jit(tx.expm))(stacks).call(np.stack([E, A]))

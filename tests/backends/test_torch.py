@@ -162,6 +162,7 @@ def test_compile_with_inductor_as_the_first_call_of_a_process():
 
 
 @pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.exhaustive_with(dynamic=[True])
 def test_compile_of_transforms(dynamic):
     def compiled(function):
         return torch.compile(function, fullgraph=True, backend="aot_eager", dynamic=dynamic)
@@ -354,6 +355,7 @@ def test_a_devices_powers_of_two_are_exact(dtype):
     assert result.tolist() == [*np.ldexp(1.0, normal), 0, 0, 0, np.inf, np.inf, np.inf]
 
 
+@pytest.mark.exhaustive
 def test_an_import_compiles_nothing_again():
     run_python("""
         import torch, taylorexp as tx

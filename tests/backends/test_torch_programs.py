@@ -198,6 +198,7 @@ def test_the_jobs_that_are_now_programs_still_run(name, k, function):
 
 
 @pytest.mark.parametrize("imports", ["torch, taylorexp", "taylorexp.torch, torch"])
+@pytest.mark.exhaustive_with(imports=["torch, taylorexp"])
 def test_importing_is_enough_to_load_a_program(tmp_path, imports):
     layer = Layer(lambda a: tx.expm(a) + tx.cosm(a))
     torch.export.save(torch.export.export(layer, (EXAMPLE,)), tmp_path / "layer.pt2")

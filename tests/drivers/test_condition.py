@@ -26,6 +26,7 @@ def test_condition_number_of_small_matrices(library, dtype):
 
 @pytest.mark.parametrize("n", [5, 30])
 @pytest.mark.parametrize("offset", [0, -3e4, 2000])
+@pytest.mark.exhaustive_with(library=["strict-device1"], offset=[-3e4, 2000])
 def test_condition_number_of_normal_matrices_even_out_of_range(library, n, offset):
     values = np.linspace(-9, 1, n)
     q = np.linalg.qr(gaussian((n, n), 1, "complex128"))[0]
@@ -45,6 +46,7 @@ def test_the_estimate_is_close_below_the_exact_condition_number(monkeypatch, kin
 
 
 @pytest.mark.parametrize(("rate", "dtype"), [(800, "float64"), (1e12, "float64"), (1e8, "float32")])
+@pytest.mark.exhaustive_with(library=["strict-device1"])
 def test_condition_number_where_the_exponential_vanishes(library, rate, dtype):
     a = np.array([[[-rate]], [[-2 * rate]]], dtype)
     np.testing.assert_allclose(library.run(tx.expm_cond, a), [rate, 2 * rate], rtol=1e-5)

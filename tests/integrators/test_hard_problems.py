@@ -158,6 +158,7 @@ def test_the_rounding_of_timestamps_is_not_taken_for_roughness():
     assert f.calls < 5000
 
 
+@pytest.mark.exhaustive
 def test_a_slice_of_the_sweep(capsys):
     assert sweep.main(["--count", "40", "--seed", "1"]) == 0
     assert capsys.readouterr().out.startswith("integrators")  # no warning or refusal either

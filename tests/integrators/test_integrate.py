@@ -81,6 +81,7 @@ def test_orthogonality_over_ten_thousand_steps():
         (integrate.double_bracket, lambda t: math.cos(t) * (B + B.T)),
     ],
 )
+@pytest.mark.exhaustive_with(method=[integrate.double_bracket])
 def test_spectrum_over_ten_thousand_steps(method, f):
     def symmetrised(t, *x):
         return f(t, *((y + y.T) / 2 for y in x))

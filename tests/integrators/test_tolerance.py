@@ -95,6 +95,7 @@ def test_max_step_alone_splits_each_interval_evenly(method):
     ("method", "power"),
     [("magnus", 1), ("magnus", 2), ("fer", 3), ("munthe_kaas", 1), ("munthe_kaas", 2)],
 )
+@pytest.mark.exhaustive_with(method=["munthe_kaas"], power=[1])
 def test_a_blow_up_ends_with_its_time(method, power):
     def f(t):
         return times(np.abs(t - 2**0.5 + 1e-20) ** -power, X) + Z

@@ -199,6 +199,7 @@ def test_steps_enough_for_several_blocks(given):
 @pytest.mark.parametrize("norm", [1e-9, 0.024, 0.28, 9])
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 @pytest.mark.parametrize(("n", "m"), [(3, 1), (9, 2), (9, 9), (18, 17), (33, 1)])
+@pytest.mark.exhaustive_with(n=[18, 33], norm=[1e-9, 0.28])
 def test_b_alone_of_any_width_beside_each_threshold(n, m, dtype, norm):
     """The gradient for A of Re ⟨G, Γ⟩ is a corner of the derivative of the block's exponential."""
     a = gaussian((n, n), norm, dtype)

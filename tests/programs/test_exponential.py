@@ -20,6 +20,7 @@ def test_hard_case_alone_and_in_a_stack(library, case):
 
 
 @pytest.mark.parametrize("case", hard_cases(), ids=lambda case: case.name)
+@pytest.mark.exhaustive_with(library=["strict-device1"])
 def test_hard_case_with_max_norm(library, case):
     # The norm itself may be past the largest float.
     bound = min(2 * float(reference.norm(case.a / 2)), np.finfo(float).max)

@@ -29,6 +29,7 @@ def test_on_a_device_the_hard_cases_are_right_or_all_nan(library):
 
 
 @pytest.mark.parametrize("case", stored_cases("logarithms"), ids=lambda case: case["name"])
+@pytest.mark.exhaustive_with(host=["strict"])
 def test_the_hard_cases_alone_and_in_a_stack(host, case):
     a, more = case["a"], [case["p"]] if "p" in case else []
     function = tx.powm if more else getattr(tx, case["function"])

@@ -48,6 +48,7 @@ def test_no_neighbour_matters(library, dtype):
 
 
 @in_both_precisions
+@pytest.mark.exhaustive_with(library=["strict", "strict-device1"])
 def test_sparse_patterns_and_tiny_rates_at_any_norm(library, dtype):
     for name, a, expected, bound in networks(dtype):
         for x in a[None], among_others(a):

@@ -11,6 +11,7 @@ from tests.reference import error, roundoff
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", ["gaussian", "negative", "triangular"])
+@pytest.mark.exhaustive_with(library=["strict-device1"], kind=["negative", "triangular"])
 def test_cosine_and_sine(library, monkeypatch, dtype, kind):
     monkeypatch.setenv("TAYLOREXP_ENGINE", library.engine)
     rng = np.random.default_rng(3)

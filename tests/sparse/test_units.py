@@ -90,6 +90,7 @@ def test_a_large_rod_whose_boundary_rows_are_replaced(replaces_mass_row):
     np.testing.assert_allclose(found, 1 - np.arange(3000) / 3000, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_slice_of_the_sweep():
     assert stiff.main(["--count=40", "--seed=1"]) == 0
 

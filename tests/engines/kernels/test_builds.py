@@ -30,7 +30,7 @@ OPTIONS = {
     "gradient of a run": {"adjoints": True, "each": True},
 }
 OURS = [name for name in PROGRAMS if name != ROOT_PROGRAM.name]
-IN_CI = {("exponential", "float32"), ("logm", "complex128"), ("discretization", "float64")}
+IN_CI = {("exponential", "float32")}
 
 
 def forget_launches():

@@ -103,6 +103,7 @@ def check_every_shape(monkeypatch, dtype, sizes):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.exhaustive_with(dtype=["float64", "complex64"])
 def test_every_tile_and_remainder_stays_within_its_arrays(monkeypatch, dtype):
     check_every_shape(monkeypatch, dtype, [*range(1, 27), 33, 64, 67])
 

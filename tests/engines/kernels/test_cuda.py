@@ -89,6 +89,7 @@ def test_no_size_spills(dtype, jet, n):
         ("root", "float32", 2, 16, "sm_80"),
     ],
 )
+@pytest.mark.exhaustive_with(function=["phi3", "root"])
 def test_other_functions_compile_without_spills(function, dtype, jet, n, architecture):
     assert not spilled_bytes(source_of(dtype, jet, n, function).text, architecture)
 
@@ -166,17 +167,9 @@ def is_multiple(n, size):
 
 
 # A thread holds no 6 × 6 matrix, and in double precision no 4 × 4 one.
-@pytest.mark.parametrize(
-    ("layout", "count", "sanitizer"),
-    [
-        ("thread", 26, "address"),
-        exhaustive("warp", 42, "thread"),
-        exhaustive("thread", 26, "thread"),
-        exhaustive("warp", 42, "address"),
-        exhaustive("block", 42, "address"),
-        exhaustive("block", 42, "thread"),
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("layout", "count"), [("thread", 26), ("warp", 42), ("block", 42)])
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_hard_cases(layout, count, sanitizer):
     checked, device = 0, sanitized_device(sanitizer)
     for n, cases in by_size(hard_cases(), layout, 1, is_multiple):
@@ -205,6 +198,7 @@ def test_hard_cases(layout, count, sanitizer):
     ],
 )
 @races_in_float32
+@pytest.mark.exhaustive_with(device=["thread"], layout=["warp"])
 def test_every_entry_of_networks(device, dtype, n, layout):
     assert layout_of(dtype, 1, n) == layout
     least = 0 if layout != "block" else 8
@@ -232,6 +226,7 @@ def test_every_entry_of_networks(device, dtype, n, layout):
     ],
 )
 @races_in_float32
+@pytest.mark.exhaustive_with(device=["thread"], layout=["block"])
 def test_gradient_cases(device, dtype, n, layout):
     assert layout_of(dtype, 2, n) == layout
     cases = [case for case in gradient_cases() if case.a.dtype == dtype]
@@ -309,6 +304,7 @@ def test_other_functions_in_every_layout(device, function, dtype, jet, layout):
     ("dtype", "n", "layout"),
     [exhaustive("float32", 3, "thread"), ("float64", 5, "warp"), ("float32", 17, "block")],
 )
+@pytest.mark.exhaustive_with(device=["thread"])
 def test_a_program_from_outside_the_library(device, dtype, n, layout):
     """The derivative of X = √A solves X L + L X = E. The launch checks the kernel first."""
     assert layout_of(dtype, 2, n, "root") == layout
@@ -332,6 +328,7 @@ def layouts_in_memory(a):
     ("dtype", "n"),
     [("float32", 4), ("complex64", 7), ("float32", 17), exhaustive("float32", 33)],
 )
+@pytest.mark.exhaustive_with(device=["thread"], n=[17])
 def test_stacks_that_do_not_fill_a_block_in_any_layout(device, dtype, n):
     count = source_of(dtype, 1, n).matrices + 1
     a = gaussian((count, n, n), np.geomspace(0.01, 9, count), dtype)

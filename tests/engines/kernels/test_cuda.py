@@ -104,7 +104,10 @@ def test_no_other_function_spills(function, dtype, jet):
     sources = {n: source_of(dtype, jet, n, function) for n in sizes}
     fullest = {x.block // x.matrices: n for n, x in sources.items()}.values()
     targets = [(n, x) for n in {*fullest, *range(1, 9)} for x in ARCHITECTURES]
-    assert [(n, x) for n, x in targets if spilled_bytes(sources[n].text, x)] == []
+    spills = {(n, x): count for n, x in targets if (count := spilled_bytes(sources[n].text, x))}
+    # One register is stored and loaded once, as docs/gpu.md says.
+    known = {(7, "sm_90"): 8} if (function, dtype, jet) == ("cosm", "float64", 2) else {}
+    assert spills == known
 
 
 def test_a_spill_is_noticed():

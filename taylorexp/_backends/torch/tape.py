@@ -14,7 +14,7 @@ import torch
 from ..._engines.request import Array, Job, Outcome, Request
 from ..._remedies.table import report
 from . import private
-from .autograd import BACKENDS
+from .autograd import BACKENDS, plain
 from .rules import gradients_of
 
 
@@ -83,7 +83,7 @@ def _layout(x: Array) -> tuple[Any, ...]:
 
 
 def _dense(x: Array) -> Array:
-    return x.data.resolve_conj().resolve_neg().contiguous()
+    return plain(x).contiguous().data
 
 
 def _unshared(gradients: Sequence[Array], upstream: Sequence[Array]) -> list[Array]:

@@ -52,6 +52,7 @@ def test_the_short_suite_passes_on_the_cpu():
     fewer = (
         "torch-portable or test_sparse or none_is_left or (torch and (plan or strided or nan_and))"
         " or (test_large and torch and float32) or (half_precision and torch-float16)"
+        " or (test_basics and test_gradient and jax) or (test_compilers and jax)"
     )
     assert passed("--short", "--on-cpu", "-n", 2, "-k", fewer) >= 50
 

@@ -21,7 +21,7 @@ seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.getenv("TAYLOREXP_TEST_EXAMPLES", 20)),
+    max_examples=int(os.getenv("TAYLOREXP_TEST_EXAMPLES", 25)),
 )
 
 
